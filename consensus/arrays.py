@@ -1,0 +1,78 @@
+"""Array types, and the few operations on stacks of vectors and matrices that every layer needs."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from consensus.errors import InputError
+
+Array: TypeAlias = NDArray[Any]
+#: A SciPy sparse array. SciPy ships no types, and most ranks never import it.
+Sparse: TypeAlias = Any
+
+EPSILON = float(np.finfo(float).eps)
+
+
+def is_sparse(value: object) -> bool:
+    return hasattr(value, "tocsr")
+
+
+def as_floats(value: Any, name: str, *, infinite: bool = False) -> Array:
+    """Convert to float64, refusing text, complex numbers, NaN and (unless allowed) infinities."""
+    try:
+        if value is None or np.iscomplexobj(value):
+            raise TypeError
+        array = np.asarray(value, dtype=float)
+    except (TypeError, ValueError):
+        raise InputError(f"{name} must be real numbers in a rectangular array") from None
+    good = ~np.isnan(array) if infinite else np.isfinite(array)
+    if not good.all():
+        index = [int(i) for i in np.argwhere(~good)[0]] if array.ndim else []
+        kind = "NaN" if np.isnan(array[tuple(index)]) else "infinity"
+        where = f" at index {index}" if index else ""
+        raise InputError(f"{name} holds {kind}{where}: remove or replace the non-finite values")
+    return array
+
+
+def dots(a: Array, b: Array) -> Array:
+    """The inner product of each pair of rows."""
+    result: Array = np.einsum("ij,ij->i", a, b)
+    return result
+
+
+def norms(a: Array) -> Array:
+    result: Array = np.sqrt(dots(a, a))
+    return result
+
+
+def times(metric: Array, v: Array) -> Array:
+    """Multiply each row by its node's matrix: scalar (n, 1), diagonal (n, d) or full (n, d, d)."""
+    if metric.ndim == 2:
+        result: Array = metric * v
+    elif v.shape[1] <= 6:  # too small to repay one BLAS call per node
+        result = np.einsum("...ij,...j->...i", metric, v)
+    else:
+        result = np.matmul(metric, v[:, :, None])[:, :, 0]
+    return result
+
+
+def diagonal(metric: Array) -> Array:
+    return metric if metric.ndim == 2 else np.diagonal(metric, axis1=1, axis2=2)
+
+
+def plus(a: Array, b: Array) -> Array:
+    """Add two stacks of matrices, each scalar, diagonal or full."""
+    if a.ndim < b.ndim:
+        a, b = b, a
+    total: Array = a + (b if a.ndim == b.ndim else b[:, :, None] * np.eye(a.shape[1]))
+    return total
+
+
+def chunks(count: int, numbers_each: int) -> Iterator[slice]:
+    """Slices of `range(count)` small enough that temporaries stay in cache."""
+    step = max(1, 2**17 // max(1, numbers_each))
+    return (slice(start, min(start + step, count)) for start in range(0, count, step))

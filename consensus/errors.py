@@ -1,0 +1,66 @@
+"""What can go wrong, and how the user is told."""
+
+from __future__ import annotations
+
+import difflib
+import importlib
+import logging
+import traceback
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+log = logging.getLogger("consensus")
+
+
+class ConsensusError(Exception):
+    """A failure whose message names the cause and the cure."""
+
+    exit_status = 1
+    #: The number of ranks that raise this very error together; 0 if it is one rank's own.
+    shared_by = 0
+
+
+class InputError(ConsensusError, ValueError):
+    """The graph, the data or an option cannot be used."""
+
+    exit_status = 2
+
+
+class NodeError(ConsensusError, RuntimeError):
+    """A node's own code raised an exception."""
+
+
+def blame(node: object, error: BaseException) -> ConsensusError:
+    """Wrap an exception from one node's code, keeping the frames that are the user's."""
+    if isinstance(error, InputError):
+        return InputError(f"node {node}: {error}")
+    package = str(Path(__file__).parent)
+    frames = [f for f in traceback.extract_tb(error.__traceback__) if not f.filename.startswith(package)]
+    trace = "".join(traceback.format_list(frames)).rstrip()
+    summary = f"node {node} raised {type(error).__name__}: {error}"
+    return NodeError(f"{summary}\nTraceback (most recent call last):\n{trace}" if trace else summary)
+
+
+def unknown(kind: str, name: object, choices: Iterable[str]) -> InputError:
+    """The error for a name that is not among `choices`, with the nearest one that is."""
+    names = list(choices)
+    nearest = difflib.get_close_matches(str(name), names, n=1)
+    hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
+    listed = ", ".join(names[:40]) + (", ..." if len(names) > 40 else "")
+    return InputError(f"unknown {kind} {name!r}.{hint} Choose from: {listed}")
+
+
+def import_extra(module: str, extra: str, purpose: str) -> Any:
+    """Import an optional dependency, or say how to install it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError:
+        package = module.partition(".")[0]
+        raise InputError(
+            f"{purpose} needs the {package} package: run `pip install {package}` (the [{extra}] extra)"
+        ) from None
+
+
+def plural(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"

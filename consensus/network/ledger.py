@@ -1,0 +1,44 @@
+"""What was sent."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+
+@dataclass(slots=True)
+class Communication:
+    """Counts that describe the graph, so they are the same in process and on any number of ranks."""
+
+    exchanges: int = 0
+    messages: int = 0  # one per directed edge per round
+    bytes: int = 0
+    reductions: int = 0
+    setup_exchanges: int = 0
+    setup_messages: int = 0
+    setup_bytes: int = 0
+    stopping_bytes: int = 0  # the part of `bytes` that is the stopping signal
+
+    @property
+    def total_exchanges(self) -> int:
+        return self.exchanges + self.setup_exchanges
+
+    @property
+    def total_messages(self) -> int:
+        return self.messages + self.setup_messages
+
+    @property
+    def total_bytes(self) -> int:
+        return self.bytes + self.setup_bytes
+
+
+@dataclass(frozen=True)
+class Traffic:
+    """What really crossed between ranks, set-up exchanges included, and where their time went."""
+
+    ranks: int
+    messages: int
+    bytes: int
+    wait_max: float
+    wait_mean: float
+    compute_max: float
+    compute_mean: float

@@ -1,0 +1,128 @@
+"""The processes of one run: set-up collectives, and failing together. Nothing here runs per iteration."""
+
+from __future__ import annotations
+
+import traceback
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager
+from typing import Any, TypeVar
+
+from consensus.errors import ConsensusError, InputError
+from consensus.network import world
+from consensus.network.base import GraphFacts, Network
+from consensus.topology.partition import Block
+
+T = TypeVar("T")
+
+
+class Team:
+    """One process, or the ranks of a communicator."""
+
+    def __init__(self, comm: Any = None) -> None:
+        self._comm = comm
+        self.rank: int = 0 if comm is None else comm.Get_rank()
+        self.size: int = 1 if comm is None else comm.Get_size()
+        self.leads = self.rank == 0
+
+    def allgather(self, value: T) -> list[T]:
+        return [value] if self._comm is None else list(self._comm.allgather(value))
+
+    def gather(self, value: T) -> list[T]:
+        """Every rank's value on the leader, and nothing elsewhere."""
+        return [value] if self._comm is None else list(self._comm.gather(value) or [])
+
+    def from_leader(self, compute: Callable[[], T]) -> T:
+        """Compute on the leader alone; every rank gets the value, or the error."""
+        with self.together():
+            value: Any = compute() if self.leads else None
+        shared: T = value if self._comm is None else self._comm.bcast(value)
+        return shared
+
+    def deal(self, compute: Callable[[], Sequence[T]]) -> T:
+        """Compute one value per rank on the leader; every rank gets its own, or the error."""
+        with self.together():
+            values: Any = compute() if self.leads else None
+        own: T = values[0] if self._comm is None else self._comm.scatter(values)
+        return own
+
+    @contextmanager
+    def together(self) -> Iterator[None]:
+        """If the block fails on any rank, raise one error on all. It must not communicate."""
+        if self._comm is None:
+            yield
+            return
+        failure: ConsensusError | None = None
+        try:
+            yield
+        except ConsensusError as error:
+            failure = error
+        except Exception:
+            failure = ConsensusError(f"rank {self.rank} failed:\n{traceback.format_exc().rstrip()}")
+        first = next((error for error in self.allgather(failure) if error is not None), None)
+        if first is not None:
+            raise self.shared(first) from None
+
+    def shared(self, error: ConsensusError) -> ConsensusError:
+        """Mark an error that every rank is about to raise, so that it can be caught or told once."""
+        error.shared_by = self.size
+        return error
+
+    @contextmanager
+    def agreed(self) -> Iterator[None]:
+        """For checks on values that all ranks hold alike: they fail everywhere or nowhere."""
+        try:
+            yield
+        except InputError as error:
+            self.shared(error)
+            raise
+
+    def require_same(self, settings: Mapping[str, object]) -> None:
+        """Refuse to go on unless every rank that has a setting has the same value for it."""
+        everyone = self.allgather(settings)
+        for name in settings:
+            held = [(rank, own[name]) for rank, own in enumerate(everyone) if own.get(name) is not None]
+            for rank, value in held[1:]:
+                if value != held[0][1]:
+                    raise self.shared(
+                        InputError(
+                            f"the ranks disagree on {name}: rank {held[0][0]} has {held[0][1]} and "
+                            f"rank {rank} has {value}. Give every rank the same {name}"
+                        )
+                    )
+
+    def network(self, block: Block, facts: GraphFacts) -> Network:
+        if self._comm is None:
+            return Network(block, facts)
+        from consensus.network.halo import HaloNetwork
+
+        return HaloNetwork(block, facts, self._comm)
+
+
+@contextmanager
+def join(comm: Any = None) -> Iterator[Team]:
+    """The team of `comm`; of the whole job under a launcher; else this process alone.
+
+    An error on some ranks only would leave the others waiting for ever, so it ends the job.
+    """
+    if isinstance(comm, Team):
+        yield comm
+        return
+    if comm is None:
+        comm = world.launched_world()
+    elif not hasattr(comm, "Create_dist_graph_adjacent") or not comm:
+        raise InputError("comm must be an mpi4py intracommunicator that includes this rank, or None")
+    else:
+        world.check_launcher()
+    if comm is None or comm.Get_size() == 1:
+        yield Team()
+        return
+    with ExitStack() as cleanup:
+        private = comm.Dup()
+        cleanup.callback(private.Free)
+        try:
+            with world.one_blas_thread():
+                yield Team(private)
+        except BaseException as error:
+            if isinstance(error, ConsensusError) and error.shared_by:
+                raise
+            world.end_job(error)

@@ -1,0 +1,1 @@
+"""Graphs: generators, weights, spectrum, and which rank owns which node."""

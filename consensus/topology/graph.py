@@ -1,0 +1,220 @@
+"""The simple undirected graph that every source of topology is reduced to."""
+
+from __future__ import annotations
+
+import hashlib
+from collections.abc import Hashable, Iterable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from consensus.arrays import Array, Sparse, is_sparse
+from consensus.errors import InputError, log, plural
+from consensus.limits import check_limit
+
+#: Integer labels stay in an array, so that a large graph has no Python object per node.
+Labels: TypeAlias = Array
+
+
+def as_labels(names: Sequence[Hashable]) -> Labels:
+    return np.fromiter(names, dtype=object, count=len(names))
+
+
+@dataclass(frozen=True)
+class Edges:
+    """Edge records as a source gives them: perhaps repeated, reversed or loops. Ends index `labels`."""
+
+    labels: Labels
+    tails: Array
+    heads: Array
+    weights: Array | None = None  # NaN where missing
+    directed: bool = False
+    mirrored: bool = False  # the format lists every edge from both ends
+
+    @classmethod
+    def between(
+        cls,
+        nodes: Iterable[Hashable],
+        pairs: Sequence[tuple[Hashable, Hashable]],
+        weights: Sequence[float] | None = None,
+        directed: bool = False,
+    ) -> Edges:
+        """Number named nodes: ascending when every label is an integer, else as first seen."""
+        ends = [end for pair in pairs for end in pair]
+        names: list[Any] = list(dict.fromkeys([*nodes, *ends]))
+        if all(isinstance(name, int | np.integer) for name in names):
+            names.sort()
+        index = {name: position for position, name in enumerate(names)}
+        numbered = np.fromiter((index[end] for end in ends), dtype=np.int64, count=len(ends))
+        given = None if weights is None else np.asarray(weights, dtype=float)
+        return cls(as_labels(names), numbered[0::2], numbered[1::2], given, directed)
+
+    @classmethod
+    def from_networkx(cls, graph: Any) -> Edges:
+        records = list(graph.edges(data="weight"))
+        weights = [as_weight(weight) for _, _, weight in records]
+        return cls.between(graph.nodes, [(u, v) for u, v, _ in records], weights, graph.is_directed())
+
+    @classmethod
+    def from_matrix(cls, matrix: Any, source: object, labels: Labels | None = None) -> Edges:
+        from scipy import sparse
+
+        if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or matrix.dtype.kind not in "biuf":
+            raise InputError(
+                f"{source}: an adjacency matrix must be square and real, "
+                f"but this has shape {matrix.shape} and type {matrix.dtype}"
+            )
+        check_limit("nodes", matrix.shape[0], source)
+        entries = sparse.coo_array(matrix if is_sparse(matrix) else np.asarray(matrix, dtype=float))
+        if not np.isfinite(entries.data).all():
+            raise InputError(f"{source}: the adjacency matrix holds NaN or infinity. Write 0 for no edge")
+        present = entries.data != 0
+        pattern = entries.tocsr() != 0
+        directed = (pattern != pattern.T).nnz > 0
+        labels = np.arange(matrix.shape[0]) if labels is None else labels
+        weights = entries.data[present].astype(float)
+        return cls(labels, entries.row[present], entries.col[present], weights, directed, not directed)
+
+
+def as_weight(value: Any) -> float:
+    """A weight as a number; NaN when it is absent or no number, which matters only if weights are used."""
+    try:
+        return float(value)
+    except (TypeError, ValueError, OverflowError):
+        return float("nan")
+
+
+@dataclass(frozen=True, eq=False)
+class Graph:
+    """A simple undirected graph: node labels in order, and a symmetric CSR matrix of edge weights."""
+
+    labels: Labels
+    adjacency: Sparse
+
+    @classmethod
+    def from_edges(cls, edges: Edges, source: object, *, weighted: bool = False) -> Graph:
+        """Merge repeats and drop loops, with one note on what was done."""
+        from scipy import sparse
+
+        count = len(edges.labels)
+        if count == 0:
+            raise InputError(f"{source}: the graph has no nodes. Give at least one node or edge")
+        check_limit("nodes", count, source)
+        check_limit("edges", len(edges.tails) // (1 + edges.mirrored), source)
+        loops = edges.tails == edges.heads
+        kept = ~loops if loops.any() else slice(None)
+        tails, heads = edges.tails[kept].astype(np.int64), edges.heads[kept].astype(np.int64)
+        keys = np.concatenate([tails << 32 | heads, heads << 32 | tails])
+        if weighted:
+            given = np.tile(_checked_weights(edges, source)[kept], 2)
+            order = np.lexsort((-given, keys))
+            keys, given = keys[order], given[order]
+        else:
+            keys.sort()
+        first = np.ones(len(keys), dtype=bool)
+        first[1:] = keys[1:] != keys[:-1]
+        keys = keys if first.all() else keys[first]
+        weights = given[first] if weighted else np.ones(len(keys))
+        starts = np.zeros(count + 1, dtype=np.int32)
+        np.cumsum(np.bincount(keys >> 32, minlength=count), out=starts[1:])
+        adjacency = sparse.csr_array((weights, keys.astype(np.int32), starts), shape=(count, count))
+
+        repeats = len(tails) - len(keys) // (1 if edges.mirrored else 2)
+        done = {
+            "made the directed graph undirected": edges.directed,
+            f"merged {plural(repeats, 'repeated or reversed edge')}": repeats > 0,
+            f"dropped {plural(int(loops.sum()), 'self-loop')}": loops.any(),
+            "kept the largest where an edge had several weights": weighted
+            and (weights[np.cumsum(first) - 1] != given).any(),
+        }
+        if any(done.values()):
+            log.warning("%s: %s", source, "; ".join(what for what, happened in done.items() if happened))
+        return cls(edges.labels, adjacency)
+
+    @property
+    def nodes(self) -> int:
+        return len(self.labels)
+
+    @property
+    def edges(self) -> int:
+        return int(self.adjacency.nnz) // 2
+
+    @property
+    def degrees(self) -> Array:
+        return np.diff(self.adjacency.indptr)
+
+    @property
+    def tails(self) -> Array:
+        """The row of each stored entry; `adjacency.indices` holds its column."""
+        return np.repeat(np.arange(self.nodes, dtype=np.int32), self.degrees)
+
+    def pairs(self) -> tuple[Array, Array, Array]:
+        """Each edge once: lower end, higher end, weight."""
+        tails, heads = self.tails, self.adjacency.indices
+        once = tails < heads
+        return tails[once], heads[once], self.adjacency.data[once]
+
+    def laplacian(self) -> Sparse:
+        from scipy import sparse
+
+        return (sparse.diags_array(self.adjacency.sum(axis=1)) - self.adjacency).tocsr()
+
+    def reweighted(self, weights: Array) -> Graph:
+        old = self.adjacency
+        return replace(self, adjacency=type(old)((weights, old.indices, old.indptr), shape=old.shape))
+
+    def components(self) -> Array:
+        """The component number of each node."""
+        from scipy.sparse.csgraph import connected_components
+
+        # Strong components of a symmetric matrix are its components, found without a transposed copy.
+        return np.asarray(connected_components(self.adjacency, connection="strong")[1])
+
+    def largest_component(self) -> Graph:
+        component = self.components()
+        kept = np.flatnonzero(component == component[np.bincount(component)[component].argmax()])
+        if len(kept) == self.nodes:
+            return self
+        log.warning("kept the largest component: %d of %d nodes", len(kept), self.nodes)
+        return Graph(self.labels[kept], self.adjacency[kept][:, kept])
+
+    def require_connected(self) -> None:
+        sizes = np.sort(np.bincount(self.components()))[::-1]
+        if len(sizes) > 1:
+            shown = ", ".join(map(str, sizes[:10])) + (", ..." if len(sizes) > 10 else "")
+            raise InputError(
+                f"the graph is disconnected, so its nodes cannot agree: {len(sizes)} components of sizes "
+                f"{shown}. Add edges, or pass --largest-component (largest_component=True in Python)"
+            )
+
+    def digest(self) -> str:
+        """A hash of the edges and weights, in node order."""
+        digest = hashlib.sha256()
+        for part in (self.adjacency.indptr, self.adjacency.indices):
+            digest.update(np.ascontiguousarray(part, dtype=np.int32).data)
+        digest.update(self.adjacency.data.astype(np.float32).data)
+        return digest.hexdigest()[:16]
+
+    def to_networkx(self) -> Any:
+        import networkx as nx
+
+        graph = nx.Graph()
+        graph.add_nodes_from(self.labels.tolist())
+        tails, heads, weights = self.pairs()
+        ends = self.labels[tails].tolist(), self.labels[heads].tolist()
+        graph.add_weighted_edges_from(zip(*ends, weights.tolist(), strict=True))
+        return graph
+
+
+def _checked_weights(edges: Edges, source: object) -> Array:
+    weights = np.full(len(edges.tails), np.nan) if edges.weights is None else edges.weights
+    bad = np.flatnonzero(~((weights > 0) & np.isfinite(weights)) & (edges.tails != edges.heads))
+    if len(bad):
+        tail, head = edges.labels[edges.tails[bad[0]]], edges.labels[edges.heads[bad[0]]]
+        fault = "has a missing weight" if np.isnan(weights[bad[0]]) else f"has weight {weights[bad[0]]:g}"
+        raise InputError(
+            f"{source}: edge {tail} - {head} {fault} ({len(bad):,} of {len(weights):,} records are unusable). "
+            "Give every edge a positive weight, or leave out --weights given"
+        )
+    return weights
