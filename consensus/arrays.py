@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -36,6 +36,26 @@ def as_floats(value: Any, name: str, *, infinite: bool = False) -> Array:
         where = f" at index {index}" if index else ""
         raise InputError(f"{name} holds {kind}{where}: remove or replace the non-finite values")
     return array
+
+
+def as_matrix(value: Any, name: str) -> Any:
+    """`as_floats` for a matrix that may be sparse, and then stays so."""
+    if not is_sparse(value):
+        return as_floats(value, name)
+    from scipy import sparse
+
+    matrix = sparse.csr_array(value)
+    if np.iscomplexobj(matrix.data) or not np.isfinite(matrix.data).all():
+        raise InputError(f"{name} holds NaN, infinity or complex numbers: remove or replace them")
+    return matrix.astype(float, copy=False)
+
+
+def stack_rows(matrices: Sequence[Any]) -> Any:
+    if not any(map(is_sparse, matrices)):
+        return np.concatenate(matrices)
+    from scipy import sparse
+
+    return sparse.vstack([sparse.csr_array(matrix) for matrix in matrices], format="csr")
 
 
 def dots(a: Array, b: Array) -> Array:

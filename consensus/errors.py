@@ -6,11 +6,22 @@ import difflib
 import importlib
 import logging
 import traceback
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 log = logging.getLogger("consensus")
+
+
+@contextmanager
+def muted(wanted: bool = True) -> Iterator[None]:
+    """Hold back notes that another process gives too."""
+    before, log.disabled = log.disabled, log.disabled or wanted
+    try:
+        yield
+    finally:
+        log.disabled = before
 
 
 class ConsensusError(Exception):

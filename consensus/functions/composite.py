@@ -1,0 +1,137 @@
+"""The functions of many nodes that are sums of the same kinds of term, evaluated at once."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from functools import reduce
+from typing import Any
+
+import numpy as np
+
+from consensus.arrays import Array, plus, times
+from consensus.functions import solvers
+from consensus.functions.base import Term
+from consensus.functions.foreign import Foreign
+from consensus.functions.losses import KinkedLoss, LeastSquares, RowLoss
+from consensus.functions.penalties import L1, QuadraticTerm
+from consensus.functions.rows import SMALL, as_rows, padded
+from consensus.functions.sets import Box, require_nonempty
+
+
+def is_smooth(term: Term) -> bool:
+    if isinstance(term, Foreign):
+        return term.has_gradient
+    return term.role == "quadratic" or (term.role == "loss" and not isinstance(term, KinkedLoss))
+
+
+class Composite:
+    """½ xᵀ square x + linear·x + loss(rows x) + l1·|x| + box(lower, upper) + other, for `count` nodes."""
+
+    def __init__(self, terms: Sequence[Term], count: int, dim: int) -> None:
+        for term in terms:
+            term.check(dim)
+        self.terms, self.count, self.dim = tuple(terms), count, dim
+        #: Where the iterative solvers ended last time.
+        self.warm: dict[str, Array] = {}
+
+        squares, linears = [], []
+        for square, linear in (term.coefficients() for term in terms if isinstance(term, QuadraticTerm)):
+            squares += [] if square is None else [square]
+            linears += [] if linear is None else [linear]
+        self.square = self._for_all(reduce(plus, squares)) if squares else None
+        self.linear: Array | float = sum(linears, 0.0)
+
+        boxes = [term.fields for term in terms if isinstance(term, Box)]
+        self.l1: Any = sum((term.fields["weight"] for term in terms if isinstance(term, L1)), 0.0)
+        self.lower: Any = reduce(np.maximum, (box["lower"] for box in boxes), np.array(-np.inf))
+        self.upper: Any = reduce(np.minimum, (box["upper"] for box in boxes), np.array(np.inf))
+        require_nonempty(self.lower, self.upper)
+        self._boxed = bool(boxes)
+        self.separable = any(term.role == "separable" for term in terms)
+        self.other = next((term for term in terms if term.role == "other"), None)
+
+        self.loss = next((term for term in terms if isinstance(term, RowLoss)), None)
+        self.rows = self.loss and as_rows(self.loss.matrix, self.loss.counts)
+        self.targets = padded(self.loss.targets, self.loss.counts) if self.loss else np.zeros((count, 1))
+
+        self.smooth = all(map(is_smooth, terms))
+        self.quadratic = all(isinstance(term, QuadraticTerm | LeastSquares) for term in terms)
+        self._tau = 0.0
+        self._prox: solvers.Prox = np.copy
+
+    def _for_all(self, stack: Array) -> Array:
+        return np.broadcast_to(stack, (self.count, *stack.shape[1:]))
+
+    @property
+    def coupled(self) -> bool:
+        """Whether the curvature has entries off the diagonal."""
+        return self.loss is not None or (self.square is not None and self.square.ndim == 3)
+
+    @property
+    def closed_form(self) -> bool:
+        uneven = self.separable or (self.square is not None and self.square.shape[1] > 1)
+        return not self.coupled and (self.other is None or not uneven)
+
+    @property
+    def holds_matrices(self) -> bool:
+        """Whether a d×d matrix per node costs little beside the data."""
+        if self.rows is None or self.dim <= 32 or (self.square is not None and self.square.ndim == 3):
+            return True
+        return self.dim <= self.rows.shape[1] and self.count * self.dim**2 <= max(SMALL, 4 * self.rows.size)
+
+    def only(self, keep: Callable[[Term], bool]) -> Composite:
+        return Composite([term for term in self.terms if keep(term)], self.count, self.dim)
+
+    def take(self, nodes: Array) -> Composite:
+        return Composite([term.take(nodes) for term in self.terms], len(nodes), self.dim)
+
+    def values(self, x: Array) -> Array:
+        total = sum((term.values(x) for term in self.terms if term is not self.loss), np.zeros(self.count))
+        if self.loss is not None:
+            total += self.loss.losses(self.predictions(x), self.targets).sum(axis=1)
+        return total
+
+    def gradient(self, x: Array) -> Array:
+        """The gradient, if every term is smooth."""
+        gradient = self.quadratic_gradient(x)
+        if self.loss is not None:
+            gradient += self.pulled_back(self.derivatives(self.predictions(x))[0])
+        if isinstance(self.other, Foreign):
+            gradient += self.other.gradients(x)
+        return gradient
+
+    def prox(self, v: Array, tau: float) -> Array:
+        if tau != self._tau:
+            self._prox, self._tau = solvers.prox(self, tau), tau
+        return self._prox(v)
+
+    def closed_prox(self, v: Array, tau: Array | float) -> Array:
+        if isinstance(self.linear, np.ndarray):
+            v = v - tau * self.linear
+        if self.square is not None:
+            damping = 1 + tau * self.square
+            v, tau = v / damping, tau / damping
+        if self.other is not None:
+            return self.other.proxes(v, tau)
+        if isinstance(self.l1, np.ndarray):
+            threshold = tau * self.l1
+            v = v - np.minimum(np.maximum(v, -threshold), threshold)
+        return self.clip(v)
+
+    def clip(self, v: Array) -> Array:
+        return np.minimum(np.maximum(v, self.lower), self.upper) if self._boxed else v
+
+    def with_square(self, metric: Array) -> Array:
+        return metric if self.square is None else plus(metric, self.square)
+
+    def quadratic_gradient(self, x: Array) -> Array:
+        return (np.zeros_like(x) if self.square is None else times(self.square, x)) + self.linear
+
+    def predictions(self, x: Array) -> Array:
+        return np.zeros((self.count, 1)) if self.rows is None else self.rows.times(x)
+
+    def pulled_back(self, slopes: Array) -> Array | float:
+        return 0.0 if self.rows is None else self.rows.transposed(slopes)
+
+    def derivatives(self, t: Array) -> tuple[Array, Array]:
+        return (t, t) if self.loss is None else self.loss.derivatives(t, self.targets)

@@ -1,0 +1,136 @@
+"""The functions of all the nodes in this process, as a method sees them: one row per node."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any
+
+import numpy as np
+
+from consensus.arrays import Array
+from consensus.functions import curvature, solvers
+from consensus.functions.base import Function, Term
+from consensus.functions.composite import Composite, is_smooth
+from consensus.functions.foreign import Foreign
+from consensus.functions.losses import RowLoss
+from consensus.functions.rows import SMALL
+
+#: Rows of this process, and the terms of their nodes.
+Stack = tuple[Array, Sequence[Term]]
+
+
+def stacks_of(functions: Sequence[Function]) -> list[Stack]:
+    """Gather the nodes whose functions are of one kind."""
+    rows_by_kind: dict[Hashable, list[int]] = {}
+    for row, function in enumerate(functions):
+        rows_by_kind.setdefault(tuple(term.kind() for term in function.terms), []).append(row)
+    stacks: list[Stack] = []
+    for rows in rows_by_kind.values():
+        columns = zip(*(functions[row].terms for row in rows), strict=True)
+        stacks.append((np.array(rows), [terms[0].stacked(terms) for terms in columns]))
+    return stacks
+
+
+def _evenly_filled(stack: Stack, dim: int) -> list[Stack]:
+    """Split a stack by its nodes' row counts if padding them to one count would waste much memory."""
+    rows, terms = stack
+    counts = next((term.counts for term in terms if isinstance(term, RowLoss)), None)
+    if counts is None or len(counts) * int(counts.max()) <= 2 * int(counts.sum()) + SMALL // (8 * dim):
+        return [stack]
+    classes = np.log2(counts + 1).astype(int)
+    chosen = [np.flatnonzero(classes == size) for size in np.unique(classes)]
+    return [(rows[nodes], [term.take(nodes) for term in terms]) for nodes in chosen]
+
+
+class LocalFunctions:
+    def __init__(self, groups: Sequence[tuple[Array, Composite]]) -> None:
+        self.groups = groups
+        self.count = sum(f.count for _, f in groups)
+        self.dim = groups[0][1].dim
+        self._singles: dict[int, Composite] = {}
+        #: prox(v, tau) for every row of v. One group, the usual case, is called with nothing in between.
+        self.prox: Callable[[Array, float], Array] = self._joined([f.prox for _, f in groups])
+        self.gradient: Callable[[Array], Array] = self._joined([f.gradient for _, f in groups])
+        self.values: Callable[[Array], Array] = self._joined([f.values for _, f in groups])
+
+    @classmethod
+    def build(cls, stacks: Sequence[Stack], dim: int, labels: Array | None = None) -> LocalFunctions:
+        groups = []
+        for rows, terms in (part for stack in stacks for part in _evenly_filled(stack, dim)):
+            for term in terms:
+                if isinstance(term, Foreign) and labels is not None:
+                    term.labels = labels[rows].tolist()
+            groups.append((rows, Composite(terms, len(rows), dim)))
+        return cls(groups)
+
+    def _joined(self, parts: Sequence[Callable[..., Array]]) -> Callable[..., Array]:
+        """One callable from one per group; arrays among its arguments have a row per node."""
+        if len(parts) == 1:
+            return parts[0]
+
+        def call(*arguments: Any) -> Array:
+            results = [
+                part(*(a[rows] if isinstance(a, np.ndarray) else a for a in arguments))
+                for part, (rows, _) in zip(parts, self.groups, strict=True)
+            ]
+            whole = np.empty((self.count, *results[0].shape[1:]))
+            for result, (rows, _) in zip(results, self.groups, strict=True):
+                whole[rows] = result
+            return whole
+
+        return call
+
+    def each(self, measure: Callable[..., Array], *arguments: Any) -> Array:
+        """`measure(composite, *arguments)` for every node."""
+        return self._joined([lambda *given, f=f: measure(f, *given) for _, f in self.groups])(*arguments)
+
+    def any(self, test: Callable[[Composite], object]) -> bool:
+        return any(test(f) for _, f in self.groups)
+
+    def only(self, keep: Callable[[Term], bool]) -> LocalFunctions:
+        return LocalFunctions([(rows, f.only(keep)) for rows, f in self.groups])
+
+    def split(self) -> tuple[LocalFunctions, LocalFunctions]:
+        """The smooth terms, and the others."""
+        return self.only(is_smooth), self.only(lambda term: not is_smooth(term))
+
+    def for_varying_steps(self) -> LocalFunctions:
+        """The same functions, with a prox that need not be prepared anew for each tau."""
+        varying = LocalFunctions(self.groups)
+        varying.prox = self._joined([solvers.prox_for_any_step(f) or f.prox for _, f in self.groups])
+        return varying
+
+    def solver(self, metric: Array) -> solvers.Solver:
+        """(x, w) -> argmin ⟨w, z⟩ + ½‖z − x‖²_metric + g(z).
+
+        A node that has only a prox takes the smallest multiple of the identity above its metric.
+        """
+        parts = []
+        for rows, f in self.groups:
+            own = metric if len(self.groups) == 1 else metric[rows]
+            if f.other is not None and f.closed_form:
+                own = curvature.eigenvalue_range(own)[1][:, None]
+            parts.append(solvers.solver(f, own))
+        return self._joined(parts)
+
+    def single(self, row: int) -> Composite:
+        """One node's function by itself."""
+        if row not in self._singles:
+            rows, f = next(group for group in self.groups if row in group[0])
+            self._singles[row] = f.take(np.flatnonzero(rows == row))
+        return self._singles[row]
+
+    def extremes(self, x: Array) -> Array:
+        """Two columns: each node's least and largest curvature around x, or zeros where it shows none."""
+        return self.each(lambda f, at: np.column_stack(curvature.extremes(f, at)), x)
+
+    def warm_starts(self) -> dict[str, Array]:
+        owners = {f"group{number}": f for number, (_, f) in enumerate(self.groups)}
+        owners |= {f"row{row}": f for row, f in self._singles.items()}
+        return {f"{owner}.{name}": start for owner, f in owners.items() for name, start in f.warm.items()}
+
+    def restore_warm_starts(self, starts: dict[str, Array]) -> None:
+        for key, start in starts.items():
+            owner, name = key.split(".")
+            f = self.single(int(owner[3:])) if owner.startswith("row") else self.groups[int(owner[5:])][1]
+            f.warm[name] = start

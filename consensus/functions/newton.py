@@ -1,0 +1,196 @@
+"""Local problems with a loss or a full metric: an active-set Newton method, warm-started and batched."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from consensus.arrays import EPSILON, Array, dots, times
+from consensus.functions.losses import KinkedLoss, Logistic
+from consensus.functions.systems import System, inverses
+
+if TYPE_CHECKING:
+    from consensus.functions.composite import Composite
+
+#: The slopes and second derivatives of every row's loss, from the predictions.
+Derivatives = Callable[[Array], tuple[Array, Array]]
+
+NEWTON_STEPS = 300
+SEARCH_STEPS = 50
+MULTIPLIER_ROUNDS = 40
+PRECISION = 1e-13
+#: Each round of multipliers shrinks the error about this many times.
+STIFFNESS = 1e5
+
+
+def _largest(a: Array) -> Array:
+    return np.asarray(np.abs(a).max(axis=1))
+
+
+class Newton:
+    """Minimizes ⟨w, z⟩ + ½‖z − x‖²_metric + f(z), where f has no term in the role `other`."""
+
+    def __init__(self, f: Composite, metric: Array) -> None:
+        self._f = f
+        self._total = f.with_square(metric)
+        self._system = System(self._total, f.rows, reuse=not isinstance(f.loss, Logistic))
+
+    def __call__(self, x: Array, w: Array | float) -> Array:
+        f = self._f
+        at_x = w + f.quadratic_gradient(x)
+        if not np.isfinite(at_x).all() or not np.isfinite(x).all():
+            return np.full_like(x, np.nan)
+        z = f.warm["z"] = self._solve(x, at_x, f.clip(f.warm.get("z", x)))
+        return z
+
+    def _solve(self, x: Array, at_x: Array, z: Array) -> Array:
+        return self._minimize(x, at_x, z, self._f.derivatives, np.ones(len(x), dtype=bool))
+
+    def _minimize(self, x: Array, at_x: Array, z: Array, derivatives: Derivatives, going: Array) -> Array:
+        f = self._f
+        t = f.predictions(z)
+        slopes, weights = derivatives(t)
+        free = np.ones((len(z), 1), dtype=bool)
+        exact = np.zeros(len(z), dtype=bool)
+        for _ in range(NEWTON_STEPS):
+            gradient = at_x + times(self._total, z - x) + f.pulled_back(slopes)
+            if f.separable:
+                gradient, free, low, high = self._piece(z, gradient)
+                going = going & ~(exact & ~(free & ((z == low) | (z == high))).any(axis=1))
+                if not going.any():
+                    break
+                gradient *= going[:, None]
+                target, whole = self._target_in_piece(z, gradient, weights, free, low, high, going)
+            else:
+                gradient *= going[:, None]
+                self._system.prepare(weights, free, going)
+                target, whole = z - self._system.solve(gradient, going), going
+            step = target - z
+            shift = f.predictions(step)
+            new_slopes, new_weights = derivatives(t + shift)
+            # Where the quadratic model held along the whole step, that step solved the piece.
+            noise = PRECISION * _largest(slopes) + 8 * EPSILON * _largest(weights * t)
+            held = _largest(new_slopes - slopes - weights * shift) <= noise
+            exact = whole & held
+            if not held.all():
+                descent, bend = dots(gradient, step), dots(step, times(self._total, step))
+                length = _search(
+                    descent, bend, t, shift, slopes, (new_slopes, new_weights), derivatives, ~held
+                )
+                if (length < 1).any():
+                    target, shift = np.where(length < 1, z + length * step, target), length * shift
+                    new_slopes, new_weights = derivatives(t + shift)
+            stalled = whole & (np.abs(target - z) <= 4 * EPSILON * np.abs(z)).all(axis=1)
+            going = going & ~stalled & (f.separable | ~exact)
+            z, t, slopes, weights = target, t + shift, new_slopes, new_weights
+            if not going.any():
+                break
+        return z
+
+    def _piece(self, z: Array, gradient: Array) -> tuple[Array, Array, Array, Array]:
+        """The box around z on which the L1 and Box terms are linear, chosen downhill at corners."""
+        l1, lower, upper = self._f.l1, self._f.lower, self._f.upper
+        rises = (gradient + np.where(z >= 0, l1, -l1) < 0) & (z < upper)
+        falls = (gradient + np.where(z > 0, l1, -l1) > 0) & (z > lower)
+        corner = ((z == 0) & (l1 > 0)) | (z == lower) | (z == upper)
+        free = ~corner | rises | falls
+        positive = (z > 0) | ((z == 0) & rises)
+        low = np.where(positive & (l1 > 0), np.maximum(lower, 0), lower)
+        high = np.where(~positive & (l1 > 0), np.minimum(upper, 0), upper)
+        return free * (gradient + np.where(positive, l1, -l1)), free, low, high
+
+    def _target_in_piece(
+        self, z: Array, gradient: Array, weights: Array, free: Array, low: Array, high: Array, going: Array
+    ) -> tuple[Array, Array]:
+        """Where to head within the piece, and for which nodes that is the whole Newton step."""
+        for _ in range(4):  # a coordinate released from a corner may turn out to push into it
+            self._system.prepare(weights, free, going)
+            step = -self._system.solve(gradient * free, going) * free
+            blocked = ((z == low) & (step < 0)) | ((z == high) & (step > 0))
+            if not blocked.any():
+                break
+            free = free & ~blocked
+        step[blocked] = 0
+        clipped = np.clip(z + step, low, high)
+        inside = (clipped == z + step).all(axis=1)
+        if not inside.all():
+            wall = np.where(step > 0, high, low)
+            room = np.divide(wall - z, step, out=np.full_like(z, np.inf), where=step != 0)
+            first = np.minimum(room.min(axis=1, keepdims=True), 1)
+            short = np.where(room <= first, wall, np.clip(z + first * step, low, high))
+            gains = [self._model_gain(gradient, weights, end - z) for end in (clipped, short)]
+            clipped = np.where((inside | (gains[0] > gains[1]))[:, None], clipped, short)
+        return clipped, inside & ~blocked.any(axis=1)
+
+    def _model_gain(self, gradient: Array, weights: Array, step: Array) -> Array:
+        shift = self._f.predictions(step)
+        bend = dots(step, times(self._total, step)) + dots(shift, weights * shift)
+        return np.asarray(-dots(gradient, step) - bend / 2)
+
+
+def _search(
+    descent: Array,
+    bend: Array,
+    t: Array,
+    shift: Array,
+    slopes: Array,
+    at_end: tuple[Array, Array],
+    derivatives: Derivatives,
+    going: Array,
+) -> Array:
+    """The length in (0, 1] that minimizes along a step: Newton on the derivative, guarded by bisection."""
+    short, long, length = np.zeros(len(t)), np.ones(len(t)), np.ones(len(t))
+    new_slopes, new_weights = at_end
+    for _ in range(SEARCH_STEPS):
+        slope = descent + length * bend + dots(new_slopes - slopes, shift)
+        going = going & (np.abs(slope) > -1e-3 * descent) & ((length < 1) | (slope > 0)) & (descent < 0)
+        if not going.any():
+            break
+        short, long = np.where(slope < 0, length, short), np.where(slope > 0, length, long)
+        guess = length - slope / np.where(going, bend + dots(new_weights * shift, shift), 1)
+        length = np.where(
+            going, np.where((short < guess) & (guess < long), guess, (short + long) / 2), length
+        )
+        new_slopes, new_weights = derivatives(t + length[:, None] * shift)
+    return length[:, None]
+
+
+class Multipliers(Newton):
+    """For a loss with a kink: round the kink, solve by Newton, and move the rounding until it is exact."""
+
+    def __init__(self, f: Composite, metric: Array) -> None:
+        super().__init__(f, metric)
+        assert f.rows is not None and isinstance(f.loss, KinkedLoss)
+        ones = np.ones(f.rows.shape[:2])
+        if self._total.ndim == 3:
+            leverage = (inverses(self._total) * f.rows.gram(ones)).sum(axis=(1, 2))
+        else:
+            leverage = (f.rows.squared().transposed(ones) / self._total).sum(axis=1)
+        self._penalty = (STIFFNESS * np.maximum(f.loss.counts, 1) / np.where(leverage > 0, leverage, 1))[
+            :, None
+        ]
+        self._range = f.loss.slope_range(f.targets)
+
+    def _solve(self, x: Array, at_x: Array, z: Array) -> Array:
+        f, (least, most) = self._f, self._range
+        multipliers, penalty = f.warm.get("u", np.zeros_like(f.targets)), self._penalty
+        going = np.ones(len(x), dtype=bool)
+
+        def derivatives(t: Array) -> tuple[Array, Array]:
+            slopes = multipliers + penalty * (t - f.targets)
+            return np.clip(slopes, least, most), penalty * ((least < slopes) & (slopes < most))
+
+        for done in range(MULTIPLIER_ROUNDS):
+            z = self._minimize(x, at_x, z, derivatives, going)
+            t = f.predictions(z)
+            moved = going[:, None] * (derivatives(t)[0] - multipliers)
+            multipliers = multipliers + moved
+            going = _largest(moved / penalty) > PRECISION * (_largest(t) + _largest(f.targets))
+            if not going.any():
+                break
+            if done in (4, 8, 12):  # nearly dependent rows need a stiffer penalty
+                penalty = 10 * penalty
+        f.warm["u"] = multipliers
+        return z

@@ -1,0 +1,168 @@
+"""Quadratics and norms."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import numpy as np
+
+from consensus.arrays import Array, dots, is_sparse, norms, times
+from consensus.errors import InputError
+from consensus.functions.base import Sum, Term
+
+
+class QuadraticTerm(Term):
+    role = "quadratic"
+
+    def coefficients(self) -> tuple[Array | None, Array | None]:
+        """C and c in ½ xᵀCx + c·x, up to a constant."""
+        raise NotImplementedError
+
+
+class Zero(QuadraticTerm):
+    """Nothing: the function of a relay."""
+
+    def values(self, x: Array) -> Array:
+        return np.zeros(len(x))
+
+    def coefficients(self) -> tuple[None, None]:
+        return None, None
+
+
+class Linear(QuadraticTerm):
+    """c·x"""
+
+    def __init__(self, c: Any) -> None:
+        super().__init__()
+        self._keep("c", c, 1)
+
+    def values(self, x: Array) -> Array:
+        return np.asarray((self.fields["c"] * x).sum(axis=1))
+
+    def coefficients(self) -> tuple[None, Array]:
+        return None, self.fields["c"]
+
+
+class SquaredL2(QuadraticTerm):
+    """weight/2 ‖x − center‖², with one weight or one per coordinate."""
+
+    def __init__(self, weight: Any = 1.0, center: Any = 0.0) -> None:
+        super().__init__()
+        self._keep("weight", weight, 1, nonnegative=True)
+        self._keep("center", center, 1)
+
+    def values(self, x: Array) -> Array:
+        offset = x - self.fields["center"]
+        return dots(offset, self.fields["weight"] * offset) / 2
+
+    def coefficients(self) -> tuple[Array, Array | None]:
+        weight, center = self.fields["weight"], self.fields["center"]
+        return weight, -weight * center if center.any() else None
+
+
+class Quadratic(QuadraticTerm):
+    """½ xᵀQx + c·x, for positive semidefinite Q."""
+
+    def __init__(self, Q: Any, c: Any = 0.0) -> None:
+        super().__init__()
+        matrix = self._keep("Q", Q.toarray() if is_sparse(Q) else Q, 2)
+        self._keep("c", c, 1)
+        if matrix.shape[1] != matrix.shape[2]:
+            raise InputError(f"Quadratic's Q must be square, not {matrix.shape[1]} by {matrix.shape[2]}")
+        self.fields["Q"] = (matrix + matrix.swapaxes(1, 2)) / 2
+        values = np.linalg.eigvalsh(self.fields["Q"])
+        if (values[:, 0] < -1e-10 * np.abs(values).max(axis=1)).any():
+            raise InputError(
+                f"Quadratic's Q has the eigenvalue {values.min():g}, so the function is not convex: "
+                "give a positive semidefinite Q"
+            )
+
+    def values(self, x: Array) -> Array:
+        return dots(x, times(self.fields["Q"], x) / 2 + self.fields["c"])
+
+    def coefficients(self) -> tuple[Array, Array]:
+        return self.fields["Q"], self.fields["c"]
+
+
+class L1(Term):
+    """weight ‖x‖₁, with one weight or one per coordinate."""
+
+    role = "separable"
+
+    def __init__(self, weight: Any = 1.0) -> None:
+        super().__init__()
+        self._keep("weight", weight, 1, nonnegative=True)
+
+    def values(self, x: Array) -> Array:
+        return np.asarray((self.fields["weight"] * np.abs(x)).sum(axis=1))
+
+
+class ElasticNet(Sum):
+    """l1 ‖x‖₁ + l2/2 ‖x‖²"""
+
+    def __init__(self, l1: Any = 1.0, l2: Any = 1.0) -> None:
+        super().__init__(L1(l1), SquaredL2(l2))
+
+
+def _shrinkage(lengths: Array, threshold: Array) -> Array:
+    """The factor that shortens vectors of these lengths by `threshold`, to no less than zero."""
+    return np.asarray(np.maximum(lengths - threshold, 0) / np.where(lengths > 0, lengths, 1))
+
+
+class Distance(Term):
+    """weight ‖x − point‖. The sum over nodes is least at the geometric median."""
+
+    role = "other"
+
+    def __init__(self, point: Any, weight: Any = 1.0) -> None:
+        super().__init__()
+        self._keep("point", point, 1)
+        self._keep("weight", weight, 0, nonnegative=True)
+
+    def values(self, x: Array) -> Array:
+        return np.asarray(self.fields["weight"][:, 0] * norms(x - self.fields["point"]))
+
+    def proxes(self, v: Array, tau: Array | float) -> Array:
+        offset = v - self.fields["point"]
+        factor = _shrinkage(norms(offset)[:, None], tau * self.fields["weight"])
+        return np.asarray(self.fields["point"] + factor * offset)
+
+
+class GroupL1(Term):
+    """weight Σ ‖x[group]‖ over disjoint groups: lists of indices, or one group label per coordinate."""
+
+    role = "other"
+
+    def __init__(self, groups: Sequence[Any], weight: Any = 1.0) -> None:
+        super().__init__()
+        self._keep("weight", weight, 0, nonnegative=True)
+        if np.iterable(groups) and len(groups) and all(np.isscalar(label) for label in groups):
+            self.dim = len(groups)
+            groups = [np.flatnonzero(np.asarray(groups) == label) for label in dict.fromkeys(groups)]
+        members = [np.asarray(group) for group in groups] if np.iterable(groups) else []
+        if not members or any(m.ndim != 1 or m.dtype.kind not in "iu" or m.min() < 0 for m in members):
+            raise InputError("GroupL1 needs lists of indices from 0, as in GroupL1([[0, 1], [2]], weight)")
+        self._members, self._sizes = np.concatenate(members), np.array([len(group) for group in members])
+        if len(np.unique(self._members)) < len(self._members):
+            raise InputError("GroupL1's groups overlap: put overlapping groups on different nodes")
+
+    def check(self, dim: int) -> None:
+        super().check(dim)
+        if self._members.max() >= dim:
+            raise InputError(f"GroupL1 names index {self._members.max()}, but x has dimension {dim}")
+
+    def kind(self) -> Hashable:
+        return super().kind(), self._members.tobytes(), self._sizes.tobytes()
+
+    def _lengths(self, x: Array) -> Array:
+        starts = np.cumsum(self._sizes) - self._sizes
+        return np.asarray(np.sqrt(np.add.reduceat(x[:, self._members] ** 2, starts, axis=1)))
+
+    def values(self, x: Array) -> Array:
+        return np.asarray((self.fields["weight"] * self._lengths(x)).sum(axis=1))
+
+    def proxes(self, v: Array, tau: Array | float) -> Array:
+        factor, shrunk = _shrinkage(self._lengths(v), tau * self.fields["weight"]), v.copy()
+        shrunk[:, self._members] *= np.repeat(factor, self._sizes, axis=1)
+        return shrunk

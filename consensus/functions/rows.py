@@ -1,0 +1,106 @@
+"""The data rows of many nodes as one operator. Nodes with fewer rows are padded with zero rows."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from consensus.arrays import Array, Sparse, is_sparse
+
+#: Arrays of up to this many numbers are always affordable.
+SMALL = 2**22
+
+
+def padded(flat: Array, counts: Array) -> Array:
+    """Rows that lie node after node, as an array with a leading node axis."""
+    most = max(1, int(counts.max()))
+    if counts.min() == most:
+        return flat.reshape(len(counts), most, *flat.shape[1:])
+    result = np.zeros((len(counts), most, *flat.shape[1:]))
+    result[np.arange(most) < counts[:, None]] = flat
+    return result
+
+
+class DenseRows:
+    def __init__(self, stack: Array) -> None:
+        self._stack = stack
+        self.shape: tuple[int, ...] = stack.shape
+        self.size = stack.size
+
+    def take(self, nodes: Any) -> DenseRows:
+        return DenseRows(self._stack[nodes])
+
+    def times(self, z: Array) -> Array:
+        if self.shape[2] <= 6:
+            return np.asarray(np.einsum("nmd,nd->nm", self._stack, z))
+        return np.asarray((self._stack @ z[:, :, None])[:, :, 0])
+
+    def transposed(self, u: Array) -> Array:
+        return np.asarray((u[:, None, :] @ self._stack)[:, 0])
+
+    def squared(self) -> DenseRows:
+        return DenseRows(self._stack**2)
+
+    def gram(self, weights: Array) -> Array:
+        """Aᵀ diag(weights) A at each node."""
+        return np.asarray(self._stack.swapaxes(1, 2) @ (weights[:, :, None] * self._stack))
+
+    def outer(self, scales: Array) -> Array:
+        """A diag(scales) Aᵀ at each node."""
+        return np.asarray((self._stack * scales[:, None, :]) @ self._stack.swapaxes(1, 2))
+
+
+class SparseRows:
+    """The same operations, on one block-diagonal sparse matrix."""
+
+    def __init__(self, flat: Sparse, nodes: int) -> None:
+        self._flat = flat
+        rows, dim = flat.shape[0] // nodes, flat.shape[1]
+        shift = np.repeat(np.arange(nodes) * dim, np.diff(flat.indptr[::rows]))
+        self._blocks = type(flat)((flat.data, flat.indices + shift, flat.indptr), (nodes * rows, nodes * dim))
+        self._transposed = self._blocks.T
+        self.shape: tuple[int, ...] = (nodes, rows, dim)
+        self.size = int(flat.nnz) + nodes * (rows + dim)
+
+    def take(self, nodes: Any) -> SparseRows:
+        rows = np.arange(self._flat.shape[0]).reshape(self.shape[:2])[nodes]
+        return self if len(rows) == self.shape[0] else SparseRows(self._flat[rows.ravel()], len(rows))
+
+    def times(self, z: Array) -> Array:
+        return np.asarray(self._blocks @ z.ravel()).reshape(len(z), -1)
+
+    def transposed(self, u: Array) -> Array:
+        return np.asarray(self._transposed @ u.ravel()).reshape(len(u), -1)
+
+    def squared(self) -> SparseRows:
+        return SparseRows(self._flat.power(2), self.shape[0])
+
+    def gram(self, weights: Array) -> Array:
+        return self._sandwich(self._transposed.tocsr(), self._blocks, weights, self.shape[1:])
+
+    def outer(self, scales: Array) -> Array:
+        return self._sandwich(self._blocks, self._transposed, scales, self.shape[:0:-1])
+
+    def _sandwich(self, left: Sparse, right: Sparse, middle: Array, sides: tuple[int, ...]) -> Array:
+        inner, side = sides
+        scales = np.broadcast_to(middle, (self.shape[0], inner)).ravel()[left.indices]
+        product = (type(left)((left.data * scales, left.indices, left.indptr), left.shape) @ right).tocoo()
+        dense = np.zeros((self.shape[0], side, side))
+        dense[product.row // side, product.row % side, product.col % side] = product.data
+        return dense
+
+
+Rows = DenseRows | SparseRows
+
+
+def as_rows(matrix: Any, counts: Array) -> Rows:
+    nodes, most = len(counts), max(1, int(counts.max()))
+    if not is_sparse(matrix):
+        return DenseRows(padded(matrix, counts))
+    if matrix.shape[1] <= 500 and nodes * most * matrix.shape[1] <= max(SMALL, 3 * matrix.nnz):
+        return DenseRows(padded(matrix.toarray(), counts))
+    lengths = padded(np.diff(matrix.indptr), counts).astype(np.int64)
+    starts = np.r_[0, np.cumsum(lengths)]
+    flat = type(matrix)((matrix.data, matrix.indices, starts), (nodes * most, matrix.shape[1]))
+    return SparseRows(flat, nodes)

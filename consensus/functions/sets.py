@@ -1,0 +1,113 @@
+"""Indicators of convex sets: 0 inside, infinite outside."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from consensus.arrays import EPSILON, Array, is_sparse, norms
+from consensus.errors import InputError
+from consensus.functions.base import Term
+
+#: A point this close to a set, relative to its own size and the set's, counts as inside.
+INSIDE = 1e-9
+
+
+class Indicator(Term):
+    role = "other"
+    constrains = True
+
+    def project(self, v: Array) -> Array:
+        raise NotImplementedError
+
+    def proxes(self, v: Array, tau: Array | float) -> Array:
+        return self.project(v)
+
+    def values(self, x: Array) -> Array:
+        return np.where(norms(self.project(x) - x) <= INSIDE * norms(x), 0.0, np.inf)
+
+
+class Box(Indicator):
+    """lower ≤ x ≤ upper"""
+
+    role = "separable"
+
+    def __init__(self, lower: Any = -np.inf, upper: Any = np.inf) -> None:
+        super().__init__()
+        low, high = self._keep("lower", lower, 1, infinite=True), self._keep("upper", upper, 1, infinite=True)
+        require_nonempty(low, high)
+
+    def project(self, v: Array) -> Array:
+        return np.asarray(np.clip(v, self.fields["lower"], self.fields["upper"]))
+
+
+def require_nonempty(lower: Array, upper: Array) -> None:
+    if ((lower > upper) | (lower == np.inf) | (upper == -np.inf)).any():
+        raise InputError("the Box is empty: every lower bound must be at most its upper bound")
+
+
+class Ball(Indicator):
+    """‖x − center‖ ≤ radius"""
+
+    def __init__(self, center: Any = 0.0, radius: Any = 1.0) -> None:
+        super().__init__()
+        self._keep("center", center, 1)
+        self._keep("radius", radius, 0, nonnegative=True)
+
+    def project(self, v: Array) -> Array:
+        center, radius = self.fields["center"], self.fields["radius"]
+        length = norms(v - center)[:, None]
+        outside = length > radius
+        return np.where(outside, center + (v - center) * (radius / np.where(outside, length, 1)), v)
+
+
+class HalfSpace(Indicator):
+    """a·x ≤ b"""
+
+    def __init__(self, a: Any, b: Any) -> None:
+        super().__init__()
+        self._keep("b", b, 0)
+        if not self._keep("a", np.atleast_1d(a), 1).any(axis=1).all():
+            raise InputError("HalfSpace's a is zero: give a nonzero normal vector")
+
+    def project(self, v: Array) -> Array:
+        a = self.fields["a"]
+        excess = np.maximum((a * v).sum(axis=1, keepdims=True) - self.fields["b"], 0)
+        return np.asarray(v - excess / (a * a).sum(axis=1, keepdims=True) * a)
+
+
+class AffineSet(Indicator):
+    """A x = b"""
+
+    def __init__(self, A: Any, b: Any) -> None:
+        super().__init__()
+        matrix = self._keep("A", A.toarray() if is_sparse(A) else A, 2)
+        rhs = self._keep("b", b, 1, sized=False)
+        if rhs.shape[1] != matrix.shape[1]:
+            raise InputError(f"AffineSet's A has {matrix.shape[1]} rows, but b has {rhs.shape[1]} entries")
+        left, singular, right = np.linalg.svd(matrix, full_matrices=False)
+        kept = singular > EPSILON * max(matrix.shape[1:]) * singular[:, :1]
+        along = (rhs[:, None, :] @ left)[:, 0] * kept
+        if (norms((left @ along[:, :, None])[:, :, 0] - rhs) > INSIDE * norms(rhs)).any():
+            raise InputError("AffineSet's equations A x = b contradict each other: remove the wrong ones")
+        self.fields = {"basis": right * kept[:, :, None], "offset": along / np.where(kept, singular, 1)}
+
+    def project(self, v: Array) -> Array:
+        basis = self.fields["basis"]
+        excess = (basis @ v[:, :, None])[:, :, 0] - self.fields["offset"]
+        return np.asarray(v - (excess[:, None, :] @ basis)[:, 0])
+
+
+class Simplex(Indicator):
+    """x ≥ 0 and Σ x = total"""
+
+    def __init__(self, total: Any = 1.0) -> None:
+        super().__init__()
+        self._keep("total", total, 0, nonnegative=True)
+
+    def project(self, v: Array) -> Array:
+        v = v - v.max(axis=1, keepdims=True)
+        largest_first = -np.sort(-v, axis=1)
+        levels = (np.cumsum(largest_first, axis=1) - self.fields["total"]) / np.arange(1, v.shape[1] + 1)
+        return np.asarray(np.maximum(v - levels.max(axis=1, keepdims=True), 0))
