@@ -27,8 +27,10 @@ class GraphFacts:
     edges: int
     gap: float  # lambda_2; an estimate on large graphs
     norm: float  # an upper bound on lambda_max
+    degree: float  # the mean weighted degree
     reach: int  # an upper bound on the diameter
     digest: str
+    weights: str  # the weighting scheme
 
 
 class Network:
@@ -40,6 +42,7 @@ class Network:
         self.ledger = Communication()
         self.relay: Relay | None = None
         self.rows = len(block.nodes)
+        self.ranks = 1
         self.rank_messages = self.rank_bytes = 0
         self.waited = 0.0
         self._directed_edges = 2 * facts.edges

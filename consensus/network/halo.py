@@ -44,6 +44,7 @@ class HaloNetwork(Network):
         peers = list(block.sends)
         # Reordering has hung neighbour communication (open-mpi/ompi 8939).
         self._comm = comm.Create_dist_graph_adjacent(peers, peers, reorder=False)
+        self.ranks = comm.Get_size()
         self._peer_count = len(peers)
         self._plans: dict[int, _Plan] = {}
         self._listeners: dict[int, list[int]] = {}

@@ -7,6 +7,9 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from typing import Any, TypeVar
 
+import numpy as np
+
+from consensus.arrays import Array
 from consensus.errors import ConsensusError, InputError
 from consensus.network import world
 from consensus.network.base import GraphFacts, Network
@@ -26,6 +29,9 @@ class Team:
 
     def allgather(self, value: T) -> list[T]:
         return [value] if self._comm is None else list(self._comm.allgather(value))
+
+    def sum(self, values: Array) -> Array:
+        return values if self._comm is None else np.asarray(self._comm.allreduce(values))
 
     def gather(self, value: T) -> list[T]:
         """Every rank's value on the leader, and nothing elsewhere."""

@@ -1,0 +1,41 @@
+"""Decentralized ADMM (Shi, Ling, Yuan, Wu and Yin 2014), with the penalty c = 1/τ.
+
+xᵢ⁺ = argmin gᵢ(z) + ⟨αᵢ + c (L x)ᵢ, z⟩ + c degᵢ ‖z − xᵢ‖²
+α⁺  = α + c L x⁺
+
+The update of α waits for the next iteration's exchange, so one exchange serves both lines.
+"""
+
+from __future__ import annotations
+
+from math import sqrt
+
+import numpy as np
+
+from consensus.methods.base import Method
+
+
+class Admm(Method):
+    name = "admm"
+
+    def choose_steps(self, tau: float | None, lam: float | None) -> tuple[float, float]:
+        self.refuse_smooth_term()
+        if lam is not None:
+            raise self.problem.refusal("admm has one step, tau, and no lam: leave lam out")
+        facts = self.network.facts
+        return tau or (sqrt(facts.gap * facts.norm) or 1) / self.problem.scale, 1.0
+
+    def start(self) -> None:
+        degrees = self.network.degrees
+        self._solve = self.g.solver(2 * np.where(degrees > 0, degrees, 1) / self.tau)
+        self.alpha = np.zeros_like(self.x)
+
+    def step(self) -> None:
+        pull = self.network.laplacian(self.x) / self.tau
+        if self.k:
+            self.alpha += pull
+        self.x = self._solve(self.x, self.alpha + pull)
+        self.k += 1
+
+    def patience(self) -> float:
+        return super().patience() * self.network.facts.norm

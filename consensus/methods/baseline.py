@@ -1,0 +1,56 @@
+"""The original PDHG (Condat–Vũ when there is a smooth term) on A = L: two exchanges per iteration.
+
+y⁺ = y + σ A(x + θ (x − x⁻))
+x⁺ = prox_{τg}(x − τ∇h(x) − τ Aᵀy⁺)
+
+θ = 1 in the plain method. The accelerated one shrinks τ by θ = 1/sqrt(1 + γτ), and keeps τσ = λ.
+"""
+
+from __future__ import annotations
+
+from math import sqrt
+
+import numpy as np
+
+from consensus.arrays import Array
+from consensus.methods.base import Method
+from consensus.methods.steps import accelerated_steps, plain_steps
+
+
+class Pdhg(Method):
+    name = "pdhg"
+
+    def choose_steps(self, tau: float | None, lam: float | None) -> tuple[float, float]:
+        return plain_steps(self.problem, tau, lam, power=2)
+
+    def start(self) -> None:
+        self._forward, self._adjoint = self.problem.operators
+        self.s = self.extrapolated = self.x
+        self.y = np.zeros((len(self.x), 1))
+        self.total, self.gamma = 0.0, 0.0
+
+    def step(self) -> None:
+        """Advance one iteration, with two halo exchanges."""
+        x, tau, sigma = self.x, self.tau, self.lam / self.tau
+        self.y = self.y + sigma * self._forward(self.extrapolated)
+        self.x = self.g.prox(self.descend(x) - tau * self._adjoint(self.y), tau)
+        theta = 1 / sqrt(1 + self.gamma * tau)
+        self.extrapolated = self.x + theta * (self.x - x)
+        self.tau = theta * tau
+        self.total += sigma
+        self.s = self.s + sigma / self.total * (self.x - self.s)
+
+    def tension(self, x: Array) -> Array:
+        return self._adjoint(self._forward(x))
+
+
+class AcceleratedPdhg(Pdhg):
+    name = "accelerated-pdhg"
+
+    def choose_steps(self, tau: float | None, lam: float | None) -> tuple[float, float]:
+        self.refuse_smooth_term()
+        return accelerated_steps(self.problem, tau, lam, power=2)
+
+    def start(self) -> None:
+        super().start()
+        self.gamma, self.g = self.problem.modulus, self.g.for_varying_steps()

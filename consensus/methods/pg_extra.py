@@ -1,0 +1,26 @@
+"""PG-EXTRA (Shi, Ling, Wu and Yin 2015) with W̃ = (I + W)/2, summed over the iterations.
+
+x⁺ = prox_{τr}(W x − τ∇f(x) − c)
+c⁺ = c + (x − W x)/2
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from consensus.methods.mixing import MixingMethod
+
+
+class PgExtra(MixingMethod):
+    name = "pg-extra"
+
+    def safe_step(self, lowest: float) -> float:
+        return 0.9 * (1 + lowest)
+
+    def start(self) -> None:
+        self.correction = np.zeros_like(self.x)
+
+    def step(self) -> None:
+        x, mixed = self.x, self.mix(self.x)
+        self.x = self.g.prox(mixed - self.tau * self.gradient(x) - self.correction, self.tau)
+        self.correction += (x - mixed) / 2

@@ -1,0 +1,79 @@
+"""The same one exchange, over a Laplacian L_M whose edge weights are matrices made from curvature.
+
+xᵢ = argmin gᵢ(p) + ⟨wᵢ + ∇hᵢ(zᵢ), p⟩ + ½ ‖p − zᵢ‖²_{Pᵢ}
+w⁺ = w + ρ L_M (2x − z)
+z⁺ = z + ρ (x − z)
+
+This is over-relaxed PDHG on sqrt(L_M) in the norm of P. It converges when P − L_M is positive definite,
+which `metric.py` ensures at every node by itself.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from consensus.arrays import Array
+from consensus.methods.base import Method
+from consensus.methods.metric import EdgeMetric
+from consensus.methods.survey import Survey
+
+RELAXATION = 1.8
+#: The iterations before which curvature that moves with x is measured anew. The list is finite, so from
+#: some iteration on the metric is fixed and the theorem for a fixed metric applies.
+REFRESHES = frozenset(2**power for power in range(2, 15))
+
+
+class Preconditioned(Method):
+    name = "preconditioned"
+    weights = "metropolis"
+    tunable = False
+
+    def choose_steps(self, tau: float | None, lam: float | None) -> tuple[float, float]:
+        """tau only rescales the metric, and any positive value converges."""
+        if lam is not None:
+            raise self.problem.refusal("preconditioned has no lam: leave it out, or choose primal")
+        return tau or 1.0, 1.0
+
+    def start(self) -> None:
+        self.z = self.last_x = self.x
+        self.w = np.zeros(self.x.shape)
+        self._survey = Survey(self.problem)
+        if self._survey.moves:
+            self.last_w, self.balance = self.w.copy(), np.ones((len(self.x), 1))
+        self.curvature = self._survey.first(self.x)
+        self._adopt()
+
+    def step(self) -> None:
+        """Advance one iteration, with one halo exchange."""
+        if self.k in REFRESHES and self._survey.moves:
+            self._refresh()
+        z = self.z
+        self.x = self._solve(z, self.w if self.h is None else self.w + self.h.gradient(z))
+        advance = self.x - z
+        self.w += RELAXATION * self._metric.laplacian(self.x + advance)
+        self.z = z + RELAXATION * advance
+        self.k += 1
+
+    def _refresh(self) -> None:
+        with self.network.setup():
+            moved = self.x - self.last_x, self.w - self.last_w
+            self.curvature, self.balance = self._survey.again(self.x, self.curvature, self.balance, *moved)
+            self.last_x, self.last_w = self.x, self.w.copy()
+            self._adopt()
+
+    def _adopt(self) -> None:
+        vars(self).pop("_solve", None)  # free the old factors before the new ones are made
+        self._metric = EdgeMetric(self.network, self.curvature, self.tau)
+        self._solve = self.g.solver(self._survey.with_smooth_term(self._metric.proximal()))
+
+    def restore(self, state: dict[str, Any]) -> None:
+        super().restore(state)
+        self._adopt()
+
+    def tension(self, x: Array) -> Array:
+        return self._metric.laplacian(x)
+
+    def patience(self) -> float:
+        return self._survey.condition() * self._metric.stiffness

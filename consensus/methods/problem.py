@@ -1,0 +1,92 @@
+"""What a method is given, and the few global figures from which it may choose its steps."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from consensus.arrays import Array, norms
+from consensus.errors import InputError
+from consensus.functions import curvature
+from consensus.functions.composite import is_smooth
+from consensus.functions.local import LocalFunctions
+from consensus.network.base import Network
+
+Operator = Callable[[Array], Array]
+
+
+@dataclass
+class Problem:
+    """Each figure costs one reduction when first used, so every rank must use the same ones."""
+
+    g: LocalFunctions
+    h: LocalFunctions | None
+    network: Network
+    x0: Array
+    seed: int = 0
+    gamma: float | None = None
+    beta: float | None = None
+    metric: str | None = None
+
+    @property
+    def operators(self) -> tuple[Operator, Operator]:
+        """A and Aᵀ of the constraint A x = 0."""
+        return self.network.laplacian, self.network.laplacian
+
+    def norm_symbol(self, power: int) -> str:
+        """How messages name the norm in a step condition."""
+        return "||L||" if power == 1 else "||L||^2"
+
+    @cached_property
+    def curvatures(self) -> tuple[float, float]:
+        """The mean over nodes of the least and of the largest curvature; zeros if no node shows any."""
+        sums = self.g.extremes(self.x0).sum(axis=0)
+        if self.h is not None:
+            sums = sums + self.h.extremes(self.x0).sum(axis=0)
+        probed = self.g.each(curvature.probed, self.x0)
+        found = probed[probed > 0]
+        least, most, logs, count = self.network.sum([*sums, np.log(found).sum(), len(found)])
+        # One node that starts beside its kink reports a huge figure, so these are averaged geometrically.
+        typical = count * np.exp(logs / max(count, 1))
+        if not np.isfinite(most):
+            raise self.refusal("the data are so large that their squares overflow: rescale them")
+        return float(least + typical) / self.network.facts.nodes, float(
+            most + typical
+        ) / self.network.facts.nodes
+
+    @cached_property
+    def scale(self) -> float:
+        """One curvature that stands for the whole problem."""
+        least, most = self.curvatures
+        return float(np.sqrt(least) * np.sqrt(most)) or self.h_lipschitz or 1.0
+
+    @cached_property
+    def h_lipschitz(self) -> float:
+        """beta: the largest Lipschitz constant of the smooth terms' gradients."""
+        if self.h is None:
+            return 0.0
+        return self.largest(self.h.each(curvature.lipschitz, self.x0)) if self.beta is None else self.beta
+
+    @cached_property
+    def modulus(self) -> float:
+        """gamma: the least modulus of strong convexity."""
+        return -self.largest(-self.g.each(curvature.moduli)) if self.gamma is None else self.gamma
+
+    @cached_property
+    def first_move(self) -> float:
+        """The longest gradient step from zero: a length that scales with the problem even if x* = 0."""
+        smooth = self.g.only(lambda term: term.role != "other" and is_smooth(term))
+        slope, most = self.largest(norms(smooth.gradient(np.zeros_like(self.x0)))), self.curvatures[1]
+        return slope / most if most else 0.0
+
+    def largest(self, values: Array | float) -> float:
+        return float(self.network.max([np.max(values)])[0])
+
+    def refusal(self, message: str) -> InputError:
+        """An error that every rank raises alike, because it rests on global figures alone."""
+        error = InputError(message)
+        error.shared_by = self.network.ranks
+        return error

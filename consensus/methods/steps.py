@@ -1,0 +1,66 @@
+"""The step rule and the step conditions of the paper's methods, shared so that comparisons are fair."""
+
+from __future__ import annotations
+
+import math
+
+from consensus.methods.problem import Problem
+
+#: How much of the allowed range a default step uses.
+SAFETY = 0.99
+#: A step on the boundary must not pass or fail by the rounding of an eigenvalue.
+SLACK = 1e-12
+
+
+def balanced_tau(problem: Problem, power: int) -> float:
+    """The tau that damps the slowest mode of L^power about critically, at the problem's curvature."""
+    facts = problem.network.facts
+    if facts.edges == 0:
+        return 1 / (problem.curvatures[0] or problem.scale)
+    return math.sqrt((facts.gap / facts.norm) ** power) / problem.scale
+
+
+def plain_steps(problem: Problem, tau: float | None, lam: float | None, power: int) -> tuple[float, float]:
+    """Steps with lam ‖L‖^power < 1 − tau beta."""
+    norm, beta = problem.network.facts.norm**power, problem.h_lipschitz
+    if tau is None:
+        tau = balanced_tau(problem, power)
+        if beta and (room := 0.5 if lam is None else SAFETY * (1 - lam * norm)) > 0:
+            tau = min(tau, room / beta)
+        elif beta:
+            beta = 0.0  # lam is too large whatever tau is
+    if tau * beta >= 1:
+        raise problem.refusal(
+            f"tau = {tau:g} is too large for the smooth term: tau * beta must be below 1, and beta is "
+            f"{beta:.6g}. Take tau below {1 / beta:.6g}, or leave it out"
+        )
+    room = 1 - tau * beta
+    if lam is not None and lam * norm >= room * (1 - SLACK):
+        raise _too_large(problem, lam, power, "< 1 - tau * beta" if beta else "< 1", room)
+    return tau, lam or SAFETY * room / (norm or 1)
+
+
+def accelerated_steps(
+    problem: Problem, tau: float | None, lam: float | None, power: int
+) -> tuple[float, float]:
+    """The first tau, and lam with lam ‖L‖^power ≤ 1."""
+    norm = problem.network.facts.norm**power
+    if lam is not None and lam * norm > 1 + SLACK:
+        raise _too_large(problem, lam, power, "<= 1", 1.0)
+    if tau is None and problem.modulus > 0:
+        tau = 1 / problem.modulus
+    if tau is None or (problem.modulus == 0 and problem.gamma is None):
+        raise problem.refusal(
+            "acceleration needs every function to be strongly convex, and at least one reports no modulus. "
+            "Add a SquaredL2 term (--l2, with --no-intercept), give the modulus as gamma (--gamma), "
+            "or use primal"
+        )
+    return tau, lam or 1 / (norm or 1)
+
+
+def _too_large(problem: Problem, lam: float, power: int, condition: str, room: float) -> Exception:
+    norm, symbol = problem.network.facts.norm**power, problem.norm_symbol(power)
+    return problem.refusal(
+        f"lam = {lam:g} breaks the step condition lam * {symbol} {condition}, as {symbol} = {norm:.6g}. "
+        f"Take lam below {room / norm:.6g}, or leave it out"
+    )

@@ -1,0 +1,163 @@
+"""The curvature H_i behind the preconditioned metric: measured at each node, blended among neighbours."""
+
+from __future__ import annotations
+
+from math import ceil, sqrt
+
+import numpy as np
+
+from consensus.arrays import Array, chunks, diagonal, dots, plus
+from consensus.errors import unknown
+from consensus.functions import curvature
+from consensus.functions.composite import Composite
+from consensus.functions.losses import KinkedLoss, LeastSquares
+from consensus.methods.metric import pack, unpack
+from consensus.methods.problem import Problem
+
+METRICS = ("full", "diagonal", "scalar")
+#: A full matrix costs as many bytes as d/2 iterations, and d³ operations to factorize.
+FULL_DIMENSION = 300
+#: With P above 2.5 times the curvature of h, the over-relaxed method still converges.
+SMOOTH_MARGIN = 3.0
+#: At a refresh, curvature falls to no less than this share of what it was, lest the steps overshoot.
+MEMORY = 0.05
+#: Eigenvalues below this, on a unit diagonal, are rounding: the data do not reach those directions.
+NULL = 1e-11
+
+
+def _is_rough(f: Composite) -> bool:
+    """Whether the curvature is only a guess, to be corrected from the residuals."""
+    return isinstance(f.loss, KinkedLoss) or (curvature.is_probed(f) and (bool(f.other) or f.square is None))
+
+
+def _moves(f: Composite) -> bool:
+    return _is_rough(f) or (f.loss is not None and not isinstance(f.loss, LeastSquares))
+
+
+def _rows_held(f: Composite) -> Array:
+    return np.full(f.count, float(f.dim)) if f.loss is None else np.minimum(f.loss.counts, 4.0 * f.dim)
+
+
+class Survey:
+    def __init__(self, problem: Problem) -> None:
+        self._problem, self._network = problem, problem.network
+        self._parts = [part for part in (problem.g, problem.h) if part is not None]
+        uneven = [lambda f: f.square is not None and f.square.shape[1] > 1, lambda f: f.coupled, _moves]
+        flags = [any(part.any(test) for part in self._parts) for test in uneven]
+        rows = problem.g.each(_rows_held)
+        *found, held = self._network.sum([*flags, rows.sum()])
+        self.moves, self._empty = bool(found[2]), rows == 0
+        self._rough = problem.g.each(lambda f: np.full(f.count, _is_rough(f)))[:, None] > 0
+        default = (
+            "full" if found[1] and problem.g.dim <= FULL_DIMENSION else METRICS[1 if any(found[:2]) else 2]
+        )
+        self.kind = problem.metric or default
+        if self.kind not in METRICS:
+            raise problem.refusal(str(unknown("metric", self.kind, METRICS)))
+        self._rounds = self._blending_rounds(held / self._network.facts.nodes)
+        self._guess = problem.g.each(curvature.probed, problem.x0)[:, None]
+
+    def _blending_rounds(self, rows_per_node: float) -> int:
+        """More where the graph mixes slowly or nodes hold few rows; always few beside the iterations."""
+        facts = self._network.facts
+        if facts.edges == 0:
+            return 0
+        slowness = sqrt(facts.degree / facts.gap)
+        wanted = 3 * max(1.0, self._problem.g.dim / max(rows_per_node, 0.01) / 2)
+        return ceil(min(wanted, 1 + slowness))
+
+    def _own(self, x: Array) -> Array:
+        total = self._problem.g.each(lambda f, at: curvature.metric(f, at, self.kind), x)
+        if self._problem.h is not None:
+            total = plus(total, self._smooth_curvature(x))
+        return plus(total, self._guess) if self._guess.any() else total
+
+    def _smooth_curvature(self, x: Array | None) -> Array:
+        problem = self._problem
+        assert problem.h is not None
+        if problem.beta is not None:
+            return np.full((self._network.rows, 1), problem.beta)
+        own = problem.h.only(lambda term: term.role == "other").each(curvature.lipschitz, problem.x0)
+        if x is None:
+            return plus(problem.h.each(lambda f: curvature.bound(f, self.kind)), own[:, None])
+        return plus(problem.h.each(lambda f, at: curvature.metric(f, at, self.kind), x), own[:, None])
+
+    def with_smooth_term(self, proximal: Array) -> Array:
+        return (
+            proximal
+            if self._problem.h is None
+            else plus(proximal, SMOOTH_MARGIN * self._smooth_curvature(None))
+        )
+
+    def first(self, x: Array) -> Array:
+        """H at the start. Nodes without data take their neighbours' H, however far it has to travel."""
+        network, own = self._network, pack(self._own(x))
+        informed = own.any(axis=1) & ~(self._empty & (self._problem.h is None))
+        some, lacking = network.max([informed.any(), not informed.all()])
+        while some and lacking:
+            known = network.neighbour_sum(
+                network.exchange(np.column_stack([own, informed]) * informed[:, None])
+            )
+            reached = ~informed & (known[:, -1] > 0)
+            own[reached] = known[reached, :-1] / known[reached, -1:]
+            informed |= reached
+            lacking = network.max([not informed.all()])[0]
+        self._empty = self._empty | ~own.any(axis=1)
+        return _definite(unpack(self._blended(own, self._rounds), self.kind == "full"))
+
+    def again(
+        self, x: Array, old: Array, balance: Array, x_moved: Array, w_moved: Array
+    ) -> tuple[Array, Array]:
+        """H at x, and the factor on it that makes x and w move alike in the metric's norms."""
+        before, own = pack(old) / balance, pack(self._own(x))
+        own = np.where((self._empty | ~own.any(axis=1))[:, None], before, own)
+        spread = diagonal(old)
+        motion = np.column_stack([dots(w_moved, w_moved / spread), dots(x_moved, x_moved * spread)])
+        blended = self._blended(np.hstack([own, motion]), self._rounds)
+        dual, primal = blended[:, -2:-1], blended[:, -1:]
+        ratio = np.sqrt(np.divide(dual, primal, out=np.ones_like(dual), where=(dual > 0) & (primal > 0)))
+        balance = balance * np.where(self._rough, np.sqrt(np.clip(ratio, 1 / 16, 16)), 1)
+        new = (blended[:, :-2] + MEMORY * before) * balance
+        return _definite(unpack(new, self.kind == "full")), balance
+
+    def _blended(self, rows: Array, rounds: int) -> Array:
+        """Each round replaces a node's row by a mean over itself and its neighbours."""
+        network = self._network
+        for _ in range(rounds):
+            change = network.laplacian(rows)
+            change *= (2 / 3) / network.degrees
+            rows -= change
+        return rows
+
+    def condition(self) -> float:
+        """How much flatter than the metric the flattest direction may be."""
+        if self.kind != "scalar":
+            return 1.0
+        least, most = self._problem.curvatures
+        return sqrt(most / least) if least else 1.0
+
+
+def _definite(stack: Array) -> Array:
+    """Give the directions that have no curvature the least that any other has, in place."""
+    for part in chunks(len(stack), stack[0].size):
+        entries = diagonal(stack[part])
+        least = np.where(entries > 0, entries, np.inf).min(axis=1, keepdims=True)
+        filled = np.where(entries > 0, entries, np.where(np.isfinite(least), least, 1))
+        if stack.ndim == 2:
+            stack[part] = filled
+        elif np.isfinite(stack[part]).all():
+            stack[part] = _without_null_space(plus(stack[part], filled - entries))
+    return stack
+
+
+def _without_null_space(matrices: Array) -> Array:
+    roots = np.sqrt(diagonal(matrices))
+    units = roots[:, :, None] * roots[:, None, :]
+    try:
+        np.linalg.cholesky(plus(matrices / units, np.full((1, 1), -NULL)))
+    except np.linalg.LinAlgError:
+        values, vectors = np.linalg.eigh(matrices / units)
+        lift = np.where(values > NULL, values, np.inf).min(axis=1, keepdims=True) * (values <= NULL)
+        extra = (vectors * lift[:, None, :]) @ vectors.swapaxes(1, 2)
+        return np.asarray(matrices + (extra + extra.swapaxes(1, 2)) / 2 * units)
+    return matrices
