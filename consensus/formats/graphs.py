@@ -1,0 +1,131 @@
+"""From anything that names a graph to a `Graph`."""
+
+from __future__ import annotations
+
+import os
+import re
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from consensus.arrays import is_sparse
+from consensus.errors import InputError, import_extra, unknown
+from consensus.formats import edgelists, markup, matrices, numbered
+from consensus.formats.dot import read_dot
+from consensus.formats.text import Source
+from consensus.topology import generators
+from consensus.topology.graph import Edges, Graph
+
+
+def _read_matrix_market(source: Source) -> Edges:
+    matrix = matrices.read_matrix_market(source, "nodes")
+    return Edges.from_matrix(matrix, source, np.arange(1, matrix.shape[0] + 1))
+
+
+def _read_numpy(source: Source) -> Edges:
+    array = matrices.only_array(source, "nodes")
+    if (
+        not is_sparse(array)
+        and array.dtype.kind in "iu"
+        and array.shape[1:] == (2,)
+        and len(array) not in (0, 2)
+    ):
+        return edgelists.numbered_edges(array[:, 0], array[:, 1], None, False)
+    return Edges.from_matrix(array, source)
+
+
+READERS: dict[str, Callable[[Source], Edges]] = {
+    "edgelist": edgelists.read_edge_list,
+    "adjlist": edgelists.read_adjacency_list,
+    "adjacency": edgelists.read_adjacency_matrix,
+    "gml": markup.read_gml,
+    "graphml": markup.read_xml,
+    "gexf": markup.read_xml,
+    "json": markup.read_json,
+    "mtx": _read_matrix_market,
+    "metis": numbered.read_metis,
+    "pajek": numbered.read_pajek,
+    "dot": read_dot,
+    "numpy": _read_numpy,
+}
+_COMMENTS = r"(?:\s|[#%][^\n]*+|//[^\n]*+|/\*(?s:.*?)\*/)*+"
+#: How each format begins. Content decides before the name does.
+OPENINGS = {
+    "mtx": matrices.BANNER.pattern,
+    "graphml": r"\s*<(?:[?!]|graphml|gexf)",
+    "json": r'\s*(?:\{\s*["}]|\[\s*[\[{])',
+    "pajek": _COMMENTS + r"\*(?:vertices|network)",
+    "gml": _COMMENTS + r'(?:\w++\s++(?:"[^"]*+"|[\d.]++)\s++)*+graph\s*\[',
+    "dot": _COMMENTS
+    + r'(?:strict\s+)?(?:di)?graph(?:\s+[\w.]+|\s*"[^"]*")?'
+    + _COMMENTS
+    + r"\{(?!['}].*\n.)",
+}
+SUFFIXES = {".graph": "metis", ".net": "pajek", ".paj": "pajek", ".gv": "dot", ".edges": "edgelist"}
+
+
+def _detect(source: Source) -> str:
+    if source.is_numpy:
+        return "numpy"
+    if source.suffix in (".npy", ".npz", ".pkl", ".pickle", ".gpickle"):
+        raise source.error(
+            "this is no NumPy array, and pickles are never loaded. Save the graph in another format"
+        )
+    head = source.text[: 2**16]
+    for name, opening in OPENINGS.items():
+        if re.match(opening, head, re.IGNORECASE):
+            return name
+    named = SUFFIXES.get(source.suffix, source.suffix[1:])
+    if named in READERS:
+        return named
+    if numbered.is_metis(source):
+        return "metis"
+    return "adjacency" if edgelists.is_adjacency_matrix(source) else "edgelist"
+
+
+def _from_zoo(spec: str) -> Edges:
+    topohub = import_extra("topohub", "zoo", f"the graph {spec}")
+    folder = Path(topohub.__file__).parent / "data"
+    files = {
+        path.stem: path for group in ("sndlib", "topozoo") for path in sorted((folder / group).glob("*.json"))
+    }
+    wanted = spec.partition(":")[2].strip()
+    ranked = sorted(files, key=lambda name: (files[name].parent.name != "topozoo", name != wanted))
+    name = wanted if wanted in files else next((n for n in ranked if n.lower() == wanted.lower()), None)
+    if name is None:
+        raise unknown("zoo topology", wanted, files)
+    return markup.from_node_link(Source(spec), topohub.get(f"{files[name].parent.name}/{name}"))
+
+
+def names_a_file(graph: str) -> bool:
+    return not graph.lower().startswith("zoo:") and not generators.is_spec(graph)
+
+
+def load_graph(graph: Any, *, weighted: bool = False, file_format: str | None = None) -> Graph:
+    """A networkx graph, an adjacency matrix, a spec or a path."""
+    if isinstance(graph, Graph):
+        return graph
+    if hasattr(graph, "is_directed"):
+        return Graph.from_edges(Edges.from_networkx(graph), "the graph", weighted=weighted)
+    if is_sparse(graph) or isinstance(graph, np.ndarray):
+        return Graph.from_edges(Edges.from_matrix(graph, "the graph"), "the graph", weighted=weighted)
+    if not isinstance(graph, str | os.PathLike):
+        raise InputError(
+            f"a {type(graph).__name__} is not a graph: give a networkx graph, an adjacency matrix, "
+            "a spec such as 'ring:32', or a path"
+        )
+    if isinstance(graph, str) and not os.path.isfile(graph):
+        if graph.lower().startswith("zoo:"):
+            return Graph.from_edges(_from_zoo(graph), graph, weighted=weighted)
+        if generators.is_spec(graph) or (
+            re.fullmatch(r"[\w-]+(:[^/]*)?", graph) and not os.path.exists(graph)
+        ):
+            return generators.generate(graph, weighted=weighted)
+    if file_format is not None and file_format.lower() not in READERS:
+        raise unknown("graph format", file_format, READERS)
+    source = Source(graph)
+    return Graph.from_edges(
+        READERS[(file_format or _detect(source)).lower()](source), source, weighted=weighted
+    )

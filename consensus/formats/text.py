@@ -1,0 +1,109 @@
+"""From a path to clean text: unpacking, decoding and line ends, in one place for every format."""
+
+from __future__ import annotations
+
+import codecs
+import importlib
+import io
+import re
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cached_property
+from os import PathLike
+from pathlib import Path
+
+from consensus.errors import ConsensusError, InputError
+from consensus.limits import check_limit
+
+PACKERS = {b"\x1f\x8b": "gzip", b"BZh91AY": "bz2", b"\xfd7zXZ": "lzma"}
+MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+PIECE = 2**24
+
+
+class Source:
+    """One input file."""
+
+    def __init__(self, path: str | PathLike[str]) -> None:
+        self.path = Path(path).expanduser()
+        self.name = str(path)
+        self.suffix = Path(re.sub(r"\.(gz|bz2|xz)$", "", self.path.name.lower())).suffix
+        self.packed = False
+
+    def __str__(self) -> str:
+        return self.name
+
+    def error(self, message: str, line: int | None = None) -> InputError:
+        return InputError(f"{self}{f', line {line}' if line else ''}: {message}")
+
+    @contextmanager
+    def parsing(self, kind: str) -> Iterator[None]:
+        """Turn whatever a library's parser raises into one message."""
+        try:
+            yield
+        except ConsensusError:
+            raise
+        except Exception as error:
+            detail = f"{error} is missing" if isinstance(error, KeyError) else str(error)[:200]
+            raise self.error(
+                f"cannot be read as {kind} ({detail}). Mend the file, or name its format"
+            ) from None
+
+    @cached_property
+    def data(self) -> bytes:
+        try:
+            check_limit("unpacked bytes", self.path.stat().st_size, self)
+            with self.path.open("rb") as file:
+                data = self._within_limit(file) if not self.path.is_file() else file.read()
+        except OSError as error:
+            raise self.error(f"{(error.strerror or 'cannot be read').lower()}. Check the path") from None
+        magic = re.sub(rb"^BZh\d", b"BZh9", data[:7])
+        for start, module in PACKERS.items():
+            if magic.startswith(start):
+                self.packed = True
+                data = self._unpack(data, module)
+        if not data or data.isspace():
+            raise self.error("the file is empty. Check the path, or save it again")
+        return data
+
+    def _unpack(self, data: bytes, module: str) -> bytes:
+        packer = importlib.import_module(module)
+        try:
+            if module == "gzip":  # its last four bytes state the size; the count below catches a false one
+                size = int.from_bytes(data[-4:], "little")
+                check_limit("unpacked bytes", size if 500 * len(data) < size < 1100 * len(data) else 0, self)
+            return self._within_limit(packer.open(io.BytesIO(data)))
+        except (OSError, EOFError, zlib.error, getattr(packer, "LZMAError", EOFError)):
+            raise self.error("the compressed file is damaged or cut short. Fetch it again") from None
+
+    def _within_limit(self, stream: io.BufferedIOBase) -> bytes:
+        whole = io.BytesIO()
+        while piece := stream.read(PIECE):
+            check_limit("unpacked bytes", whole.tell() + len(piece), self)
+            whole.write(piece)
+        return whole.getvalue()
+
+    @cached_property
+    def text(self) -> str:
+        data = self.data
+        encoding = next((name for mark, name in MARKS.items() if data.startswith(mark)), "utf-8")
+        head = data[:400]
+        if encoding == "utf-8" and head.count(0) > len(head) / 3:
+            encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+        try:
+            text = data.decode(encoding)
+        except UnicodeDecodeError:
+            text = data.decode("cp1252", errors="surrogateescape").encode(errors="backslashreplace").decode()
+        text = text.lstrip("\ufeff").rstrip("\x1a\0")
+        if "\0" in text:
+            raise self.error("this is a binary file of no known format. Save it as text, such as CSV")
+        return text.replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text
+
+    @property
+    def is_numpy(self) -> bool:
+        return self.data.startswith((b"\x93NUMPY", b"PK\x03\x04"))
