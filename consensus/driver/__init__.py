@@ -1,0 +1,1 @@
+"""Runs a method: placing the problem on ranks, stopping, checkpoints and the result."""

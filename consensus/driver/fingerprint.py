@@ -1,0 +1,43 @@
+"""Recognizes a problem by how its functions behave, since a user's object cannot be hashed."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from consensus.arrays import Array
+from consensus.functions.composite import Composite
+from consensus.functions.foreign import Foreign
+from consensus.methods.problem import Problem
+
+#: Wide enough for another rank count's rounding.
+TOLERANCE = 1e-11
+
+
+def _marks(f: Composite) -> Array:
+    """Positive sums for each node, which change with any of its parameters."""
+    stream = np.random.default_rng(0)
+    columns = []
+    for size in (1e-3, 1.0, 1e3):
+        point = np.tile(size * stream.standard_normal(f.dim), (f.count, 1))
+        weights = stream.uniform(1, 2, f.dim)
+        values, moves = np.zeros(f.count), np.zeros(f.count)
+        for term in f.terms:
+            if term.constrains and (not isinstance(term, Foreign) or term.has_prox):
+                moves += np.abs(term.proxes(point, 1.0)) @ weights
+            else:
+                values += np.abs(f.only(lambda other, term=term: other is term).values(point))  # type: ignore[misc]
+        columns += [values, moves]
+    return np.column_stack(columns)
+
+
+def fingerprints(problem: Problem) -> Array:
+    with np.errstate(all="ignore"):
+        marks = problem.g.each(_marks)
+        smooth = np.zeros_like(marks) if problem.h is None else problem.h.each(_marks)
+    start = np.abs(problem.x0 + np.abs(problem.x0) / 2) @ np.linspace(1, 2, problem.g.dim)
+    return np.column_stack([marks, smooth, start])
+
+
+def first_mismatch(saved: Array, current: Array) -> int | None:
+    same = np.isclose(saved, current, rtol=TOLERANCE, atol=0, equal_nan=True).all(axis=1)
+    return None if same.all() else int(same.argmin())

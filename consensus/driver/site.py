@@ -1,0 +1,81 @@
+"""The graph, laid out on the ranks. Only the leader ever holds all of it."""
+
+from __future__ import annotations
+
+import os
+from typing import Any
+
+import numpy as np
+
+from consensus.arrays import Array
+from consensus.errors import InputError, muted
+from consensus.network.base import GraphFacts, Network
+from consensus.network.team import Team
+from consensus.topology import partition as parts
+from consensus.topology.distances import diameter_range
+from consensus.topology.graph import Graph
+from consensus.topology.spectrum import estimate
+from consensus.topology.weights import weigh
+
+
+class Site:
+    def __init__(
+        self,
+        team: Team,
+        graph: Any,
+        *,
+        weighted: bool = False,
+        partition: Any = None,
+        largest_component: bool = False,
+        graph_format: str | None = None,
+    ) -> None:
+        self.team = team
+        #: Reductions made while the data were prepared, which the ledger of each run includes.
+        self.reductions = 0
+        self._plans: dict[str, tuple[parts.Block, GraphFacts]] = {}
+        self.graph: Graph | None = None
+        self.owners = np.zeros(0, dtype=np.int32)
+
+        def load() -> Graph:
+            from consensus.formats.graphs import load_graph
+
+            return load_graph(graph, weighted=weighted, file_format=graph_format)
+
+        def place() -> list[tuple[Array, Array, int]]:
+            whole = self.graph or load()
+            whole = self.graph = whole.largest_component() if largest_component else whole
+            whole.require_connected()
+            self.owners = parts.assign(whole, team.size, partition)
+            return [(nodes, whole.labels[nodes], whole.nodes) for nodes in parts.nodes_by_rank(self.owners)]
+
+        if team.size > 1:
+            with team.together(), muted(not team.leads):
+                if isinstance(graph, str | os.PathLike):
+                    identity = str(graph)
+                else:
+                    own = load()
+                    identity = f"{own.nodes} nodes and {own.edges} edges (hash {own.digest()})"
+                    self.graph = own if team.leads else None
+            team.require_same({"graph": identity})
+        self.nodes, self.labels, self.total = team.deal(place)
+
+    def network(self, weights: str, *, measure_reach: bool = False) -> Network:
+        """A new network with an empty ledger. The caller closes it."""
+        if weights not in self._plans:
+            self._plans[weights] = self.team.deal(lambda: self._plan(weights, measure_reach))
+        network = self.team.network(*self._plans[weights])
+        network.ledger.reductions = self.reductions
+        return network
+
+    def _plan(self, weights: str, measure_reach: bool) -> list[tuple[parts.Block, GraphFacts]]:
+        if self.graph is None:
+            raise InputError("the graph has been released")
+        graph = weigh(self.graph, weights)
+        reach = diameter_range(graph, searches=16)[1] if measure_reach and graph.edges else graph.nodes - 1
+        degree = float(graph.adjacency.data.sum()) / graph.nodes
+        facts = GraphFacts(graph.nodes, graph.edges, *estimate(graph), degree, reach, graph.digest(), weights)
+        return [(block, facts) for block in parts.blocks(graph, self.owners)]
+
+    def release_graph(self) -> None:
+        """Forget the whole graph, so that the leader's memory too follows its own nodes."""
+        self.graph, self.owners = None, np.zeros(0, dtype=np.int32)

@@ -1,0 +1,114 @@
+"""Gives each node its rows: dealt from one file by the leader, or read from the node's own file."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from consensus.arrays import Array, stack_rows
+from consensus.driver.site import Site
+from consensus.errors import InputError, log, muted, plural
+from consensus.formats.datasets import open_data
+from consensus.formats.encoding import (
+    Schema,
+    Selection,
+    Shard,
+    feature_names,
+    ordered_classes,
+    settle,
+    spelled,
+)
+from consensus.topology.partition import nodes_by_rank
+
+SPLITS = ("contiguous", "random", "sorted")
+#: The path, and the format, header and decimal mark if the user gave them.
+Opening: TypeAlias = tuple[str, str | None, bool | None, str | None]
+
+
+@dataclass
+class Dealt:
+    """This process's rows, node after node."""
+
+    features: Any
+    targets: Array
+    counts: Array
+    summary: dict[str, Any]
+    whole: tuple[Any, Array] | None = None
+
+
+def _summary(schema: Schema, selection: Selection) -> dict[str, Any]:
+    summary = {"rows": schema.rows, "target": schema.target, "features": feature_names(schema, selection)}
+    if selection.classifies:
+        negative, positive = map(spelled, ordered_classes(schema))
+        summary |= {"positive_class": positive, "negative_class": negative}
+        log.warning("class %s is positive, and class %s is negative", positive, negative)
+    return summary
+
+
+def deal_rows(
+    site: Site, how: Opening, selection: Selection, split: str, seed: int, keep_whole: bool
+) -> Dealt:
+    wholes = []
+
+    def read() -> list[Dealt]:
+        shard = Shard(open_data(*how), selection)
+        schema = settle([shard.schema], selection)
+        features, targets = shard.encode(schema)
+        wholes.append((features, targets))
+        order, counts = (
+            _in_blocks(targets, site.total, split, seed) if shard.groups is None else _by_name(site, shard)
+        )
+        rank_of_row, summary = np.repeat(site.owners, counts), _summary(schema, selection)
+        rows = [order[rank_of_row == rank] for rank in range(site.team.size)]
+        nodes = nodes_by_rank(site.owners)
+        return [
+            Dealt(features[own], targets[own], counts[held], summary)
+            for own, held in zip(rows, nodes, strict=True)
+        ]
+
+    dealt = site.team.deal(read)
+    dealt.whole = wholes[0] if wholes and keep_whole else None
+    return dealt
+
+
+def _in_blocks(targets: Array, nodes: int, split: str, seed: int) -> tuple[Array, Array]:
+    """The order of the rows, and how many each node takes: as `numpy.array_split` deals them."""
+    rows = len(targets)
+    counts = rows // nodes + (np.arange(nodes) < rows % nodes)
+    if split == "random":
+        return np.random.default_rng(seed).permutation(rows), counts
+    return np.argsort(targets, kind="stable") if split == "sorted" else np.arange(rows), counts
+
+
+def _by_name(site: Site, shard: Shard) -> tuple[Array, Array]:
+    assert site.graph is not None and shard.groups is not None
+    position = {str(label): node for node, label in enumerate(site.graph.labels.tolist())}
+    names = [spelled(value) for value in shard.groups.tolist()]
+    if strays := sorted(set(names) - position.keys()):
+        raise InputError(
+            f"{shard.schema.source}: the --split-by column names {strays[0]!r}, which is no node of the graph. "
+            f"Its nodes are {', '.join(list(position)[:8])}{', ...' * (len(position) > 8)}"
+        )
+    holder = np.array([position[name] for name in names])
+    counts = np.bincount(holder, minlength=site.total)
+    if (counts == 0).any():
+        log.warning("%s got no rows, and will only relay", plural(int((counts == 0).sum()), "node"))
+    return np.argsort(holder, kind="stable"), counts
+
+
+def read_shards(site: Site, how: Opening, selection: Selection) -> Dealt:
+    """Each rank opens its own nodes' files. One reduction settles their schemas; no row travels."""
+    team = site.team
+    with team.together():
+        paths = [how[0].replace("{node}", str(label)) for label in site.labels.tolist()]
+        shards = [Shard(open_data(path, *how[1:]), selection) for path in paths]
+    site.reductions += 1
+    everyone = team.allgather(list(zip(site.nodes.tolist(), (shard.schema for shard in shards), strict=True)))
+    in_order = sorted((pair for own in everyone for pair in own), key=lambda pair: pair[0])
+    with team.together(), muted(not team.leads):
+        schema = settle([schema for _, schema in in_order], selection)
+        features, targets = zip(*(shard.encode(schema) for shard in shards), strict=True)
+        counts = np.array([len(own) for own in targets])
+        return Dealt(stack_rows(features), np.concatenate(targets), counts, _summary(schema, selection))

@@ -1,0 +1,56 @@
+"""The solution that `compare` measures against."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from contextlib import closing
+
+import numpy as np
+
+from consensus.arrays import Array
+from consensus.driver.inputs import Inputs
+from consensus.driver.loop import Run
+from consensus.driver.options import Options
+from consensus.driver.result import Status
+from consensus.driver.site import Site
+from consensus.driver.solve import start
+from consensus.errors import InputError, log
+from consensus.functions import SquaredL2, curvature, solvers
+from consensus.functions.base import Term
+from consensus.functions.composite import Composite
+from consensus.methods.survey import FULL_DIMENSION
+
+PROXIMAL_STEPS = 300
+
+
+def centralized(terms: Sequence[Term], dim: int) -> Array:
+    """The proximal point method with very long steps, on all the data at once."""
+    f, x = Composite(terms, 1, dim), np.zeros((1, dim))
+    scales = curvature.metric(f, x, "diagonal")
+    scales = np.where(scales > 0, scales, scales.max() or 1)
+    if dim <= FULL_DIMENSION and not any(isinstance(term, SquaredL2) for term in terms):
+        values = np.linalg.eigvalsh(curvature.metric(f, x, "full")[0] / np.sqrt(scales * scales.T))
+        if values[0] < 1e-13 * values[-1]:
+            log.warning(
+                "the features are dependent, so methods may reach different solutions; --l2 leaves one"
+            )
+    for damping in (1e-2, 1e-4, 1e-6, 1e-8):
+        solve = solvers.solver(f, damping * scales)
+        for _ in range(PROXIMAL_STEPS if damping < 1e-7 else 3):
+            x, previous = solve(x, 0.0), x
+            if damping < 1e-5 and np.linalg.norm(x - previous) <= 1e-11 * np.linalg.norm(x):
+                return np.asarray(x[0])
+    if np.linalg.norm(x - previous) <= 1e-8 * np.linalg.norm(x):
+        return np.asarray(x[0])
+    raise InputError("the centralized problem has no finite solution, as when classes separate: add --l2")
+
+
+def by_consensus(site: Site, inputs: Inputs, accuracy: float) -> Array:
+    """Where nobody holds all the functions: a run far past the accuracy that will be measured."""
+    options = Options(tol=max(1e-13, 1e-4 * accuracy), progress=False)
+    with closing(site.network(options.weighting)) as network:
+        result = Run(site, start(network, inputs, options), options, None).finish()
+    if result.status is not Status.CONVERGED:
+        message = f"the run that finds the reference solution ended as {result.status}: pass reference=, or add --l2"
+        raise site.team.shared(InputError(message))
+    return result.x
