@@ -73,5 +73,10 @@ def import_extra(module: str, extra: str, purpose: str) -> Any:
         ) from None
 
 
+def printable(text: str) -> str:
+    """Names come from users' files, and a control character in one must not steer the terminal."""
+    return "".join(char if char.isprintable() or char == "\n" else repr(char)[1:-1] for char in text)
+
+
 def plural(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"

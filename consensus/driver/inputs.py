@@ -49,7 +49,7 @@ def prepare(site: Site, functions: Any, h: Any = None, dim: int | None = None, x
     with team.together():
         g = LocalFunctions.build(g_stacks, size, site.labels)
         smooth = LocalFunctions.build(h_stacks, size, site.labels) if h_stacks else None
-        _check_roles(g, smooth)
+        check_roles(g, smooth)
         return Inputs(g, smooth, _rows(site, start, size))
 
 
@@ -111,7 +111,7 @@ def _only_dimension(found: dict[int, str]) -> int:
     return size
 
 
-def _check_roles(g: LocalFunctions, h: LocalFunctions | None) -> None:
+def check_roles(g: LocalFunctions, h: LocalFunctions | None) -> None:
     for _, f in g.groups:
         if isinstance(f.other, Foreign) and not f.other.has_prox:
             raise InputError(f"{f.other.name} has a gradient but no prox: pass it as the smooth term h=")

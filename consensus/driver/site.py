@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from consensus.arrays import Array
-from consensus.errors import InputError, muted
+from consensus.errors import muted
 from consensus.network.base import GraphFacts, Network
 from consensus.network.team import Team
 from consensus.topology import partition as parts
@@ -59,6 +59,12 @@ class Site:
             team.require_same({"graph": identity})
         self.nodes, self.labels, self.total = team.deal(place)
 
+    @property
+    def whole(self) -> Graph:
+        """The whole graph: on the leader alone, and until it is released."""
+        assert self.graph is not None
+        return self.graph
+
     def network(self, weights: str, *, measure_reach: bool = False) -> Network:
         """A new network with an empty ledger. The caller closes it."""
         if weights not in self._plans:
@@ -68,9 +74,7 @@ class Site:
         return network
 
     def _plan(self, weights: str, measure_reach: bool) -> list[tuple[parts.Block, GraphFacts]]:
-        if self.graph is None:
-            raise InputError("the graph has been released")
-        graph = weigh(self.graph, weights)
+        graph = weigh(self.whole, weights)
         reach = diameter_range(graph, searches=16)[1] if measure_reach and graph.edges else graph.nodes - 1
         degree = float(graph.adjacency.data.sum()) / graph.nodes
         facts = GraphFacts(graph.nodes, graph.edges, *estimate(graph), degree, reach, graph.digest(), weights)

@@ -83,8 +83,8 @@ def _in_blocks(targets: Array, nodes: int, split: str, seed: int) -> tuple[Array
 
 
 def _by_name(site: Site, shard: Shard) -> tuple[Array, Array]:
-    assert site.graph is not None and shard.groups is not None
-    position = {str(label): node for node, label in enumerate(site.graph.labels.tolist())}
+    assert shard.groups is not None
+    position = {str(label): node for node, label in enumerate(site.whole.labels.tolist())}
     names = [spelled(value) for value in shard.groups.tolist()]
     if strays := sorted(set(names) - position.keys()):
         raise InputError(

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,6 +17,14 @@ from consensus.functions.local import LocalFunctions
 from consensus.network.base import Network
 
 Operator = Callable[[Array], Array]
+
+
+class Norm(NamedTuple):
+    """Default steps rest on the upper bound. A user's step is refused only on the lower one."""
+
+    symbol: str
+    upper: float
+    lower: float
 
 
 @dataclass
@@ -36,9 +45,10 @@ class Problem:
         """A and Aᵀ of the constraint A x = 0."""
         return self.network.laplacian, self.network.laplacian
 
-    def norm_symbol(self, power: int) -> str:
-        """How messages name the norm in a step condition."""
-        return "||L||" if power == 1 else "||L||^2"
+    def norm(self, power: int) -> Norm:
+        """The norm in the step condition of a method that applies L `power` times per iteration."""
+        facts = self.network.facts
+        return Norm("||L||" if power == 1 else "||L||^2", facts.norm**power, facts.norm_floor**power)
 
     @cached_property
     def curvatures(self) -> tuple[float, float]:

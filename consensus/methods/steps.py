@@ -22,10 +22,10 @@ def balanced_tau(problem: Problem, power: int) -> float:
 
 def plain_steps(problem: Problem, tau: float | None, lam: float | None, power: int) -> tuple[float, float]:
     """Steps with lam ‖L‖^power < 1 − tau beta."""
-    norm, beta = problem.network.facts.norm**power, problem.h_lipschitz
+    norm, beta = problem.norm(power), problem.h_lipschitz
     if tau is None:
         tau = balanced_tau(problem, power)
-        if beta and (room := 0.5 if lam is None else SAFETY * (1 - lam * norm)) > 0:
+        if beta and (room := 0.5 if lam is None else SAFETY * (1 - lam * norm.lower)) > 0:
             tau = min(tau, room / beta)
         elif beta:
             beta = 0.0  # lam is too large whatever tau is
@@ -35,31 +35,31 @@ def plain_steps(problem: Problem, tau: float | None, lam: float | None, power: i
             f"{beta:.6g}. Take tau below {1 / beta:.6g}, or leave it out"
         )
     room = 1 - tau * beta
-    if lam is not None and lam * norm >= room * (1 - SLACK):
+    if lam is not None and lam * norm.lower >= room * (1 - SLACK):
         raise _too_large(problem, lam, power, "< 1 - tau * beta" if beta else "< 1", room)
-    return tau, lam or SAFETY * room / (norm or 1)
+    return tau, lam or SAFETY * room / (norm.upper or 1)
 
 
 def accelerated_steps(
     problem: Problem, tau: float | None, lam: float | None, power: int
 ) -> tuple[float, float]:
     """The first tau, and lam with lam ‖L‖^power ≤ 1."""
-    norm = problem.network.facts.norm**power
-    if lam is not None and lam * norm > 1 + SLACK:
+    norm = problem.norm(power)
+    if lam is not None and lam * norm.lower > 1 + SLACK:
         raise _too_large(problem, lam, power, "<= 1", 1.0)
     if tau is None and problem.modulus > 0:
         tau = 1 / problem.modulus
-    if tau is None or (problem.modulus == 0 and problem.gamma is None):
+    if tau is None or problem.modulus == 0:
         raise problem.refusal(
             "acceleration needs every function to be strongly convex, and at least one reports no modulus. "
             "Add a SquaredL2 term (--l2, with --no-intercept), give the modulus as gamma (--gamma), "
             "or use primal"
         )
-    return tau, lam or 1 / (norm or 1)
+    return tau, lam or 1 / (norm.upper or 1)
 
 
 def _too_large(problem: Problem, lam: float, power: int, condition: str, room: float) -> Exception:
-    norm, symbol = problem.network.facts.norm**power, problem.norm_symbol(power)
+    symbol, _, norm = problem.norm(power)
     return problem.refusal(
         f"lam = {lam:g} breaks the step condition lam * {symbol} {condition}, as {symbol} = {norm:.6g}. "
         f"Take lam below {room / norm:.6g}, or leave it out"

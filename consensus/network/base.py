@@ -27,6 +27,7 @@ class GraphFacts:
     edges: int
     gap: float  # lambda_2; an estimate on large graphs
     norm: float  # an upper bound on lambda_max
+    norm_floor: float  # a lower bound on it; the same as `norm` on small graphs
     degree: float  # the mean weighted degree
     reach: int  # an upper bound on the diameter
     digest: str

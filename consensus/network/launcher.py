@@ -53,7 +53,7 @@ def launch_command(ranks: int) -> tuple[list[str], dict[str, str]]:
     if not any(variable in environment for variable in world.THREAD_VARIABLES):
         environment.update(dict.fromkeys(world.THREAD_VARIABLES, "1"))
     if open_mpi:
-        command += ["--quiet", "--oversubscribe", *(["--allow-run-as-root"] if os.geteuid() == 0 else [])]
+        command += ["--oversubscribe", *(["--allow-run-as-root"] if os.geteuid() == 0 else [])]
         if ranks > cores():
             command += ["--bind-to", "none"]
             environment.setdefault("OMPI_MCA_mpi_yield_when_idle", "1")
@@ -67,8 +67,11 @@ def _end_with_parent() -> None:
         ctypes.CDLL(None).prctl(PR_SET_PDEATHSIG, signal.SIGTERM)
 
 
-def run_on_ranks(ranks: int, arguments: Sequence[str]) -> int:
-    """Run Python with `arguments` on `ranks` ranks, and return the job's exit status."""
+def run_on_ranks(ranks: int, arguments: Sequence[str], *, interrupts: bool = False) -> int:
+    """Run Python with `arguments` on `ranks` ranks, and return the job's exit status.
+
+    With `interrupts`, a signal that stopped the job then stops the caller too.
+    """
     command, environment = launch_command(ranks)
     # mpiexec answers Ctrl-C by killing the ranks. In a session of its own it hears only what we pass
     # on: first SIGUSR1, which it forwards so that the ranks stop in order, and SIGTERM if asked again.
@@ -92,4 +95,6 @@ def run_on_ranks(ranks: int, arguments: Sequence[str]) -> int:
     finally:
         for number, handler in previous.items():
             signal.signal(number, handler)
+    if asked and interrupts:
+        raise KeyboardInterrupt
     return status if status in (0, 1, 2) else 1

@@ -10,7 +10,7 @@ from contextlib import AbstractContextManager, nullcontext, suppress
 from types import TracebackType
 from typing import Any, NoReturn
 
-from consensus.errors import ConsensusError, InputError
+from consensus.errors import ConsensusError, InputError, printable
 
 #: The variables in which Open MPI, MPICH and its relatives, and srun tell a process its rank and the size.
 LAUNCHERS = (
@@ -93,7 +93,7 @@ def one_blas_thread() -> AbstractContextManager[Any]:
 
 def _describe(error: BaseException, rank: int) -> str:
     if isinstance(error, ConsensusError):
-        return f"consensus: error: {error}\n"
+        return printable(f"consensus: error: {error}\n")
     return f"consensus: error: rank {rank} failed\n" + "".join(traceback.format_exception(error))
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import warnings
+from collections.abc import Callable
 
 import numpy as np
 
@@ -19,35 +20,36 @@ NORM_MARGIN = 1.02
 FACTORIZED_FRONT = 3000
 
 
-def estimate(graph: Graph) -> tuple[float, float]:
-    """An estimate of lambda_2 and an upper bound on lambda_max, in time linear in the edges."""
+def estimate(graph: Graph) -> tuple[float, float, float]:
+    """lambda_2 roughly, and lambda_max from above and from below, in time linear in the edges."""
     if graph.nodes <= DENSE_NODES:
-        return exact(graph)
+        gap, top = exact(graph)
+        return gap, top, top
     laplacian = graph.laplacian()
     strength = laplacian.diagonal()
     always_safe = float((strength[graph.tails] + strength[graph.adjacency.indices]).max())
     noise = np.random.default_rng(0).standard_normal(graph.nodes)
-    top = _ritz_values(laplacian, noise)[-1]
+    top = float(ritz_values(laplacian.dot, noise, centred=True)[-1])
     # Half a cosine wave along the graph's longest axis is already close to the slowest mode.
     hops = far_hops(graph)
-    gap = _ritz_values(laplacian, np.cos(np.pi * hops / hops.max()) + 1e-6 * noise)[0]
-    return float(max(gap, 1e-16 * top)), min(always_safe, NORM_MARGIN * float(top))
+    gap = ritz_values(laplacian.dot, np.cos(np.pi * hops / hops.max()) + 1e-6 * noise, centred=True)[0]
+    return float(max(gap, 1e-16 * top)), min(always_safe, NORM_MARGIN * top), top
 
 
-def _ritz_values(laplacian: Sparse, start: Array) -> Array:
-    """A fixed number of Lanczos steps orthogonal to the constants. ARPACK yields nothing unconverged."""
-    vector = start - start.mean()
+def ritz_values(product: Callable[[Array], Array], start: Array, *, centred: bool) -> Array:
+    """A fixed number of Lanczos steps, as ARPACK yields nothing unconverged. `centred` skips the constants."""
+    vector = start - centred * start.mean()
     vector /= np.linalg.norm(vector)
     previous = np.zeros_like(vector)
     diagonal: list[float] = []
     below = [0.0]
     for _ in range(LANCZOS_STEPS):
-        image = laplacian @ vector
+        image = product(vector)
         diagonal.append(image @ vector)
         previous *= below[-1]
         image -= previous
         image -= diagonal[-1] * vector
-        image -= image.mean()
+        image -= centred * image.mean()
         below.append(float(np.linalg.norm(image)))
         if below[-1] <= 1e-9 * max(diagonal):
             break

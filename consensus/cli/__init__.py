@@ -1,0 +1,53 @@
+"""The `consensus` command."""
+
+from __future__ import annotations
+
+import importlib
+import logging
+import os
+import sys
+from collections.abc import Sequence
+from contextlib import redirect_stdout
+from io import StringIO
+
+from consensus.cli.parser import build_parser
+from consensus.errors import ConsensusError, InputError, log, muted
+from consensus.network import world
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    words = list(sys.argv[1:] if argv is None else argv)
+    rank, size = world.launch() or (0, 0)
+    notes = logging.StreamHandler()
+    notes.setFormatter(logging.Formatter("note: %(message)s"))
+    log.addHandler(notes)
+    try:
+        with muted(rank > 0):
+            with redirect_stdout(StringIO() if rank else sys.stdout):
+                arguments = build_parser().parse_args(words)
+            arguments.words = words
+            command = importlib.import_module(f"consensus.cli.{arguments.command}")
+            ranks = getattr(arguments, "ranks", None)
+            if ranks is not None and not size:
+                from consensus.cli.ranks import relaunch
+
+                return relaunch(arguments)
+            if ranks not in (None, size):
+                raise InputError(
+                    f"the launcher started {size} ranks, but --ranks says {ranks}: leave --ranks out"
+                )
+            return int(command.main(arguments))
+    except ConsensusError as error:
+        world.report(error)
+        return error.exit_status
+    except MemoryError:
+        world.report(ConsensusError("out of memory: use --metric diagonal, a smaller problem, or more ranks"))
+        return 1
+    except KeyboardInterrupt:
+        world.report(ConsensusError("interrupted"))
+        return 1
+    except BrokenPipeError:  # the reader, such as `head`, has seen enough
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 1
+    finally:
+        log.removeHandler(notes)

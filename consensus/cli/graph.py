@@ -1,0 +1,61 @@
+"""`consensus graph`"""
+
+from __future__ import annotations
+
+from argparse import Namespace
+
+from consensus.cli import output
+from consensus.experiments import plots, records
+from consensus.experiments.describe import describe
+from consensus.formats.export import export_graph
+from consensus.formats.graphs import load_graph
+from consensus.network.team import join
+from consensus.topology.design import Suggestion, suggest_edges
+from consensus.topology.weights import weigh
+
+
+def main(arguments: Namespace) -> int:
+    with join() as team:
+        team.from_leader(lambda: _report(arguments))
+    return 0
+
+
+def _report(arguments: Namespace) -> None:
+    if arguments.plot is not None:
+        plots.check_target(arguments.plot)
+    graph = load_graph(
+        arguments.graph, weighted=arguments.weights == "given", file_format=arguments.graph_format
+    )
+    graph = weigh(
+        graph.largest_component() if arguments.largest_component else graph, arguments.weights or "unit"
+    )
+    facts = describe(graph)
+    suggestions: list[Suggestion] = []
+    if arguments.suggest_edges is not None:
+        suggestions, graph = suggest_edges(graph, arguments.suggest_edges)
+    if arguments.export is not None:
+        export_graph(graph, arguments.export)
+    if arguments.plot is not None:
+        plots.plot_graph(graph, [(link.source, link.target) for link in suggestions], arguments.plot)
+    if arguments.json:
+        after = (
+            {"suggested_edges": suggestions, "lambda_2_after": suggestions[-1].lambda_2}
+            if suggestions
+            else {}
+        )
+        print(records.to_json(facts | after))
+        return
+    output.print_facts(
+        {
+            name: "none" if v is None else format(v, "," if isinstance(v, int) else ".6g")
+            for name, v in facts.items()
+        }
+    )
+    if suggestions:
+        gaps = [facts["lambda_2"], *(link.lambda_2 for link in suggestions)]
+        rows = [
+            (f"{s.source} - {s.target}", f"{gaps[i]:.6g}", f"{s.lambda_2:.6g}")
+            for i, s in enumerate(suggestions)
+        ]
+        print()
+        output.print_table(["add the link", "lambda_2 before", "after"], rows)

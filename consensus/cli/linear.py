@@ -1,0 +1,80 @@
+"""`consensus linear`"""
+
+from __future__ import annotations
+
+from argparse import Namespace
+from typing import Any
+
+import numpy as np
+
+from consensus.cli import output
+from consensus.errors import InputError
+from consensus.experiments import records
+from consensus.formats.matrices import read_matrix, read_vector
+from consensus.functions import L1, Box, Linear, SquaredL2
+from consensus.linear import solve_linear
+from consensus.linear.verdict import LinearRecord
+from consensus.network.team import join
+
+INFINITE = 1e308
+OPTIONS = ("method", "form", "tau", "lam", "gamma", "tol", "max_iter", "time_limit")
+FIELDS = ("x", "average", "residual", "status", "iterations", "objective", "seconds", "parameters", "history")
+
+
+def _vector(arguments: Namespace, flag: str, columns: int, absent: float) -> Any:
+    text = getattr(arguments, flag)
+    try:
+        values = np.full(columns, absent if text is None else float(text))
+    except ValueError:
+        values = read_vector(text)
+    if len(values) != columns:
+        raise InputError(f"the matrix has {columns} columns, but --{flag} {text} has {len(values)} entries")
+    return np.where(np.abs(values) >= INFINITE, np.copysign(np.inf, values), values)
+
+
+def _objective(arguments: Namespace, columns: int) -> Any:
+    terms: list[Any] = [
+        kind(weight) for kind, weight in ((L1, arguments.l1), (SquaredL2, arguments.l2)) if weight is not None
+    ]
+    if arguments.cost is not None:
+        terms.append(Linear(_vector(arguments, "cost", columns, 0.0)))
+    terms = terms or [SquaredL2()]
+    if arguments.lower is not None or arguments.upper is not None:
+        terms.append(
+            Box(_vector(arguments, "lower", columns, -np.inf), _vector(arguments, "upper", columns, np.inf))
+        )
+    return sum(terms)
+
+
+def main(arguments: Namespace) -> int:
+    with join() as team:
+        return team.from_leader(lambda: _solve(arguments))
+
+
+def _solve(arguments: Namespace) -> int:
+    output.check_destinations(arguments)
+    A, b = read_matrix(arguments.matrix), read_vector(arguments.rhs)
+    if A.ndim != 2:
+        raise InputError(f"{arguments.matrix} has shape {A.shape}: give --matrix a matrix")
+    options = {name: getattr(arguments, name) for name in OPTIONS if getattr(arguments, name) is not None}
+    result = solve_linear(_objective(arguments, A.shape[1]), A, b, **options)
+    answer = {name: getattr(result, name) for name in FIELDS}
+    if arguments.json:
+        print(records.to_json(answer))
+    else:
+        form = f", {result.parameters['form']} form" if result.parameters["form"] else ""
+        output.print_facts(
+            {
+                "status": result.status,
+                "method": f"{arguments.method}{form}",
+                "objective": f"{result.objective:.10g}",
+                "residual": f"{result.residual:.10g}",
+                "iterations": f"{result.iterations:,} in {result.seconds:.3g} s",
+                "x": f"{len(result.x):,} entries, of norm {np.linalg.norm(result.x):.10g}; --json and --out give them",
+            }
+        )
+    if arguments.out is not None:
+        records.write_csv(arguments.out / "solution.csv", ["index", "x"], enumerate(result.x.tolist()))
+        output.save_history(arguments.out, LinearRecord, result.history)
+        output.save_result(arguments, answer)
+    return output.exit_status(result.status, arguments.tol)

@@ -1,0 +1,104 @@
+"""`consensus solve`"""
+
+from __future__ import annotations
+
+from argparse import Namespace
+from typing import Any
+
+from consensus.cli import output
+from consensus.cli.problem import from_flags, set_up
+from consensus.driver.options import Options
+from consensus.driver.result import Record, Result
+from consensus.driver.signals import listening
+from consensus.driver.solve import run
+from consensus.errors import plural
+from consensus.experiments import plots, records
+from consensus.experiments.model import Model
+from consensus.network import world
+from consensus.network.team import join
+
+SHOWN_COEFFICIENTS = 40
+FIELDS = (
+    "status",
+    "iterations",
+    "objective",
+    "disagreement",
+    "seconds",
+    "communication",
+    "traffic",
+    "resumed_from",
+    "parameters",
+    "history",
+)
+
+
+def main(arguments: Namespace) -> int:
+    # A batch system's warning can arrive during set-up, and must not kill a rank.
+    with listening(take_over=world.launch() is not None), join() as team:
+        with team.together():
+            options = from_flags(Options, arguments)
+        site, model = set_up(team, arguments, options.shared())
+        with listening():
+            result = run(site, model.inputs, options)
+    if team.leads:
+        _report(arguments, model, result)
+    return output.exit_status(result.status, options.tol)
+
+
+def _report(arguments: Namespace, model: Model, result: Result) -> None:
+    x, intercept = model.coefficients(result.x)
+    answer: dict[str, Any] = {
+        "x": x,
+        "intercept": intercept,
+        **{name: getattr(result, name) for name in FIELDS},
+        **model.summary,
+    }
+    named = [
+        *zip(model.summary["features"], x.tolist(), strict=True),
+        *[("(intercept)", intercept)] * model.spec.intercept,
+    ]
+    if arguments.json:
+        print(records.to_json(answer), flush=True)
+    else:
+        _print(model, result, named)
+    if arguments.out is not None:
+        records.write_csv(arguments.out / "solution.csv", ["feature", "coefficient"], named)
+        output.save_history(arguments.out, Record, result.history)
+        output.save_result(arguments, answer)
+    if arguments.plot is not None:
+        plots.plot_history(result.parameters["method"], result.history, arguments.plot)
+
+
+def _print(model: Model, result: Result, named: list[tuple[str, float]]) -> None:
+    sent, traffic, summary = result.communication, result.traffic, model.summary
+    resumed = f", resumed from {result.resumed_from:,}" if result.resumed_from else ""
+    positive = f" ({summary['positive_class']} is positive)" if "positive_class" in summary else ""
+    facts = {
+        "status": result.status,
+        "method": f"{result.parameters['method']}, {result.parameters['weights']} weights",
+        "data": f"{plural(summary['rows'], 'row')}, target {summary['target']}{positive}",
+        "objective": f"{result.objective:.10g}",
+        "disagreement": f"{result.disagreement:.2g}",
+        "iterations": f"{result.iterations:,} in {result.seconds:.3g} s{resumed}",
+        "sent": f"{sent.exchanges:,} exchanges, {sent.messages:,} messages, {plots.size(sent.bytes)}",
+        "set-up": f"{plural(sent.setup_exchanges, 'exchange')}, {plots.size(sent.setup_bytes)}",
+        "reductions": f"{sent.reductions:,}",
+    }
+    if sent.stopping_bytes:
+        facts["stopping signal"] = f"{plots.size(sent.stopping_bytes)} of the bytes sent"
+    if traffic.ranks > 1:
+        facts["between ranks"] = (
+            f"{traffic.ranks} ranks, {traffic.messages:,} messages, {plots.size(traffic.bytes)}"
+        )
+        facts["waiting"] = f"{traffic.wait_max:.3g} s max, {traffic.wait_mean:.3g} s mean"
+        facts["computing"] = f"{traffic.compute_max:.3g} s max, {traffic.compute_mean:.3g} s mean"
+    output.print_facts(facts)
+    print()
+    shown = (
+        named
+        if len(named) <= SHOWN_COEFFICIENTS
+        else sorted(named, key=lambda pair: -abs(pair[1]))[:SHOWN_COEFFICIENTS]
+    )
+    output.print_table(["feature", "coefficient"], [(name, f"{value:.6g}") for name, value in shown])
+    if len(shown) < len(named):
+        print(f"These are the largest of {len(named):,}; --json and --out give all.")

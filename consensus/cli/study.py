@@ -1,0 +1,38 @@
+"""`consensus study`"""
+
+from __future__ import annotations
+
+import signal
+from argparse import Namespace
+
+from consensus.cli import output
+from consensus.errors import ConsensusError, log, printable
+from consensus.network.team import join
+from consensus.studies import study
+from consensus.studies.results import cell, panels_of
+
+
+def main(arguments: Namespace) -> int:
+    previous = signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that the workers end too
+    try:
+        with join() as team:
+            rows = study(
+                arguments.file, arguments.out, jobs=arguments.jobs, real_ranks=arguments.real_ranks, comm=team
+            )
+    except KeyboardInterrupt:
+        raise ConsensusError("the study was stopped: run the same command to continue it") from None
+    finally:
+        signal.signal(signal.SIGTERM, previous)
+    if team.leads:
+        panels = panels_of(rows)
+        methods = list(next(iter(panels.values())))
+        print("Exchanges to reach the accuracy, set-up included:\n")
+        output.print_table(
+            ["graph", *methods],
+            ([panel, *(cell(found[m], "exchanges") for m in methods)] for panel, found in panels.items()),
+        )
+        print(printable(f"Report: {arguments.out / 'report.html'}").join("\n\n"), end="")
+    reasons = dict.fromkeys(f"{row['graph']}: {row['reason']}" for row in rows if row["status"] == "failed")
+    for reason in reasons:
+        log.warning(reason)
+    return 1 if reasons else 0

@@ -1,0 +1,53 @@
+"""Default steps for general constraints: a first guess at tau, and a bounded number of corrections."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from consensus.arrays import Array
+from consensus.linear.constraint import LinearProblem
+
+FIRST_CORRECTION = 50
+GROWTH = 1.3
+#: After the last one the steps are fixed, so the paper's theorem applies from there.
+CORRECTIONS = 30
+
+
+def first_tau(problem: LinearProblem) -> float:
+    """The size of x over the size of g's slope there, so that the guess scales as the problem does."""
+    constraint, x0 = problem.network, problem.x0
+    point = x0 - constraint.transposed(constraint.residual(x0[0])) / (constraint.facts.norm or 1)
+    domain = problem.g.only(lambda term: term.constrains)
+    size, tau = float(np.linalg.norm(point)), 1 / problem.scale
+    for _ in range(3 if size else 0):
+        small = 1e-3 * tau
+        inside = domain.prox(point, 1e-6 * small)
+        slope = float(np.linalg.norm(problem.g.prox(inside, small) - inside)) / small
+        if problem.h is not None:
+            slope += float(np.linalg.norm(problem.h.gradient(inside)))
+        tau = size / slope if slope * small > 1e-12 * size else tau
+    return tau
+
+
+class Balance:
+    """Moves tau towards the value at which x and the multiplier y have lately moved equally far, in the
+    norm in which the method contracts. PDLP updates its primal weight by this rule.
+    """
+
+    def __init__(self, x: Array) -> None:
+        self.due: float = FIRST_CORRECTION
+        self._left = CORRECTIONS
+        self._last: tuple[Array, Array | float, float] = (x, 0.0, 0.0)
+
+    def corrected(self, tau: float, lam: float, x: Array, y: Array, weight: float, residual: Array) -> float:
+        (last_x, last_y, last_weight), self._last = self._last, (x, y, weight)
+        self._left -= 1
+        self.due = max(self.due + FIRST_CORRECTION, GROWTH * self.due) if self._left else math.inf
+        # In an inconsistent system y also drifts along the residual, which never reaches x.
+        dual = float(np.linalg.norm(y - last_y - (weight - last_weight) * residual))
+        primal = float(np.linalg.norm(x - last_x))
+        if not (primal > 1e-13 * np.linalg.norm(x) and dual > 0):
+            return tau
+        return tau * math.sqrt(min(100.0, max(0.01, math.sqrt(lam) * primal / dual / tau)))

@@ -1,0 +1,102 @@
+"""The figures of a study."""
+
+from __future__ import annotations
+
+import math
+import textwrap
+from typing import Any
+
+import numpy as np
+
+from consensus.errors import muted
+from consensus.experiments import plots
+from consensus.network.team import Team
+from consensus.studies.case import site_of
+from consensus.studies.plan import Plan
+from consensus.studies.results import Panels, Row
+
+MOST_PANELS = 36
+
+
+def _grid(count: int, height: float) -> tuple[Any, list[Any]]:
+    columns = count if count <= 3 else 4 if count % 4 == 0 or count > 9 else 3
+    rows = math.ceil(count / columns)
+    figure = plots.new_figure(max(6.0, 3.3 * columns), height * rows + 0.6)
+    return figure, [figure.add_subplot(rows, columns, position + 1) for position in range(count)]
+
+
+def _wrapped(title: str) -> str:
+    return textwrap.fill(title, 32, max_lines=3, placeholder="...")
+
+
+def errors(panels: Panels, curves: dict[str, Any], cost: str, accuracy: float) -> Any:
+    """One panel per graph. Each seed has a line of its own, which shows their spread."""
+    shown = list(panels.items())[:MOST_PANELS]
+    figure, grid = _grid(len(shown), 2.7)
+    for axes, (title, methods) in zip(grid, shown, strict=True):
+        lines = {method: [curves[row["case"]] for row in rows] for method, rows in methods.items()}
+        plots.draw_errors(axes, lines, cost, accuracy)
+        axes.set_title(_wrapped(title))
+    plots.add_legend(figure)
+    return figure
+
+
+def slopes(panels: Panels, along: str, up: str, labels: tuple[str, str]) -> Any:
+    """Log against log for the runs that reached the accuracy, with each method's least-squares line."""
+    figure = plots.new_figure(6.8, 4.6)
+    axes = figure.add_subplot(xscale="log", yscale="log", xlabel=labels[0], ylabel=labels[1])
+    for method in next(iter(panels.values())):
+        groups = [
+            [row for row in rows[method] if row["status"] == "converged" and row[along] and row[up]]
+            for rows in panels.values()
+        ]
+        points = [np.array([(row[along], row[up]) for row in group]) for group in groups if group]
+        if not points:
+            continue
+        least, middle, most = np.array(
+            [np.percentile(seeds, [0, 50, 100], axis=0) for seeds in points]
+        ).swapaxes(0, 1)
+        (across, above), colour, label = np.log(np.concatenate(points)).T, plots.colour(method), method
+        if np.ptp(across) > 0.1:
+            slope, offset = np.polyfit(across, above, 1)
+            ends = np.array([across.min(), across.max()])
+            axes.plot(np.exp(ends), np.exp(offset + slope * ends), color=colour, linewidth=1)
+            label = f"{method}, slope {slope:.2f}"
+        spread = {
+            "xerr": [(middle - least)[:, 0], (most - middle)[:, 0]],
+            "yerr": [(middle - least)[:, 1], (most - middle)[:, 1]],
+        }
+        axes.errorbar(
+            *middle.T,
+            **spread,
+            fmt=plots.marker(method),
+            color=colour,
+            markersize=5,
+            elinewidth=1,
+            label=label,
+        )
+    if not axes.has_data():
+        axes.set(xlim=(1, 10), ylim=(1, 10))
+        axes.text(0.5, 0.5, "no run reached the accuracy", transform=axes.transAxes, ha="center")
+    plots.tidy(axes)
+    plots.add_legend(figure)
+    return figure
+
+
+def topologies(plan: Plan, rows: list[Row]) -> Any:
+    """Each graph, with the bytes that its nodes send under the method that needs the fewest exchanges."""
+    best: dict[str, tuple[Row, Any]] = {}
+    ran = [pair for pair in zip(rows, plan.cases, strict=True) if pair[0]["exchanges"] is not None]
+    for row, case in sorted(ran, key=lambda pair: (pair[0]["status"] != "converged", pair[0]["exchanges"])):
+        best.setdefault(row["graph"], (row, case))
+    names = [name for name in dict.fromkeys(row["graph"] for row in rows) if name in best][:MOST_PANELS]
+    figure, grid = _grid(max(1, len(names)), 2.8)
+    grid[0].set_axis_off()
+    for axes, name in zip(grid, names, strict=False):
+        row, case = best[name]
+        with muted():
+            graph = site_of(case, Team()).whole
+        per_direction = row["bytes"] / max(1, 2 * graph.edges)
+        plots.draw_graph(axes, graph, per_direction * graph.degrees)
+        axes.set_title(f"{_wrapped(name)}\n{row['method']}: {plots.size(2 * per_direction)} per link")
+    return figure

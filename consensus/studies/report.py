@@ -1,0 +1,139 @@
+"""report.html: one page with everything inside it."""
+
+from __future__ import annotations
+
+import base64
+from collections.abc import Iterable, Sequence
+from html import escape
+from pathlib import Path
+from typing import Any
+
+from consensus.experiments import plots
+from consensus.experiments.cost import Link
+from consensus.files import write_text
+from consensus.studies import figures
+from consensus.studies.plan import Plan
+from consensus.studies.results import Panels, Row, cell, ranking
+
+STYLE = """
+body { font: 16px/1.5 system-ui, sans-serif; color: #1a1a1a; max-width: 68rem; margin: 2rem auto; padding: 0 1rem }
+h2 { margin-top: 2.5rem } p { max-width: 48rem; overflow-wrap: anywhere } img { max-width: 100% } div { overflow-x: auto }
+table { border-collapse: collapse; font-variant-numeric: tabular-nums }
+th, td { padding: .3rem .8rem; text-align: right; border-bottom: 1px solid #ddd }
+th:first-child, td:first-child, .words td, .words th { text-align: left }
+"""
+
+
+def _table(head: Sequence[str], body: Iterable[Sequence[str]], kind: str = "figures") -> str:
+    def line(tag: str, cells: Sequence[str]) -> str:
+        return "<tr>" + "".join(f"<{tag}>{escape(text)}</{tag}>" for text in cells) + "</tr>"
+
+    return f'<div><table class="{kind}">{line("th", head)}{"".join(line("td", cells) for cells in body)}</table></div>'
+
+
+def _section(title: str, text: str, *content: str) -> str:
+    return f"<h2>{escape(title)}</h2>\n<p>{escape(text)}</p>\n" + "\n".join(content)
+
+
+def write_report(
+    plan: Plan, rows: list[Row], panels: Panels, curves: dict[str, Any], link: Link, folder: Path
+) -> None:
+    methods, accuracy = list(next(iter(panels.values()))), plan.cases[0].accuracy
+
+    def image(name: str, figure: Any) -> str:
+        for suffix in ("pdf", "png"):
+            plots.save(figure, folder / f"{name}.{suffix}")
+        encoded = base64.b64encode((folder / f"{name}.png").read_bytes()).decode()
+        width = round(100 * figure.get_figwidth())
+        return f'<img alt="{name.replace("-", " ")}" width="{width}" src="data:image/png;base64,{encoded}">'
+
+    def by_method(column: str, style: str) -> str:
+        body = (
+            [panel, *(cell(found[method], column, style) for method in methods)]
+            for panel, found in panels.items()
+        )
+        return _table(["graph", *methods], body)
+
+    standings = [
+        [
+            s.method,
+            f"{s.reached} of {s.cases}",
+            *(f"{ratio:.2f}" if ratio else "-" for ratio in (s.exchanges, s.bytes)),
+        ]
+        for s in ranking(panels)
+    ]
+    lines = (
+        "The largest relative distance of a node from the centralized solution. Each seed has its own line."
+    )
+    lines += f" The first {figures.MOST_PANELS} settings are drawn." * (len(panels) > figures.MOST_PANELS)
+    with plots.style():
+        condition = figures.slopes(
+            panels, "condition", "exchanges", ("condition number of the Laplacian", "exchanges")
+        )
+        predicted = figures.slopes(
+            panels, "nodes", "predicted_seconds", ("nodes", f"predicted seconds ({link.name})")
+        )
+        sections = [
+            _section(
+                "Ranking",
+                "Cost as a multiple of the best method's in the same case, in geometric mean. A run that fell "
+                "short counts with what it had used, so its true cost is higher.",
+                _table(["method", "reached the accuracy", "exchanges", "bytes"], standings),
+            ),
+            _section(
+                "Exchanges",
+                "Set-up included. Over several seeds: the median, and the range.",
+                by_method("exchanges", ",.0f"),
+            ),
+            _section(
+                "Error against exchanges",
+                lines,
+                image("error-exchanges", figures.errors(panels, curves, "exchanges", accuracy)),
+            ),
+            _section(
+                "Error against bytes",
+                lines,
+                image("error-bytes", figures.errors(panels, curves, "bytes", accuracy)),
+            ),
+            _section(
+                "Exchanges against the graph's condition number",
+                "The condition number is λmax/λ₂ under the weights that each method ran with. Bars span the "
+                "seeds. Runs that fell short are left out of the fits.",
+                image("condition", condition),
+            ),
+            _section(
+                "Topologies and their traffic",
+                "Every link carries the same load, so a node sends in proportion to its degree.",
+                image("topologies", figures.topologies(plan, rows)),
+            ),
+            _section(
+                "Predicted seconds",
+                f"These are predictions, not measurements: one node per rank, over {link}. They rest on the "
+                "exact counts above and on the compute time measured here.",
+                by_method("predicted_seconds", ".3g"),
+                image("predicted", predicted),
+            ),
+        ]
+    if plan.cases[0].real_ranks:
+        sections.append(
+            _section(
+                "Measured seconds",
+                "On real ranks; results.csv gives their number.",
+                by_method("seconds", ".3g"),
+            )
+        )
+    short = [
+        [row["graph"], row["method"], str(row["seed"]), row["status"], row["reason"] or ""]
+        for row in rows
+        if row["status"] != "converged"
+    ]
+    if short:
+        table = _table(["graph", "method", "seed", "status", "reason"], short, "words")
+        sections.append(_section("Cases that did not reach the accuracy", "They stay in results.csv.", table))
+    problem = ", ".join(f"{key} = {value}" for key, value in plan.tables["problem"].items())
+    head = f'<!doctype html>\n<html lang="en"><meta charset="utf-8"><meta name="viewport" content="width=device-width"><title>{escape(plan.title)}</title><style>{STYLE}</style>'
+    summary = f"{len(rows)} cases, each run until every node is within {accuracy:g} of the solution. Problem: {problem}."
+    write_text(
+        folder / "report.html",
+        "\n".join([head, f"<h1>{escape(plan.title)}</h1><p>{escape(summary)}</p>", *sections, "</html>\n"]),
+    )

@@ -1,0 +1,117 @@
+"""Runs the cases of a study that are not done yet: on local cores, over a job's ranks, or on real ranks."""
+
+from __future__ import annotations
+
+import json
+import signal
+import warnings
+from collections.abc import Iterator, Mapping
+from dataclasses import asdict
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from consensus.driver.options import require_number
+from consensus.driver.progress import ProgressBar
+from consensus.errors import ConsensusError, import_extra, log, muted
+from consensus.experiments.cost import measure_link
+from consensus.files import require_writable
+from consensus.formats.datasets import open_data
+from consensus.network.launcher import cores, run_on_ranks
+from consensus.network.team import Team, join
+from consensus.studies.case import failed, load_record, run_case, site_of
+from consensus.studies.plan import Case, Plan, read_plan
+from consensus.studies.results import write_results
+
+Task = tuple[Case, Path]
+
+
+def run_study(
+    given: str | PathLike[str] | Mapping[str, Any],
+    out: str | PathLike[str],
+    jobs: int | None,
+    real_ranks: int | None,
+    comm: Any,
+) -> list[dict[str, Any]]:
+    folder = Path(out).absolute()
+    with join(comm) as team:
+        plan, tasks = team.from_leader(lambda: _prepare(given, folder, jobs, real_ranks))
+        link = plan.link or measure_link(team)
+        if real_ranks is not None:
+            finished = _on_real_ranks(tasks, real_ranks, team)
+        elif team.size > 1:
+            finished = (run_case(*task) for task in tasks[team.rank :: team.size])
+        else:
+            finished = _on_local_cores(tasks, jobs or cores())
+        share = len(tasks) if real_ranks else len(tasks[:: team.size])
+        with ProgressBar("study", team.leads) as bar:
+            for count, _ in enumerate(finished, 1):
+                bar.update(count / share, f"{count} of {share} cases")
+        team.allgather(None)
+
+        def report() -> list[dict[str, Any]]:
+            records = [
+                load_record(folder / "cases" / f"{key}.json")
+                or failed(case, "it left no result in the output folder")
+                for case, key in zip(plan.cases, plan.keys, strict=True)
+            ]
+            return write_results(plan, records, link, folder)
+
+        return team.from_leader(report)
+
+
+def _prepare(given: Any, folder: Path, jobs: int | None, real_ranks: int | None) -> tuple[Plan, list[Task]]:
+    require_number("jobs", jobs, whole=True)
+    require_number("real_ranks", real_ranks, whole=True)
+    plan = read_plan(given, real_ranks)
+    import_extra("matplotlib", "plot", "a study's report")
+    model = plan.cases[0].model
+    if "{node}" not in model["data"]:  # without the data every case would fail alike
+        open_data(model["data"], model["data_format"], model["header"], model["decimal"])
+    require_writable(folder / "cases", "--out")
+    tasks = [
+        (case, folder / "cases" / f"{key}.json") for case, key in zip(plan.cases, plan.keys, strict=True)
+    ]
+    open_tasks = [task for task in tasks if not _is_done(load_record(task[1]))]
+    if len(open_tasks) < len(tasks):
+        log.warning("%d of %d cases are already done", len(tasks) - len(open_tasks), len(tasks))
+    return plan, open_tasks
+
+
+def _is_done(record: dict[str, Any] | None) -> bool:
+    return record is not None and record["outcome"]["status"] != "failed"
+
+
+def _on_local_cores(tasks: list[Task], jobs: int) -> Iterator[object]:
+    from joblib import Parallel, delayed, parallel_config
+    from threadpoolctl import threadpool_limits
+
+    # One BLAS thread everywhere, so that the counts do not depend on the number of jobs.
+    with (
+        parallel_config("loky", inner_max_num_threads=1, initializer=_start_worker),
+        threadpool_limits(1),
+        warnings.catch_warnings(),
+    ):
+        warnings.simplefilter("ignore")  # joblib's, about cases that Ctrl-C cancels
+        pool = Parallel(max(1, min(jobs, len(tasks))), return_as="generator_unordered", batch_size=1)
+        yield from pool(delayed(run_case)(*task) for task in tasks)
+
+
+def _start_worker() -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent ends the workers
+
+
+def _on_real_ranks(tasks: list[Task], ranks: int, team: Team) -> Iterator[object]:
+    """One case at a time, so that cases do not disturb each other's seconds."""
+    for case, path in tasks:
+        if team.size > 1:
+            yield run_case(case, path, team)
+            continue
+        try:
+            with muted():
+                nodes = site_of(case, team).total
+        except ConsensusError:
+            yield run_case(case, path)
+            continue
+        arguments = ["-m", "consensus.studies.case", json.dumps(asdict(case)), str(path)]
+        yield run_on_ranks(min(ranks, nodes), arguments, interrupts=True)
