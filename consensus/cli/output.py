@@ -6,6 +6,7 @@ import sys
 from argparse import Namespace
 from collections.abc import Iterable, Sequence
 from dataclasses import astuple, fields
+from io import StringIO
 from pathlib import Path
 from typing import Any
 
@@ -41,7 +42,10 @@ def print_table(head: Sequence[str] | None, rows: Iterable[Sequence[Any]], text_
         )
     for cells in body:
         table.add_row(*cells)
-    Console(width=10_000, file=sys.stdout).print(table)
+    text = StringIO()
+    Console(width=10_000, file=text, color_system=None).print(table)
+    lines = "\n".join(line.rstrip() for line in text.getvalue().splitlines())
+    print(lines if "utf" in (sys.stdout.encoding or "utf").lower() else lines.replace("─", "-"))
 
 
 def print_facts(facts: dict[str, Any]) -> None:

@@ -82,7 +82,7 @@ class Run:
                 if status := monitor.verdict(reading, self._seconds()):
                     return status
                 wish = Wish(int(reading.wish))
-                if bar.shown:
+                if bar.shown and reading.size:
                     self._show(bar, reading)
             elif self.iteration == self._cap:
                 break
@@ -94,8 +94,13 @@ class Run:
 
     def _advance(self, until: int, may_stop: bool) -> None:
         method, step, callback, alarm = self._method, self._method.step, self._callback, self._alarm
-        for self.iteration in range(self.iteration + 1, until + 1):  # noqa: B020
+        if callback is None and not may_stop:
+            for _ in range(until - self.iteration):
+                step()
+            self.iteration = until
+        while self.iteration < until:
             step()
+            self.iteration += 1
             if callback is not None:
                 seen = Iterate(
                     self.iteration, method.x.copy(), method.average.copy(), replace(self._network.ledger)

@@ -73,8 +73,12 @@ class Monitor:
                 return None
             (gap, *figures), network.relay = network.relay.maxima.tolist(), None
             return Reading(self._flood_started, gap * network.facts.reach, *figures)
+        closes = self._closes_window(iteration)
+        if not closes and not self._by_neighbours:  # only a failure or a wish can matter here
+            failed, highest = network.max([not math.isfinite(np.vdot(x, x)), wish]).tolist()
+            return Reading(iteration, math.nan, math.nan, math.inf if failed else 0.0, highest)
         change, size = norms(x - self.anchor), norms(x)
-        if self._closes_window(iteration):
+        if closes:
             self.anchor = x.copy()
         if self._by_neighbours:
             own = np.column_stack([change, size, np.full(len(x), float(wish))])

@@ -93,17 +93,25 @@ class Composite:
 
     def gradient(self, x: Array) -> Array:
         """The gradient, if every term is smooth."""
-        gradient = self.quadratic_gradient(x)
-        if self.loss is not None:
-            gradient += self.pulled_back(self.derivatives(self.predictions(x))[0])
+        if self.rows is None:
+            gradient = self.quadratic_gradient(x)
+        elif isinstance(self.loss, LeastSquares):
+            gradient = self.rows.normal(x, self.targets)
+        else:
+            gradient = self.rows.transposed(self.derivatives(self.predictions(x))[0])
+        if self.rows is not None and len(self.terms) > 1:
+            gradient += self.quadratic_gradient(x)
         if isinstance(self.other, Foreign):
             gradient += self.other.gradients(x)
         return gradient
 
     def prox(self, v: Array, tau: float) -> Array:
         if tau != self._tau:
-            self._prox, self._tau = solvers.prox(self, tau), tau
+            self.prepare(tau)
         return self._prox(v)
+
+    def prepare(self, tau: float) -> None:
+        self._prox, self._tau = solvers.prox(self, tau), tau
 
     def closed_prox(self, v: Array, tau: Array | float) -> Array:
         if isinstance(self.linear, np.ndarray):

@@ -94,6 +94,11 @@ class LocalFunctions:
         """The smooth terms, and the others."""
         return self.only(is_smooth), self.only(lambda term: not is_smooth(term))
 
+    def prepare(self, tau: float) -> None:
+        """Factorize for this step now, so that the first iteration is not timed with it."""
+        for _, f in self.groups:
+            f.prepare(tau)
+
     def for_varying_steps(self) -> LocalFunctions:
         """The same functions, with a prox that need not be prepared anew for each tau."""
         varying = LocalFunctions(self.groups)

@@ -145,9 +145,9 @@ class KinkedLoss(RowLoss):
         return np.asarray(np.maximum(least * (t - b), most * (t - b)))
 
     def curvatures(self, t: Array, b: Array) -> Array:
-        # Kinks spread over a width act, from afar, like a curvature of one over that width.
+        # The weights of reweighted least squares: rows near their kink bend the sum most.
         width = np.maximum(_typical(t - b, self.counts), 1e-3 * _typical(b, self.counts))
-        return np.asarray(1 / np.where(width > 0, width, 1))
+        return np.asarray(1 / (np.abs(t - b) + 0.1 * np.where(width > 0, width, 1)))
 
 
 class Absolute(KinkedLoss):

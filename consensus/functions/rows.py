@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from consensus.arrays import Array, Sparse, is_sparse
+from consensus.arrays import Array, Sparse, chunks, is_sparse
 
 #: Arrays of up to this many numbers are always affordable.
 SMALL = 2**22
@@ -37,7 +38,20 @@ class DenseRows:
         return np.asarray((self._stack @ z[:, :, None])[:, :, 0])
 
     def transposed(self, u: Array) -> Array:
+        if self.shape[2] <= 6:
+            return np.asarray(np.einsum("nm,nmd->nd", u, self._stack))
         return np.asarray((u[:, None, :] @ self._stack)[:, 0])
+
+    def normal(self, z: Array, b: Array) -> Array:
+        """Aᵀ(A z − b), a few nodes at a time, so that their rows are read from memory once."""
+        result = np.empty(z.shape)
+        for nodes, rows in self._pieces:
+            result[nodes] = rows.transposed(rows.times(z[nodes]) - b[nodes])
+        return result
+
+    @cached_property
+    def _pieces(self) -> list[tuple[slice, DenseRows]]:
+        return [(nodes, self.take(nodes)) for nodes in chunks(self.shape[0], self._stack[0].size)]
 
     def squared(self) -> DenseRows:
         return DenseRows(self._stack**2)
@@ -72,6 +86,9 @@ class SparseRows:
 
     def transposed(self, u: Array) -> Array:
         return np.asarray(self._transposed @ u.ravel()).reshape(len(u), -1)
+
+    def normal(self, z: Array, b: Array) -> Array:
+        return self.transposed(self.times(z) - b)
 
     def squared(self) -> SparseRows:
         return SparseRows(self._flat.power(2), self.shape[0])

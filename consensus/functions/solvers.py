@@ -28,13 +28,16 @@ def solver(f: Composite, metric: Array) -> Solver:
     if f.other is not None:
         return _splitting(f, metric)
     if f.quadratic:
-        system, everyone = (
-            System(f.with_square(metric), f.rows, reuse=True),
-            np.ones((f.count, 1), dtype=bool),
-        )
-        system.prepare(np.ones((f.count, 1)), everyone, everyone[:, 0])
-        return lambda x, w: x - system.solve(w + f.gradient(x))
+        return _linear(f, metric)
     return (Multipliers if isinstance(f.loss, KinkedLoss) else Newton)(f, metric)
+
+
+def _linear(f: Composite, metric: Array) -> Solver:
+    """One Newton step, with factors made once. Its rounding error shrinks with the step."""
+    system, everyone = System(f.with_square(metric), f.rows, reuse=True), np.ones((f.count, 1), dtype=bool)
+    system.prepare(np.ones((f.count, 1)), everyone, everyone[:, 0])
+    system.freeze()
+    return lambda x, w: x - system.solve(f.gradient(x) + w)
 
 
 def prox(f: Composite, tau: float) -> Prox:

@@ -57,6 +57,11 @@ class System:
             matrices = self._assemble(chosen, weights[chosen], free[chosen])
             self._matrices[chosen] = inverses(matrices) if self._reuse else matrices
 
+    def freeze(self) -> None:
+        """Promise that `prepare` is not called again, so that B can be freed where the inverse suffices."""
+        if self.direct and not self._by_rows:
+            self._base = np.empty(0)
+
     def _assemble(self, nodes: Any, weights: Array, free: Array) -> Array:
         base = self._base[nodes]
         if self._rows is not None and self._by_rows:

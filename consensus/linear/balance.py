@@ -46,7 +46,8 @@ class Balance:
         self._left -= 1
         self.due = max(self.due + FIRST_CORRECTION, GROWTH * self.due) if self._left else math.inf
         # In an inconsistent system y also drifts along the residual, which never reaches x.
-        dual = float(np.linalg.norm(y - last_y - (weight - last_weight) * residual))
+        drift = (weight - last_weight) * residual
+        dual = float(min(np.linalg.norm(y - last_y), np.linalg.norm(y - last_y - drift)))
         primal = float(np.linalg.norm(x - last_x))
         if not (primal > 1e-13 * np.linalg.norm(x) and dual > 0):
             return tau

@@ -28,6 +28,7 @@ class Pdhg(Method):
         self.s = self.extrapolated = self.x
         self.y = np.zeros((len(self.x), 1))
         self.total, self.gamma = 0.0, 0.0
+        self.g.prepare(self.tau)
 
     def step(self) -> None:
         """Advance one iteration, with two halo exchanges."""

@@ -12,12 +12,12 @@ from math import isqrt, sqrt
 
 import numpy as np
 
-from consensus.arrays import Array, chunks, times
+from consensus.arrays import Array, chunks, dots, times
 from consensus.network.base import Network
 
 MARGIN = 1.01
-#: The edges' matrices are kept if they hold at most this many numbers, and else formed as needed.
-KEPT_NUMBERS = 2**21
+#: The mean weighted degree that Metropolis weights typically give.
+RECIPE_DEGREE = 0.75
 
 
 def pack(stack: Array) -> Array:
@@ -40,48 +40,43 @@ def unpack(packed: Array, full: bool) -> Array:
 class EdgeMetric:
     def __init__(self, network: Network, curvature: Array, tau: float) -> None:
         """Swap curvature with the neighbours. One exchange."""
-        self._network, self._own = network, curvature
-        facts, block = network.facts, network.block
-        # Scaled as if by the mean degree, so that any weighting scheme gives a metric of the same size.
-        self._factor = 1 / (2 * tau * sqrt(facts.gap * facts.degree / 0.75)) if facts.edges else 1 / tau
+        self._network, self._own, facts = network, curvature, network.facts
+        # With the mean degree in it, the metric has one size under any scaling of the weights.
+        self._factor = (
+            1 / (2 * tau * sqrt(facts.gap * facts.degree / RECIPE_DEGREE)) if facts.edges else 1 / tau
+        )
         self.stiffness = 4 * self._factor * facts.degree
-        halo = network.exchange(pack(curvature))[network.rows :]
-        self._all = np.concatenate([curvature, unpack(halo, curvature.ndim == 3)]) if len(halo) else curvature
-        size = curvature[0].size
-        self._parts = list(chunks(network.rows, (len(block.columns) // network.rows + 1) * size))
-        kept = facts.edges and len(block.columns) * size <= KEPT_NUMBERS
-        self._kept = [self._matrices(part) for part in self._parts] if kept else None
-
-    def _edges(self, nodes: slice) -> slice:
-        return slice(self._network.block.starts[nodes.start], self._network.block.starts[nodes.stop])
-
-    def _matrices(self, nodes: slice) -> Array:
-        network, edges = self._network, self._edges(nodes)
-        matrices = self._all.take(network.tails[edges], axis=0)
-        matrices += self._all.take(network.block.columns[edges], axis=0)
-        matrices *= (self._factor * network.block.weights[edges]).reshape(-1, *[1] * (matrices.ndim - 1))
-        return matrices
-
-    def _by_node(self, by_edge: Array, nodes: slice) -> Array:
-        starts = self._network.block.starts[nodes]
-        return np.add.reduceat(by_edge, starts - starts[0])
+        halo = unpack(network.exchange(pack(curvature))[network.rows :], curvature.ndim == 3)
+        self._all = np.concatenate([curvature, halo]) if len(halo) else curvature
+        self._excess = network.apply(self._all.reshape(len(self._all), -1)).reshape(curvature.shape)
 
     def proximal(self) -> Array:
         """P"""
         if self._network.facts.edges == 0:
             return 0.01 * self._factor * self._own
-        total = np.empty(self._own.shape)
-        for nodes in self._parts:
-            total[nodes] = 2 * MARGIN * self._by_node(self._matrices(nodes), nodes)
+        total = self._own * (2 * self._network.degrees).reshape(-1, *[1] * (self._own.ndim - 1))
+        total -= self._excess
+        total *= 2 * MARGIN * self._factor
         return total
 
     def laplacian(self, u: Array) -> Array:
-        """L_M u. One exchange. Both ends of an edge compute the same flow, so rounding adds no drift."""
-        network, result = self._network, np.zeros(u.shape)
-        known = network.exchange(u)
-        for number, nodes in enumerate(self._parts if network.facts.edges else ()):
-            edges = self._edges(nodes)
-            gaps = known.take(network.tails[edges], axis=0) - known.take(network.block.columns[edges], axis=0)
-            flows = times(self._kept[number] if self._kept else self._matrices(nodes), gaps)
-            result[nodes] = self._by_node(flows, nodes)
+        """L_M u, by the product rule H (L u) + L (H u) − (L H) u, with no matrix per edge. One exchange."""
+        network, known = self._network, self._network.exchange(u)
+        # A common offset changes nothing, and without it rounding would go on pushing nodes that agree.
+        known = known - known[0]
+        result = times(self._own, network.apply(known))
+        result += network.apply(times(self._all, known))
+        result -= times(self._excess, known[: network.rows])
+        result *= self._factor
         return result
+
+    def energies(self, u: Array, move: Array) -> Array:
+        """Two columns: each node's share of uᵀ L_M u, and ‖move‖² in the norm of P. One exchange."""
+        network, known = self._network, self._network.exchange(u)
+        by_edge = np.empty(len(network.tails))
+        for edges in chunks(len(by_edge), self._own[0].size + u.shape[1]):
+            tails, heads = network.tails[edges], network.block.columns[edges]
+            gaps = known[tails] - known[heads]
+            by_edge[edges] = dots(gaps, times(self._all[tails] + self._all[heads], gaps))
+        shares = np.bincount(network.tails, by_edge * network.block.weights, network.rows) * self._factor / 2
+        return np.column_stack([shares, dots(move, times(self.proximal(), move))])

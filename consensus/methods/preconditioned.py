@@ -20,9 +20,8 @@ from consensus.methods.metric import EdgeMetric
 from consensus.methods.survey import Survey
 
 RELAXATION = 1.8
-#: The iterations before which curvature that moves with x is measured anew. The list is finite, so from
-#: some iteration on the metric is fixed and the theorem for a fixed metric applies.
-REFRESHES = frozenset(2**power for power in range(2, 15))
+#: A node that rests on a kink approaches it only at the rate |1 − ρ|, so such problems relax less.
+KINKED_RELAXATION = 1.5
 
 
 class Preconditioned(Method):
@@ -37,30 +36,38 @@ class Preconditioned(Method):
         return tau or 1.0, 1.0
 
     def start(self) -> None:
-        self.z = self.last_x = self.x
-        self.w = np.zeros(self.x.shape)
+        self.z, self.w = self.x, np.zeros(self.x.shape)
         self._survey = Survey(self.problem)
-        if self._survey.moves:
-            self.last_w, self.balance = self.w.copy(), np.ones((len(self.x), 1))
+        self.rho = KINKED_RELAXATION if self._survey.balances else RELAXATION
+        self.balance = np.ones((len(self.x), 1))
+        if self._survey.balances:
+            self.last_x, self.sent = self.x, np.zeros(self.x.shape)
         self.curvature = self._survey.first(self.x)
         self._adopt()
 
     def step(self) -> None:
         """Advance one iteration, with one halo exchange."""
-        if self.k in REFRESHES and self._survey.moves:
+        if self._survey.is_due(self.k):
             self._refresh()
         z = self.z
         self.x = self._solve(z, self.w if self.h is None else self.w + self.h.gradient(z))
-        advance = self.x - z
-        self.w += RELAXATION * self._metric.laplacian(self.x + advance)
-        self.z = z + RELAXATION * advance
+        self.z = z + self.rho * (self.x - z)
+        u = 2 * self.x - z
+        del z  # on a million nodes each array counts
+        self.w += self.rho * self._metric.laplacian(u)
+        if self._survey.balances:
+            self.sent += u
         self.k += 1
 
     def _refresh(self) -> None:
         with self.network.setup():
-            moved = self.x - self.last_x, self.w - self.last_w
-            self.curvature, self.balance = self._survey.again(self.x, self.curvature, self.balance, *moved)
-            self.last_x, self.last_w = self.x, self.w.copy()
+            motion = np.zeros((len(self.x), 0))
+            if self._survey.balances:  # w has moved by L_M times the sum of what was sent
+                motion = self._metric.energies(self.rho * self.sent, self.x - self.last_x)
+                self.last_x, self.sent = self.x, np.zeros(self.x.shape)
+            self.curvature, self.balance = self._survey.again(
+                self.k, self.x, self.curvature, self.balance, motion
+            )
             self._adopt()
 
     def _adopt(self) -> None:

@@ -18,6 +18,7 @@ class Primal(Method):
 
     def start(self) -> None:
         self.s = self.x
+        self.g.prepare(self.tau)
 
     def step(self) -> None:
         """Advance one iteration, with one halo exchange."""

@@ -7,7 +7,6 @@ from math import ceil, sqrt
 import numpy as np
 
 from consensus.arrays import Array, chunks, diagonal, dots, plus
-from consensus.errors import unknown
 from consensus.functions import curvature
 from consensus.functions.composite import Composite
 from consensus.functions.losses import KinkedLoss, LeastSquares
@@ -19,6 +18,9 @@ METRICS = ("full", "diagonal", "scalar")
 FULL_DIMENSION = 300
 #: With P above 2.5 times the curvature of h, the over-relaxed method still converges.
 SMOOTH_MARGIN = 3.0
+#: The iterations before which curvature that moves with x is measured anew. The list is finite, so from
+#: some iteration on the metric is fixed and the theorem for a fixed metric applies.
+REFRESHES = frozenset(2**power for power in range(2, 15))
 #: At a refresh, curvature falls to no less than this share of what it was, lest the steps overshoot.
 MEMORY = 0.05
 #: Eigenvalues below this, on a unit diagonal, are rounding: the data do not reach those directions.
@@ -34,6 +36,14 @@ def _moves(f: Composite) -> bool:
     return _is_rough(f) or (f.loss is not None and not isinstance(f.loss, LeastSquares))
 
 
+def _is_uneven(f: Composite) -> bool:
+    return f.square is not None and f.square.shape[1] > 1
+
+
+def _is_coupled(f: Composite) -> bool:
+    return f.coupled
+
+
 def _rows_held(f: Composite) -> Array:
     return np.full(f.count, float(f.dim)) if f.loss is None else np.minimum(f.loss.counts, 4.0 * f.dim)
 
@@ -42,29 +52,20 @@ class Survey:
     def __init__(self, problem: Problem) -> None:
         self._problem, self._network = problem, problem.network
         self._parts = [part for part in (problem.g, problem.h) if part is not None]
-        uneven = [lambda f: f.square is not None and f.square.shape[1] > 1, lambda f: f.coupled, _moves]
-        flags = [any(part.any(test) for part in self._parts) for test in uneven]
-        rows = problem.g.each(_rows_held)
-        *found, held = self._network.sum([*flags, rows.sum()])
-        self.moves, self._empty = bool(found[2]), rows == 0
+        flags = [any(part.any(test) for part in self._parts) for test in (_is_uneven, _is_coupled, _moves)]
+        rows, facts = problem.g.each(_rows_held), self._network.facts
+        *found, held = self._network.sum([*flags, problem.g.any(_is_rough), rows.sum()])
+        uneven, coupled, self._moves, self.balances = map(bool, found)
+        default = "full" if coupled and problem.g.dim <= FULL_DIMENSION else "diagonal"
+        self.kind = problem.metric or (default if coupled or uneven else "scalar")
+        self._empty = rows == 0
         self._rough = problem.g.each(lambda f: np.full(f.count, _is_rough(f)))[:, None] > 0
-        default = (
-            "full" if found[1] and problem.g.dim <= FULL_DIMENSION else METRICS[1 if any(found[:2]) else 2]
-        )
-        self.kind = problem.metric or default
-        if self.kind not in METRICS:
-            raise problem.refusal(str(unknown("metric", self.kind, METRICS)))
-        self._rounds = self._blending_rounds(held / self._network.facts.nodes)
         self._guess = problem.g.each(curvature.probed, problem.x0)[:, None]
-
-    def _blending_rounds(self, rows_per_node: float) -> int:
-        """More where the graph mixes slowly or nodes hold few rows; always few beside the iterations."""
-        facts = self._network.facts
-        if facts.edges == 0:
-            return 0
-        slowness = sqrt(facts.degree / facts.gap)
-        wanted = 3 * max(1.0, self._problem.g.dim / max(rows_per_node, 0.01) / 2)
-        return ceil(min(wanted, 1 + slowness))
+        #: About the iterations in which news crosses the graph.
+        self._slowness = sqrt(facts.degree / facts.gap) if facts.edges else 0.0
+        # More blending where nodes hold few rows, but always little beside the iterations themselves.
+        wanted = 3 * max(1.0, problem.g.dim * facts.nodes / (2 * max(held, 1)))
+        self._rounds = ceil(min(wanted, 1 + self._slowness)) if facts.edges else 0
 
     def _own(self, x: Array) -> Array:
         total = self._problem.g.each(lambda f, at: curvature.metric(f, at, self.kind), x)
@@ -105,19 +106,20 @@ class Survey:
         self._empty = self._empty | ~own.any(axis=1)
         return _definite(unpack(self._blended(own, self._rounds), self.kind == "full"))
 
-    def again(
-        self, x: Array, old: Array, balance: Array, x_moved: Array, w_moved: Array
-    ) -> tuple[Array, Array]:
-        """H at x, and the factor on it that makes x and w move alike in the metric's norms."""
+    def is_due(self, k: int) -> bool:
+        return self._moves and k in REFRESHES and k >= 2 * self._slowness
+
+    def again(self, k: int, x: Array, old: Array, balance: Array, motion: Array) -> tuple[Array, Array]:
+        """H at x, and the factor on it that makes the dual and the primal `motion` alike."""
         before, own = pack(old) / balance, pack(self._own(x))
         own = np.where((self._empty | ~own.any(axis=1))[:, None], before, own)
-        spread = diagonal(old)
-        motion = np.column_stack([dots(w_moved, w_moved / spread), dots(x_moved, x_moved * spread)])
-        blended = self._blended(np.hstack([own, motion]), self._rounds)
-        dual, primal = blended[:, -2:-1], blended[:, -1:]
-        ratio = np.sqrt(np.divide(dual, primal, out=np.ones_like(dual), where=(dual > 0) & (primal > 0)))
-        balance = balance * np.where(self._rough, np.sqrt(np.clip(ratio, 1 / 16, 16)), 1)
-        new = (blended[:, :-2] + MEMORY * before) * balance
+        blended = self._blended(np.hstack([own, motion]), ceil(self._rounds / 2))
+        # Before the dual variable has crossed the graph it leads, whatever the step.
+        if self.balances and k >= 4 * self._slowness:
+            dual, primal = blended[:, -2:-1], blended[:, -1:]
+            ratio = np.divide(dual, primal, out=np.ones_like(dual), where=(dual > 0) & (primal > 0))
+            balance = balance * np.where(self._rough, np.clip(ratio, 1 / 256, 256) ** 0.25, 1)
+        new = (blended[:, : own.shape[1]] + MEMORY * before) * balance
         return _definite(unpack(new, self.kind == "full")), balance
 
     def _blended(self, rows: Array, rounds: int) -> Array:

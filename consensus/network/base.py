@@ -118,6 +118,10 @@ class Network:
         """The weighted degree of each node here, as a column."""
         return np.bincount(self.tails, self.block.weights, self.rows).astype(float)[:, None]
 
+    def apply(self, with_halo: Array) -> Array:
+        """L times rows that `exchange` already brought. Nothing is sent."""
+        return self._product(with_halo)
+
     def neighbour_sum(self, with_halo: Array) -> Array:
         """The weighted sum over each node's neighbours of rows that `exchange` already brought."""
         total: Array = self.degrees * with_halo[: self.rows]

@@ -34,6 +34,10 @@ class _Plan:
                 self.packing.append((rows, outgoing))
             self.requests.append(comm.Send_init(outgoing, peer, HALO_TAG))
             self.bytes += outgoing.nbytes
+        # For a few requests, one call each is quicker than Startall and Waitall, which copy the list.
+        self.calls = [request.Start for request in self.requests] + [
+            request.Wait for request in self.requests
+        ]
 
 
 class HaloNetwork(Network):
@@ -58,8 +62,8 @@ class HaloNetwork(Network):
         for rows, outgoing in plan.packing:
             plan.own.take(rows, axis=0, out=outgoing, mode="clip")
         started = perf_counter()
-        MPI.Prequest.Startall(plan.requests)
-        MPI.Request.Waitall(plan.requests)
+        for start_or_wait in plan.calls:
+            start_or_wait()
         self.waited += perf_counter() - started
         self.rank_messages += self._peer_count
         self.rank_bytes += plan.bytes

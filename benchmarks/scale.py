@@ -1,0 +1,101 @@
+"""Time and memory on tori of 100,000 and 1,000,000 nodes, with stacked least squares at d = 4.
+
+python benchmarks/scale.py
+
+Each figure comes from a fresh process with one BLAS thread. Memory is the resident set that Linux reports.
+"""
+
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+from time import perf_counter
+
+import numpy as np
+from common import least_squares_data, print_table, verdict
+
+import consensus
+from consensus.functions import LeastSquares
+from consensus.network.launcher import launch_command
+from consensus.network.world import THREAD_VARIABLES, launched_world
+
+SMALL, LARGE = (250, 400), (1000, 1000)
+METHODS = ("primal", "preconditioned")
+
+
+def resident(field: str) -> int:
+    status = Path("/proc/self/status").read_text()
+    return 1024 * int(status.split(f"{field}:")[1].split()[0])
+
+
+def measure(method: str, rows: int, columns: int, iterations: int) -> None:
+    consensus.solve("torus:30x30", LeastSquares(*least_squares_data(900, 4)), method, max_iter=1)  # imports
+    idle, during, nodes = resident("VmRSS"), [], rows * columns
+    began = perf_counter()
+    problem = [LeastSquares(*least_squares_data(nodes, 4))]
+    drawing, options = perf_counter() - began, {"tol": 1e-300, "max_iter": iterations, "progress": False}
+    world = launched_world()
+    if world is not None:
+        options["callback"] = lambda seen: (
+            during.append(resident("VmRSS") - idle) if seen.iteration == 2 else None
+        )
+    # The caller keeps no reference to the whole stack, so each rank holds only its own part.
+    result = consensus.solve(
+        f"torus:{rows}x{columns}",
+        problem.pop(),
+        method,
+        **(options if iterations < 5 else options | {"callback": None}),
+    )
+    figures = {
+        "iteration": result.seconds / iterations,
+        "setup": perf_counter() - began - drawing - result.seconds,
+        "peak": resident("VmHWM") - idle,
+        "data": nodes * (8 * (8 * 4 + 8) + 4 * 12 + 4),  # A, b and the adjacency matrix
+        "during": max(world.allgather(during[0])) if during else 0,
+    }
+    if world is None or world.rank == 0:
+        print(json.dumps(figures))
+
+
+def run(method: str, sides: tuple[int, int], iterations: int, ranks: int = 1, repeats: int = 3) -> dict:
+    launcher, environment = launch_command(ranks) if ranks > 1 else ([], dict(os.environ))
+    environment.update(dict.fromkeys(THREAD_VARIABLES, "1"))
+    command = [*launcher, sys.executable, __file__, method, *map(str, (*sides, iterations))]
+    runs = [
+        json.loads(subprocess.check_output(command, env=environment, timeout=900)) for _ in range(repeats)
+    ]
+    return {name: float(np.median([figures[name] for figures in runs])) for name in runs[0]}
+
+
+def main() -> None:
+    columns = []
+    for method in METHODS:
+        small, pair = run(method, SMALL, 300), run(method, SMALL, 300, ranks=2)
+        large = run(method, LARGE, 50)
+        halves, eighths = (run(method, LARGE, 3, ranks, repeats=1)["during"] for ranks in (2, 8))
+        columns.append(
+            {
+                "ms per iteration, 100,000 nodes": (1e3 * small["iteration"], None),
+                "time per iteration, 10 times the nodes": (large["iteration"] / small["iteration"], 12),
+                "peak memory, 10 times the nodes": (large["peak"] / small["peak"], 12),
+                "set-up in iterations, 100,000 nodes": (small["setup"] / small["iteration"], 200),
+                "set-up in iterations, 1,000,000 nodes": (large["setup"] / large["iteration"], 200),
+                "peak memory over the problem's arrays, 100,000 nodes": (small["peak"] / small["data"], 3),
+                "peak memory over the problem's arrays, 1,000,000 nodes": (large["peak"] / large["data"], 3),
+                "speed-up on 2 ranks, 100,000 nodes": (small["iteration"] / pair["iteration"], -1.6),
+                "a rank's memory on 2 ranks over that on 8, 1,000,000 nodes": (halves / eighths, None),
+            }
+        )
+    rows = []
+    for name, (_, target) in columns[0].items():
+        cells = [
+            f"{c[name][0]:.3g}" + (f" ({verdict(np.sign(target) * c[name][0] <= target)})" if target else "")
+            for c in columns
+        ]
+        rows.append([name, *cells, f"{'≤' if target > 0 else '≥'} {abs(target)}" if target else ""])
+    print_table(["figure", *METHODS, "target"], rows)
+
+
+if __name__ == "__main__":
+    measure(sys.argv[1], *map(int, sys.argv[2:])) if sys.argv[1:] else main()
