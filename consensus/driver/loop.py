@@ -181,6 +181,7 @@ class Run:
             resumed_from=self._resumed_from,
             parameters=self._parameters,
             traffic=self._traffic(seconds - self._earlier_seconds, waited),
+            leads=self._site.team.leads,
             nodes=self._site.labels,
             local=local,
             local_average=method.average,

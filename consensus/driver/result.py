@@ -54,6 +54,8 @@ class Result:
     resumed_from: int
     #: The method, weights and steps that were used.
     parameters: dict[str, Any]
+    #: True on one rank only, which is the one to print.
+    leads: bool = field(repr=False)
     traffic: Traffic = field(repr=False)
     #: The labels of this process's nodes, in the order of the rows of `local`.
     nodes: Array = field(repr=False)

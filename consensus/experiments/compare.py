@@ -37,6 +37,8 @@ class Comparison:
     outcomes: list[Outcome]
     reference: Array
     accuracy: float
+    #: True on one rank only, which is the one to print.
+    leads: bool
 
     def __iter__(self) -> Iterator[Outcome]:
         return iter(self.outcomes)
@@ -146,7 +148,7 @@ def hold(contest: Contest, site: Site, inputs: Inputs, reference: Array) -> Comp
                 break
     if all(outcome.reason for outcome in outcomes):
         raise site.team.shared(InputError(outcomes[0].reason))
-    return Comparison(outcomes, reference, contest.accuracy)
+    return Comparison(outcomes, reference, contest.accuracy, site.team.leads)
 
 
 def _enter(options: Options, tune: bool, site: Site, inputs: Inputs, course: Course) -> Outcome:

@@ -78,11 +78,13 @@ class Sheet:
     commented_header: list[str] | None
 
 
-def read_sheet(source: Source, limit: int | None = None) -> Sheet:
-    """The first `limit` rows, or all of them."""
-    separator = find_separator(source)
+def read_sheet(source: Source, limit: int | None = None, *, remarks: bool = False) -> Sheet:
+    """The first `limit` rows, or all of them. With `remarks`, a # between spaces ends a line."""
+    separator, text = find_separator(source), source.text
+    if remarks and separator is not None and "# " in text:
+        text = re.sub(r'(?m)(?<=\S)[ \t]+# [^"\n]*$', "", text)
     with source.parsing("delimited text"):
-        rows = list(islice((row for row in _cells(source.text, separator) if any(row.cells)), limit))
+        rows = list(islice((row for row in _cells(text, separator) if any(row.cells)), limit))
     plain = [row for row in rows if not COMMENT.match(row.cells[0])]
     if not plain:
         raise source.error("the file holds only comments. Check the path")

@@ -67,7 +67,7 @@ def _columns(names: list[str]) -> tuple[int, int, int | None]:
 
 
 def read_edge_list(source: Source) -> Edges:
-    sheet = read_sheet(source, SAMPLE_ROWS)
+    sheet = read_sheet(source, SAMPLE_ROWS, remarks=True)
     position = _header_row(sheet)
     konect = re.match(r"%\s*(sym|asym|bip)\b", source.text)
     directed, bipartite = (bool(konect) and konect[1] == kind for kind in ("asym", "bip"))  # type: ignore[index]
@@ -78,7 +78,7 @@ def read_edge_list(source: Source) -> Edges:
     if not bipartite and (quick := _integer_edges(source, sheet, sheet.rows[skip], columns, directed)):
         return quick
 
-    rows = read_sheet(source).rows[skip:]
+    rows = read_sheet(source, remarks=True).rows[skip:]
     check_limit("edges", len(rows), source)
     tail, head, weight = columns
     ends, cells = [], []

@@ -69,9 +69,7 @@ class _XmlGraph:
             self.weights.append(as_weight(attributes.get("weight", self._default)))
         elif tag == "attvalue" and self._open[-3] == "edge" and attributes.get("for", "") == self._weight_key:
             self.weights[-1] = as_weight(attributes.get("value"))
-        elif (tag, parent) == ("data", "edge") and attributes.get("key", "") == self._weight_key:
-            self._text = []
-        elif (tag, parent) == ("default", "key") and self._in_weight_key:
+        elif ((tag, parent) == ("data", "edge") and attributes.get("key", "") == self._weight_key) or ((tag, parent) == ("default", "key") and self._in_weight_key):
             self._text = []
         if tag == "hyperedge" or self._graphs > 1:
             raise self.source.error("it holds hyperedges or several graphs. Save one plain graph")

@@ -167,7 +167,9 @@ class Term(Function):
             raise InputError(f"{label} must be {expected} (or one per node), not of shape {array.shape}")
         if rules.get("nonnegative") and (array < 0).any():
             raise InputError(f"{label} must not be negative, but holds {array.min():g}")
-        if sized and axes and array.ndim and (array.shape[-1] > 1 or array.ndim == axes):
+        # A column of weights or bounds gives each node one number for all its coordinates.
+        one_each = name in ("weight", "lower", "upper") and array.shape[1:] == (1,)
+        if sized and axes and array.ndim and not one_each:
             self.dim = common([self.dim, array.shape[-1]], f"the dimension in {self.name}")
         if array.ndim > axes:
             self.count = common([self.count, len(array)], f"the number of stacked nodes in {self.name}")

@@ -21,13 +21,15 @@ def as_function(candidate: Any) -> Function:
         return candidate
     if not is_function(candidate) or not callable(candidate):
         raise InputError(
-            f"a {type(candidate).__name__} is not a function: give it prox(x, tau) and __call__(x), "
+            f"a {type(candidate).__name__} is not a function: give an object with prox(x, tau) and __call__(x), "
             "or use a built-in from consensus.functions"
         )
     return Foreign(candidate)
 
 
 def is_function(candidate: Any) -> bool:
+    if isinstance(candidate, type):  # a class makes functions, and is none itself
+        return False
     return hasattr(candidate, "prox") or _gradient_of(candidate) is not None
 
 

@@ -6,7 +6,7 @@ from math import ceil, sqrt
 
 import numpy as np
 
-from consensus.arrays import Array, chunks, diagonal, dots, plus
+from consensus.arrays import Array, chunks, diagonal, plus
 from consensus.functions import curvature
 from consensus.functions.composite import Composite
 from consensus.functions.losses import KinkedLoss, LeastSquares

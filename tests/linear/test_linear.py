@@ -1,0 +1,148 @@
+import cvxpy as cp
+import numpy as np
+import oracles
+import pylops
+import pytest
+from scipy import io, optimize, sparse
+from scipy.sparse.linalg import aslinearoperator
+from support import relative
+
+from consensus import InputError, solve_composite, solve_linear
+from consensus import functions as F
+
+RNG = np.random.default_rng(0)
+A, B, X0 = RNG.standard_normal((6, 9)), RNG.standard_normal(6), RNG.standard_normal(9)
+NORM = np.linalg.norm(A, 2) ** 2
+KINDS = [np.asarray, sparse.csr_array, aslinearoperator, pylops.MatrixMult]
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("smooth", [False, True])
+@pytest.mark.parametrize(
+    ("method", "form"),
+    [("primal", "primal"), ("primal", "dual"), ("primal", "gram"), ("pdhg", None), ("condat-vu", None)],
+)
+def test_iterates_are_those_of_pdhg_and_condat_vu(method, form, smooth, kind):
+    h, gradient = (F.SquaredL2(2, 1.0), lambda x: 2 * (x - 1)) if smooth else (None, lambda x: 0)
+    result = solve_linear(
+        F.L1(), kind(A), B, h, method, tau=0.1, lam=0.7 / NORM, x0=X0, tol=0, max_iter=200, form=form
+    )
+    expected = oracles.pdhg(A, B, oracles.soft_threshold(1), X0, 0.1, 0.7 / NORM, 200, gradient)
+    np.testing.assert_allclose([result.x, result.average], expected, atol=1e-10, rtol=0)
+    assert result.residual == pytest.approx(np.linalg.norm(A @ result.x - B))
+
+
+@pytest.mark.parametrize(
+    ("method", "form"),
+    [("accelerated", "primal"), ("accelerated", "dual"), ("accelerated", "gram"), ("accelerated-pdhg", None)],
+)
+def test_accelerated_iterates(method, form):
+    result = solve_linear(F.ElasticNet(1, 2), A, B, method=method, x0=X0, tol=0, max_iter=200, form=form)
+    expected = oracles.pdhg(
+        A, B, lambda v, t: oracles.soft_threshold(1)(v, t) / (1 + 2 * t), X0, 0.5, 1 / NORM, 200, gamma=2
+    )
+    np.testing.assert_allclose([result.x, result.average], expected, atol=1e-10, rtol=0)
+
+
+def test_the_printed_formula_misses_the_constraint():
+    x = s = np.zeros(9)
+    for k in range(3000):
+        x = (x - 0.9 / NORM * A.T @ (A @ (x + k * s) - B)) / 1.1
+        s = (x + k * s) / (k + 1)
+    assert np.linalg.norm(A @ x - B) > 0.9 * np.linalg.norm(B)
+    assert solve_linear(F.SquaredL2(), A, B, tau=0.1).residual < 1e-7
+
+
+@pytest.mark.parametrize(
+    ("shape", "density", "form"),
+    [((5, 50), 1, "dual"), ((20, 20), 1, "primal"), ((50, 5), 1, "gram"), ((500, 100), 0.02, "primal")],
+)
+def test_the_form_follows_shape_and_sparsity(shape, density, form):
+    matrix = sparse.random_array(shape, density=density, rng=0)
+    assert solve_linear(F.L1(), matrix, np.ones(shape[0]), max_iter=1).parameters["form"] == form
+
+
+@pytest.mark.parametrize("method", ["primal", "pdhg"])
+@pytest.mark.parametrize("scale", [1e-3, 1, 1e3])
+def test_basis_pursuit_with_default_steps(scale, method):
+    best = optimize.linprog(np.ones(18), A_eq=np.c_[A, -A], b_eq=B)
+    result = solve_linear(F.L1(), A, scale * B, method=method)
+    assert result.status == "converged"
+    assert relative(result.x / scale, best.x[:9] - best.x[9:]) < 1e-6
+    assert result.iterations == solve_linear(F.L1(), A, B, method=method).iterations
+
+
+@pytest.mark.parametrize("form", ["primal", "dual", "gram"])
+def test_an_inconsistent_system(form):
+    tall, rhs = np.vstack([A, A]), np.r_[B, B + 1]
+    result = solve_linear(F.SquaredL2(), tall, rhs, form=form)
+    assert result.status == "least_squares"
+    assert relative(result.x, np.linalg.pinv(tall) @ rhs) < 1e-6
+    assert result.residual == pytest.approx(np.sqrt(3))
+
+
+def test_infeasible_bounds_and_a_zero_matrix():
+    assert solve_linear(F.Box(0, 1), [[1, 1]], [5]).status == "infeasible"
+    for rhs, status in (([0, 0], "converged"), ([0, 1], "least_squares")):
+        result = solve_linear(F.SquaredL2(1, [3, 4]), np.zeros((2, 2)), rhs)
+        assert (result.status, result.x) == (status, pytest.approx([3, 4]))
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"b": B[:5]}, "6 rows"),
+        ({"A": A[0]}, "must be a matrix"),
+        ({"A": A * np.nan}, "NaN"),
+        ({"A": aslinearoperator(A * np.nan)}, "NaN"),
+        ({"x0": B}, "9 columns"),
+        ({"g": F.Linear(B)}, "9 columns"),
+        ({"lam": 1.01 / NORM}, r"\|\|A\|\|\^2 < 1"),
+        ({"method": "accelerated"}, "strongly convex"),
+        ({"form": "duel"}, "Did you mean 'dual'"),
+    ],
+)
+def test_bad_input(change, message):
+    with pytest.raises(InputError, match=message):
+        solve_linear(**{"g": F.L1(), "A": A, "b": B} | change)
+
+
+def test_total_variation():
+    noisy, u = np.repeat([0.0, 2, 1], 15) + 0.2 * RNG.standard_normal(45), cp.Variable(45)
+    best = cp.Problem(cp.Minimize(cp.sum_squares(u - noisy) / 2 + cp.tv(u))).solve(cp.CLARABEL)
+    result = solve_composite(F.SquaredL2(1, noisy), F.L1(), np.diff(np.eye(45), axis=0))
+    assert (result.status, result.objective) == ("converged", pytest.approx(best, rel=1e-6))
+    assert relative(result.x, u.value) < 1e-5
+
+
+def test_the_discrepancy_principle_stops_at_the_first_fit():
+    result = solve_linear(F.L1(), A, B, tau=0.5, noise=0.05, path=range(1, 6))
+    before = solve_linear(F.L1(), A, B, tau=0.5, tol=0, max_iter=result.iterations - 1)
+    assert result.residual <= 0.05 < np.linalg.norm(A @ before.average - B)
+    assert [point.weight for point in result.path] == pytest.approx(0.99 / NORM / 0.5 * np.arange(1, 6))
+
+
+def test_the_command(cli, tmp_path):
+    io.mmwrite(tmp_path / "A.mtx", sparse.coo_array(A))
+    np.save(tmp_path / "b.npy", B)
+    files = ["--matrix", tmp_path / "A.mtx", "--rhs", tmp_path / "b.npy"]
+    assert relative(cli("linear --json", *files).json["x"], np.linalg.pinv(A) @ B) < 1e-6
+    assert "converged" in cli("linear --l1 --out", tmp_path / "out", *files).out
+    assert (tmp_path / "out" / "solution.csv").read_text().count("\n") == 10
+
+
+def test_samples(samples, cli):
+    folder = samples / "matrices"
+    well = cli("linear --json --matrix", folder / "well1033.mtx.gz", "--rhs", folder / "well1033_rhs1.mtx.gz")
+    assert (well.status, well.json["status"], well.json["residual"]) == (
+        0,
+        "least_squares",
+        pytest.approx(0.7521578692),
+    )
+    assert np.linalg.norm(well.json["x"]) == pytest.approx(10278.82228)
+    flags = {"--matrix": "", "--rhs": "_b", "--cost": "_c", "--lower": "_lo", "--upper": "_hi"}
+    afiro = cli(
+        "linear --json",
+        *(word for flag, end in flags.items() for word in (flag, folder / f"lp_afiro{end}.mtx")),
+    )
+    assert (afiro.json["status"], afiro.json["objective"]) == ("converged", pytest.approx(-464.75314286))

@@ -1,0 +1,113 @@
+import tracemalloc
+
+import cvxpy as cp
+import numpy as np
+import oracles
+import pytest
+from scipy import optimize, sparse
+from support import each, irregular_graph, least_squares_solution, pooled, regression, relative
+
+import consensus
+from consensus import functions as F
+from consensus.methods import Preconditioned
+
+
+def test_it_is_the_default_unless_a_step_is_given():
+    functions = each(*regression(4))
+    assert consensus.solve("ring:4", functions).parameters["method"] == "preconditioned"
+    assert consensus.solve("ring:4", functions, tau=0.1).parameters["method"] == "primal"
+
+
+@pytest.mark.parametrize("metric", ["full", "diagonal", "scalar"])
+def test_iterates_follow_the_recipe_and_the_step_condition_holds(metric):
+    graph, (A, b), seen = irregular_graph(), regression(7), []
+
+    class Watched(Preconditioned):
+        def start(self):
+            super().start()
+            seen.append(self.curvature)
+
+    result = consensus.solve(graph, each(A, b), Watched, metric=metric, tol=0, max_iter=30)
+    H = seen[0] if metric == "full" else seen[0][:, :, None] * np.eye(3)
+    L = oracles.laplacian(graph, "metropolis")
+    root = np.sqrt(np.linalg.eigvalsh(L)[1] * np.trace(L) / 7 / 0.75)
+    M = (np.diag(np.diag(L)) - L)[:, :, None, None] * (H[:, None] + H[None]) / 2 / root
+    P = 2.02 * M.sum(axis=1)
+    x, w = np.zeros((2, 7, 3))
+    for _ in range(30):
+        p = np.array(
+            [np.linalg.solve(A[i].T @ A[i] + P[i], A[i].T @ b[i] - w[i] + P[i] @ x[i]) for i in range(7)]
+        )
+        u = 2 * p - x
+        w = w + 1.8 * np.einsum("ijab,ijb->ia", M, u[:, None] - u[None])
+        x = x + 1.8 * (p - x)
+    np.testing.assert_allclose(result.local, p, atol=1e-10)
+    difference = M + np.eye(7)[:, :, None, None] * (P - M.sum(axis=1))
+    assert np.linalg.eigvalsh(difference.swapaxes(1, 2).reshape(21, 21))[0] > 0
+    sent, numbers = result.communication, {"full": 6, "diagonal": 3, "scalar": 1}[metric]
+    assert (sent.exchanges, sent.bytes) == (30, 30 * 18 * 24)
+    assert sent.setup_bytes == sent.setup_exchanges * 18 * 8 * numbers > 0
+
+
+def test_badly_scaled_correlated_features_need_few_rounds():
+    A, b = regression(20, dim=6, rows=10)
+    A = (A + 10) * np.logspace(-3, 3, 6)
+    outcome = consensus.compare(
+        "ring:20", each(A, b), ["preconditioned"], reference=least_squares_solution(A, b)
+    )
+    assert outcome["preconditioned"].exchanges < 250
+
+
+@pytest.mark.parametrize("rows", [[1] * 12, [9] + [0] * 11, [2, 0, 0, 1, 0, 0, 0, 0, 0, 0, 3, 0]])
+def test_nodes_with_few_or_no_rows(rows):
+    rng = np.random.default_rng(0)
+    A = [rng.standard_normal((count, 4)) * [1, 100, 0.01, 1] for count in rows]
+    b = [rng.standard_normal(count) for count in rows]
+    result = consensus.solve("path:12", each(A, b), max_iter=5000)
+    assert result.status == "converged"
+    assert relative(result.x, np.linalg.lstsq(np.vstack(A), np.concatenate(b))[0]) < 1e-6
+
+
+def test_rank_deficient_data_reach_the_least_objective():
+    A, b = regression(8)
+    A = np.concatenate([A, A[:, :, :1] + A[:, :, 1:2], np.zeros((8, 6, 1))], axis=2)
+    result = consensus.solve("ring:8", each(A, b), max_iter=2000)
+    assert result.status == "converged"
+    assert relative(A @ result.x, A @ least_squares_solution(A, b)) < 1e-7
+
+
+@pytest.mark.parametrize("scale", [1e-6, 1.0, 1e6])
+def test_geometric_median_at_any_scale(scale):
+    points = np.random.default_rng(0).standard_normal((15, 3)) + 2
+    z = cp.Variable(3)
+    cp.Problem(cp.Minimize(sum(cp.norm(z - point) for point in points))).solve(cp.CLARABEL)
+    best = optimize.root(
+        lambda x: ((x - points) / np.linalg.norm(x - points, axis=1)[:, None]).sum(axis=0), z.value
+    ).x
+    result = consensus.solve("ring:15", F.Distance(scale * points), max_iter=1000)
+    assert result.status == "converged"
+    assert relative(result.x / scale, best) < 1e-6
+
+
+@pytest.mark.parametrize("metric", ["full", "diagonal", "scalar"])
+def test_smooth_term(metric):
+    A, b = regression(6)
+    result = consensus.solve("ring:6", F.Box(lower=0), h=each(A, b), metric=metric)
+    assert result.status == "converged"
+    assert relative(result.x, optimize.nnls(*pooled(A, b))[0]) < 1e-6
+
+
+def test_a_hundred_thousand_sparse_features_fit_in_memory():
+    rng, dim = np.random.default_rng(0), 100_000
+    A = [sparse.random_array((50, dim), density=2e-4, rng=rng, format="csr") for _ in range(4)]
+    b = rng.standard_normal((4, 50))
+    tracemalloc.start()
+    result = consensus.solve("ring:4", [f + F.SquaredL2(0.25) for f in each(A, b)], tol=1e-6)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    whole = sparse.vstack(A)
+    assert (
+        relative(result.x, whole.T @ np.linalg.solve((whole @ whole.T).toarray() + np.eye(200), b.ravel()))
+        < 1e-5
+    )
+    assert peak < 30 * 4 * dim * 8

@@ -1,0 +1,133 @@
+"""Iterates against dense transcriptions of the papers."""
+
+import numpy as np
+import oracles
+import pytest
+from support import each, irregular_graph, regression
+
+import consensus
+from consensus import InputError
+from consensus.functions import L1, LeastSquares
+from consensus.methods import Randomized
+
+GRAPH, STEPS = irregular_graph(), 60
+A, B = regression(7)
+X0 = np.random.default_rng(1).standard_normal((7, 3))
+
+
+def run(method, functions=None, **options):
+    return consensus.solve(GRAPH, functions or each(A, B), method, x0=X0, tol=0, max_iter=STEPS, **options)
+
+
+def same(found, expected):
+    np.testing.assert_allclose(found, expected, rtol=0, atol=1e-10)
+
+
+@pytest.mark.parametrize("weights", ["unit", "given", "metropolis"])
+@pytest.mark.parametrize("smooth", [False, True])
+@pytest.mark.parametrize(("method", "exchanges"), [("primal", 1), ("pdhg", 2)])
+def test_plain_methods_are_pdhg(method, exchanges, smooth, weights):
+    L = oracles.laplacian(GRAPH, weights)
+    K = L if method == "pdhg" else oracles.square_root(L)
+    steps = {"tau": 0.02, "lam": 0.5 / np.linalg.norm(K, 2) ** 2}
+    if smooth:
+        result = run(method, L1(0.3), h=each(A, B), weights=weights, **steps)
+        x, s = oracles.pdhg(
+            K,
+            0,
+            oracles.soft_threshold(0.3),
+            X0,
+            *steps.values(),
+            STEPS,
+            oracles.least_squares_gradient(A, B),
+        )
+    else:
+        result = run(method, weights=weights, **steps)
+        x, s = oracles.pdhg(K, 0, oracles.least_squares_prox(A, B), X0, *steps.values(), STEPS)
+    same(result.local, x)
+    same(result.local_average, s)
+    sent = result.communication
+    assert (sent.exchanges, sent.messages, sent.bytes) == tuple(
+        exchanges * STEPS * np.array([1, 18, 18 * 24])
+    )
+    assert sent.setup_exchanges == 0
+
+
+@pytest.mark.parametrize(("method", "exchanges"), [("accelerated", 1), ("accelerated-pdhg", 2)])
+def test_accelerated_methods_are_accelerated_pdhg(method, exchanges):
+    L, gamma = oracles.laplacian(GRAPH), min(np.linalg.eigvalsh(a.T @ a)[0] for a in A)
+    K = L if exchanges == 2 else oracles.square_root(L)
+    lam = 1 / np.linalg.norm(K, 2) ** 2
+    x, s = oracles.pdhg(K, 0, oracles.least_squares_prox(A, B), X0, 1 / gamma, lam, STEPS, gamma=gamma)
+    for result in (run(method), run(method, gamma=gamma, lam=lam)):
+        same(result.local, x)
+        same(result.local_average, s)
+        assert result.communication.exchanges == exchanges * STEPS
+
+
+def test_acceleration_needs_a_modulus():
+    with pytest.raises(InputError, match=r"strongly convex.*gamma"):
+        run("accelerated", L1())
+
+
+def test_randomized_wakes_one_node_at_a_time():
+    woken = []
+
+    class Watched(Randomized):
+        def step(self):
+            woken.append(self.woken(self.k))
+            super().step()
+
+    result = run(Watched, tau=2.0, lam=0.2, seed=3)
+    same(result.local, oracles.randomized(oracles.laplacian(GRAPH), A, B, X0, 2.0, 0.2, woken))
+    assert set(woken) == set(GRAPH)
+    assert (
+        result.communication.messages
+        == sum(GRAPH.degree[node] for node in woken)
+        == result.communication.bytes / 24
+    )
+    assert not np.allclose(run("randomized", tau=2.0, lam=0.2, seed=4).local, result.local)
+
+
+@pytest.mark.parametrize("method", ["dgd", "pg-extra", "nids", "gradient-tracking"])
+def test_gradient_rivals(method):
+    W, weight = np.eye(7) - oracles.laplacian(GRAPH, "metropolis"), 0.3 * (method != "gradient-tracking")
+    transcription = getattr(oracles, method.replace("-", "_"))
+    result = run(method, LeastSquares(A, B) + (L1(weight) if weight else 0), tau=0.01)
+    same(
+        result.local,
+        transcription(
+            W, oracles.least_squares_gradient(A, B), oracles.soft_threshold(weight), X0, 0.01, STEPS
+        ),
+    )
+    assert result.communication.exchanges == STEPS
+    assert result.communication.bytes == STEPS * 18 * 24 * (2 if method == "gradient-tracking" else 1)
+
+
+def test_admm():
+    result = run("admm", tau=0.5)
+    same(result.local, oracles.admm(oracles.laplacian(GRAPH), A, B, X0, 2.0, STEPS))
+    assert result.communication.total_exchanges == STEPS
+
+
+@pytest.mark.parametrize(
+    ("method", "options", "message"),
+    [
+        ("primal", {"lam": 0.25}, r"lam \* \|\|L\|\| < 1.*below 0.25"),
+        ("pdhg", {"lam": 0.07}, r"\|\|L\|\|\^2 < 1.*below 0.0625"),
+        ("accelerated", {"lam": 0.26}, "<= 1.*below 0.25"),
+        ("randomized", {"lam": 0.5}, "below 0.5"),
+        (
+            "primal",
+            {"h": consensus.functions.SquaredL2(2), "tau": 0.25, "lam": 0.13},
+            "tau \\* beta.*below 0.125",
+        ),
+        ("primal", {"h": consensus.functions.SquaredL2(2), "tau": 0.5}, "tau below 0.5"),
+        ("primal", {"tau": -1}, "above 0"),
+        ("gradient-tracking", {}, "needs smooth functions"),
+        ("primla", {}, "Did you mean 'primal'"),
+    ],
+)
+def test_refusals_give_the_bound(method, options, message):
+    with pytest.raises(InputError, match=message):
+        consensus.solve("ring:4", LeastSquares(A[:4], B[:4]) + L1(), method, **options)

@@ -1,0 +1,114 @@
+"""Dense transcriptions of the published recurrences. They share no code with the package."""
+
+import networkx as nx
+import numpy as np
+
+
+def laplacian(graph, weights="unit"):
+    adjacency = nx.to_numpy_array(graph, sorted(graph), weight="weight" if weights == "given" else None)
+    if weights == "metropolis":
+        degrees = adjacency.sum(axis=1)
+        adjacency /= 1 + np.maximum.outer(degrees, degrees)
+    return np.diag(adjacency.sum(axis=1)) - adjacency
+
+
+def square_root(matrix):
+    values, vectors = np.linalg.eigh(matrix)
+    return vectors * np.sqrt(np.where(values > 1e-12, values, 0)) @ vectors.T
+
+
+def least_squares_prox(A, b):
+    def prox(v, tau):
+        steps = np.broadcast_to(tau, len(A))
+        return np.array(
+            [
+                np.linalg.solve(np.eye(a.shape[1]) + t * a.T @ a, x + t * a.T @ y)
+                for a, y, x, t in zip(A, b, v, steps, strict=True)
+            ]
+        )
+
+    return prox
+
+
+def least_squares_gradient(A, b):
+    return lambda x: np.array([a.T @ (a @ row - y) for a, y, row in zip(A, b, x, strict=True)])
+
+
+def soft_threshold(weight):
+    return lambda v, tau: np.sign(v) * np.maximum(np.abs(v) - tau * weight, 0)
+
+
+def pdhg(A, b, prox, x, tau, lam, steps, gradient=lambda x: 0, gamma=0):
+    """eq:1, eq:12 with a gradient, and acc-pd with gamma. Returns x and the weighted mean of the iterates."""
+    y, previous, theta, iterates, weights = 0, x, 1, [], []
+    for _ in range(steps):
+        sigma = lam / tau
+        y = y + sigma * (A @ (x + theta * (x - previous)) - b)
+        previous, x = x, prox(x - tau * (A.T @ y + gradient(x)), tau)
+        theta = 1 / np.sqrt(1 + gamma * tau)
+        tau *= theta
+        iterates.append(x)
+        weights.append(sigma)
+    return x, np.average(iterates, axis=0, weights=weights)
+
+
+def randomized(L, A, b, x, tau, lam, woken):
+    n, sigma, degrees, x = len(L), lam / tau, np.diag(L), x.copy()
+    v = w = sigma * L @ x
+    for i in woken:
+        t = tau * degrees.max() / degrees[i] / n
+        delta = least_squares_prox(A[[i]], b[[i]])(x[[i]] - t * w[[i]], t)[0] - x[i]
+        x[i] += delta
+        w = w + v + sigma * (n + 1) * np.outer(L[:, i], delta)
+        v = v + sigma * np.outer(L[:, i], delta)
+    return x
+
+
+def dgd(W, gradient, prox, x, tau, steps):
+    for _ in range(steps):
+        x = prox(W @ x - tau * gradient(x), tau)
+    return x
+
+
+def pg_extra(W, gradient, prox, x, tau, steps):
+    half = (np.eye(len(W)) + W) / 2
+    z = W @ x - tau * gradient(x)
+    previous, x = x, prox(z, tau)
+    for _ in range(steps - 1):
+        z = W @ x + z - half @ previous - tau * (gradient(x) - gradient(previous))
+        previous, x = x, prox(z, tau)
+    return x
+
+
+def nids(W, gradient, prox, x, tau, steps):
+    identity = np.eye(len(W))
+    mixing = identity - (identity - W) / (1 - np.linalg.eigvalsh(W)[0])
+    z = x - tau * gradient(x)
+    previous, x = x, prox(z, tau)
+    for _ in range(steps):
+        z = z - x + mixing @ (2 * x - previous - tau * (gradient(x) - gradient(previous)))
+        previous, x = x, prox(z, tau)
+    return x
+
+
+def gradient_tracking(W, gradient, prox, x, tau, steps):
+    y = gradient(x)
+    for _ in range(steps):
+        previous, x = x, W @ x - tau * y
+        y = W @ y + gradient(x) - gradient(previous)
+    return x
+
+
+def admm(L, A, b, x, c, steps):
+    degrees, alpha = np.diag(L), np.zeros_like(x)
+    signless = 2 * np.diag(degrees) - L
+    for _ in range(steps):
+        right = c * signless @ x - alpha
+        x = np.array(
+            [
+                np.linalg.solve(a.T @ a + 2 * c * d * np.eye(a.shape[1]), a.T @ y + r)
+                for a, y, d, r in zip(A, b, degrees, right, strict=True)
+            ]
+        )
+        alpha = alpha + c * L @ x
+    return x
