@@ -12,7 +12,6 @@ result = consensus.solve_linear(
     consensus.functions.L1(), A, A @ truth + noise, noise=np.linalg.norm(noise), path=[3, 10, 30, 100]
 )
 for point in result.path:
-    print(
-        f"k = {point.iteration:4}, weight {point.weight:5.2f}, error {np.linalg.norm(point.average - truth):.3f}"
-    )
+    error = np.linalg.norm(point.average - truth)
+    print(f"k = {point.iteration:4}, weight {point.weight:5.2f}, error {error:.3f}")
 print(f"{result.status} at k = {result.iterations}, error {np.linalg.norm(result.x - truth):.3f}")

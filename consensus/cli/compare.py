@@ -58,7 +58,7 @@ def _report(
     predictions: dict[str, float],
     link: cost.Link | None,
 ) -> None:
-    rows = [
+    rows: list[dict[str, Any]] = [
         asdict(outcome) | {"predicted_seconds": predictions.get(outcome.method)} for outcome in comparison
     ]
     curves = {row["method"]: row.pop("curve") for row in rows}
@@ -80,14 +80,9 @@ def _report(
         print(records.to_json(answer), flush=True)
     else:
         where = "in one process" if site.team.size == 1 else f"on {site.team.size} ranks"
-        print(
-            printable(
-                f"{arguments.graph}: {plural(site.total, 'node')}, {plural(site.whole.edges, 'edge')}, {where}"
-            )
-        )
-        print(
-            f"Cost to bring every node within {comparison.accuracy:g} of the centralized solution, set-up included:\n"
-        )
+        graph = f"{arguments.graph}: {plural(site.total, 'node')}, {plural(site.whole.edges, 'edge')}"
+        goal = f"within {comparison.accuracy:g} of the centralized solution"
+        print(printable(f"{graph}, {where}\nCost to bring every node {goal}, set-up included:\n"))
         _print_table(comparison.outcomes, predictions)
         if link is not None:
             print(f"\nPredicted, not measured: seconds with one node per rank over {link}.", flush=True)

@@ -59,7 +59,7 @@ def main(arguments: Namespace) -> int:
                 "launcher": facts["launcher"],
                 "ranks per host": ", ".join(f"{host}: {count}" for host, count in hosts.items()),
                 "BLAS threads": f"{threads} per rank",
-                "test exchange": f"{1e6 * link.latency:.3g} µs, and {plots.size(link.bandwidth)}/s for large messages"
+                "test exchange": f"{1e6 * link.latency:,.1f} µs; {plots.size(link.bandwidth)}/s"
                 if link
                 else "needs at least 2 ranks",
                 "versions": ", ".join(f"{name} {version}" for name, version in facts["versions"].items()),

@@ -70,7 +70,7 @@ def _solve(arguments: Namespace) -> int:
                 "objective": f"{result.objective:.10g}",
                 "residual": f"{result.residual:.10g}",
                 "iterations": f"{result.iterations:,} in {result.seconds:.3g} s",
-                "x": f"{len(result.x):,} entries, of norm {np.linalg.norm(result.x):.10g}; --json and --out give them",
+                "x": f"{len(result.x):,} entries, of norm {np.linalg.norm(result.x):.10g} (see --out)",
             }
         )
     if arguments.out is not None:

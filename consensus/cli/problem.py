@@ -3,22 +3,22 @@
 from __future__ import annotations
 
 from argparse import Namespace
-from dataclasses import asdict
+from dataclasses import asdict, fields
 from typing import Any, TypeVar
 
 from consensus.cli.output import check_destinations
+from consensus.driver.options import Options
 from consensus.driver.site import Site
 from consensus.experiments.model import Model, ModelSpec
 from consensus.formats.partitions import read_partition
 from consensus.network.team import Team
 
-T = TypeVar("T")
+T = TypeVar("T", Options, ModelSpec)
 
 
 def from_flags(kind: type[T], arguments: Namespace) -> T:
-    given, described = vars(arguments), kind
-    assert hasattr(described, "__dataclass_fields__")
-    return kind(**{name: given[name] for name in described.__dataclass_fields__ if name in given})
+    given = vars(arguments)
+    return kind(**{field.name: given[field.name] for field in fields(kind) if field.name in given})
 
 
 def set_up(team: Team, arguments: Namespace, options: dict[str, Any]) -> tuple[Site, Model]:

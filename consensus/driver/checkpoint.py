@@ -171,7 +171,8 @@ class Checkpoints:
 
     def _read_rows(self, parts: list[dict[str, Any]]) -> dict[str, Array]:
         """This process's rows, from whichever parts hold them."""
-        nodes, rows = self._site.nodes, {}
+        nodes = self._site.nodes
+        rows: dict[str, Array] = {}
         own = self._team.rank % len(parts)
         missing = len(nodes)
         for part in parts[own:] + parts[:own]:

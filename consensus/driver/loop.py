@@ -12,7 +12,7 @@ import numpy as np
 
 from consensus.arrays import norms
 from consensus.driver.checkpoint import Checkpoints, Snapshot
-from consensus.driver.monitor import Monitor, Reading, Wish
+from consensus.driver.monitor import Monitor, Wish
 from consensus.driver.options import DEFAULT_ITERATIONS, Options
 from consensus.driver.progress import ProgressBar
 from consensus.driver.result import Iterate, Result, Status
@@ -83,7 +83,8 @@ class Run:
                     return status
                 wish = Wish(int(reading.wish))
                 if bar.shown and reading.size:
-                    self._show(bar, reading)
+                    level = max(reading.spread, reading.change) / reading.size
+                    bar.update_error(level, self._options.tol, self.iteration, self._cap)
             elif self.iteration == self._cap:
                 break
             if wish is Wish.SAVE:
@@ -124,13 +125,6 @@ class Run:
 
     def _seconds(self) -> float:
         return self._earlier_seconds + perf_counter() - self._started - self._paused
-
-    def _show(self, bar: ProgressBar, reading: Reading) -> None:
-        tol, level = self._options.tol, max(reading.spread, reading.change, 1e-300) / (reading.size or 1)
-        digits = math.log(level) / math.log(tol) if 0 < tol < 1 else 0
-        bar.update(
-            max(digits, self.iteration / self._cap), f"iteration {self.iteration:,}, residual {level:.1e}"
-        )
 
     def _save(self, status: Status | None) -> None:
         if self._checkpoints is None:

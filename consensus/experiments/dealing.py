@@ -11,15 +11,8 @@ from consensus.arrays import Array, stack_rows
 from consensus.driver.site import Site
 from consensus.errors import InputError, log, muted, plural
 from consensus.formats.datasets import open_data
-from consensus.formats.encoding import (
-    Schema,
-    Selection,
-    Shard,
-    feature_names,
-    ordered_classes,
-    settle,
-    spelled,
-)
+from consensus.formats.encoding import Shard
+from consensus.formats.schema import Schema, Selection, feature_names, ordered_classes, settle, spelled
 from consensus.topology.partition import nodes_by_rank
 
 SPLITS = ("contiguous", "random", "sorted")
@@ -88,8 +81,8 @@ def _by_name(site: Site, shard: Shard) -> tuple[Array, Array]:
     names = [spelled(value) for value in shard.groups.tolist()]
     if strays := sorted(set(names) - position.keys()):
         raise InputError(
-            f"{shard.schema.source}: the --split-by column names {strays[0]!r}, which is no node of the graph. "
-            f"Its nodes are {', '.join(list(position)[:8])}{', ...' * (len(position) > 8)}"
+            f"{shard.schema.source}: the --split-by column names {strays[0]!r}, "
+            f"which is no node. The nodes are {', '.join(list(position)[:8])}{', ...' * (len(position) > 8)}"
         )
     holder = np.array([position[name] for name in names])
     counts = np.bincount(holder, minlength=site.total)

@@ -14,7 +14,7 @@ from consensus.driver.options import require_number
 from consensus.driver.site import Site
 from consensus.errors import InputError, unknown
 from consensus.experiments.dealing import SPLITS, Dealt, deal_rows, read_shards
-from consensus.formats.encoding import Selection
+from consensus.formats.schema import Selection
 from consensus.functions import L1, Absolute, Hinge, Huber, LeastSquares, Logistic, SquaredL2
 from consensus.functions.base import Term
 from consensus.functions.local import LocalFunctions
@@ -83,7 +83,8 @@ class Model:
         else:
             dealt = deal_rows(site, how, spec.selection, spec.split, spec.seed, keep_whole)
         self.summary = dealt.summary
-        self._mean, self._scale = self._moments(site, dealt) if spec.standardize else (0.0, 1.0)
+        moments: tuple[Any, Any] = self._moments(site, dealt) if spec.standardize else (0.0, 1.0)
+        self._mean, self._scale = moments
         self._whole = dealt.whole
         terms = self._terms(dealt.features, dealt.targets, dealt.counts, 1 / site.total)
         dim = dealt.features.shape[1] + spec.intercept

@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
+from itertools import count, islice
 from time import perf_counter
+from typing import NamedTuple
 
 import numpy as np
 
@@ -60,56 +62,56 @@ class Course:
     alarm: Alarm
 
 
+class _Cost(NamedTuple):
+    """The totals after one iteration, under the names that they have in `Outcome`."""
+
+    iterations: int
+    exchanges: int
+    messages: int
+    bytes: int
+    setup_exchanges: int
+    setup_bytes: int
+    seconds: float
+    compute_seconds: float
+
+
+def _steps(method: Method, reference: Array) -> Iterator[tuple[float, _Cost]]:
+    """After each iteration: the largest squared distance from the reference here, and the cost so far."""
+    network, seconds, waited = method.network, 0.0, 0.0
+    for iteration in count(1):
+        began, before = perf_counter(), network.waited
+        method.step()
+        seconds, waited = seconds + perf_counter() - began, waited + network.waited - before
+        gap, sent = method.x - reference, network.ledger
+        totals = sent.total_exchanges, sent.total_messages, sent.total_bytes
+        cost = _Cost(iteration, *totals, sent.setup_exchanges, sent.setup_bytes, seconds, seconds - waited)
+        yield dots(gap, gap).max(), cost
+
+
 def race(method: Method, course: Course, cap: int, bar: ProgressBar) -> Outcome:
-    network, step = method.network, method.step
+    network, steps = method.network, islice(_steps(method, course.reference), cap)
     size = float(np.linalg.norm(course.reference)) or method.problem.first_move or 1.0
     outcome = Outcome(
         method.name, Status.MAX_ITER, tau=method.tau, lam=method.lam, weights=network.facts.weights
     )
-    seconds = waited = 0.0
-    deadline, first = perf_counter() + (course.time_limit or math.inf), None
-    while outcome.status == Status.MAX_ITER and outcome.iterations < cap:
-        squares, costs = [], []
-        for _ in range(min(STRETCH, cap - outcome.iterations)):
-            began, before = perf_counter(), network.waited
-            step()
-            seconds, waited = seconds + perf_counter() - began, waited + network.waited - before
-            gap, ledger = method.x - course.reference, network.ledger
-            squares.append(dots(gap, gap).max())
-            costs.append(
-                (
-                    ledger.exchanges,
-                    ledger.messages,
-                    ledger.bytes,
-                    ledger.setup_exchanges,
-                    ledger.setup_messages,
-                    ledger.setup_bytes,
-                    seconds,
-                    waited,
-                )
-            )
+    deadline = perf_counter() + (math.inf if course.time_limit is None else course.time_limit)
+    curve = outcome.curve
+    while outcome.status == Status.MAX_ITER and (stretch := list(islice(steps, STRETCH))):
+        squares, costs = zip(*stretch, strict=True)
         wishes = [course.alarm.raised, perf_counter() > deadline]
-        *worst, interrupted, late = network.max([*np.nan_to_num(squares, nan=np.inf, posinf=np.inf), *wishes])
-        errors = np.sqrt(worst) / size
-        first = first or max(1.0, float(errors[0]))
-        ends = np.flatnonzero((errors <= course.accuracy) | ~(errors < BLOWN_UP * first))
-        for error, cost in zip(errors[: ends[0] + 1] if len(ends) else errors, costs, strict=False):
-            outcome.iterations += 1
-            if not outcome.curve or outcome.iterations >= CURVE_GROWTH * outcome.curve[-1][0]:
-                outcome.curve.append((outcome.iterations, cost[0] + cost[3], cost[2] + cost[5], float(error)))
-        outcome.error, outcome.seconds, outcome.compute_seconds = float(error), cost[6], cost[6] - cost[7]
-        outcome.exchanges, outcome.messages, outcome.bytes = (cost[i] + cost[i + 3] for i in range(3))
-        outcome.setup_exchanges, outcome.setup_bytes = cost[3], cost[5]
-        if len(ends):
-            outcome.status = Status.CONVERGED if error <= course.accuracy else Status.DIVERGED
-        elif interrupted or late:
+        *worst, interrupted, late = network.max([*np.where(np.isnan(squares), np.inf, squares), *wishes])
+        if interrupted or late:
             outcome.status = Status.INTERRUPTED if interrupted else Status.TIME_LIMIT
-        digits = math.log(error) / math.log(course.accuracy) if 0 < error < 1 and course.accuracy < 1 else 0
-        bar.update(
-            max(digits, outcome.iterations / cap), f"iteration {outcome.iterations:,}, error {error:.1e}"
-        )
-    if outcome.curve and outcome.curve[-1][0] < outcome.iterations:
-        outcome.curve.append((outcome.iterations, outcome.exchanges, outcome.bytes, outcome.error))
+        for error, cost in zip((np.sqrt(worst) / size).tolist(), costs, strict=True):
+            if not curve or cost.iterations >= CURVE_GROWTH * curve[-1][0]:
+                curve.append((cost.iterations, cost.exchanges, cost.bytes, error))
+            if not course.accuracy < error < BLOWN_UP * max(1.0, curve[0][3]):
+                outcome.status = Status.CONVERGED if error <= course.accuracy else Status.DIVERGED
+                break
+        outcome = replace(outcome, error=error, **cost._asdict())
+        bar.update_error(error, course.accuracy, cost.iterations, cap)
+    if curve and curve[-1][0] < outcome.iterations:
+        curve.append((outcome.iterations, outcome.exchanges, outcome.bytes, outcome.error))
     return outcome
 
 

@@ -51,6 +51,6 @@ def by_consensus(site: Site, inputs: Inputs, accuracy: float) -> Array:
     with closing(site.network(options.weighting)) as network:
         result = Run(site, start(network, inputs, options), options, None).finish()
     if result.status is not Status.CONVERGED:
-        message = f"the run that finds the reference solution ended as {result.status}: pass reference=, or add --l2"
+        message = f"the run for the reference solution ended as {result.status}: pass reference=, or add --l2"
         raise site.team.shared(InputError(message))
     return result.x

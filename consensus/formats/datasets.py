@@ -75,7 +75,7 @@ def _numpy(source: Source) -> Table | SparseData:
         raise source.error(
             f"it holds the arrays {', '.join(arrays)}. Save the features as X and the target as y"
         )
-    matrix, targets = pair or (*arrays.values(), None)
+    matrix, targets = pair or (next(iter(arrays.values())), None)
     if matrix.ndim != 2 or matrix.dtype.kind not in "biuf":
         raise source.error(
             f"data are a matrix of numbers, but this has shape {matrix.shape} and type {matrix.dtype}"

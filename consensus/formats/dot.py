@@ -1,4 +1,7 @@
-"""Graphviz DOT: nodes, edge chains, subgraphs and weights. networkx reads it only through Graphviz or pydot."""
+"""Graphviz DOT: nodes, edge chains, subgraphs and weights.
+
+networkx reads DOT only through Graphviz or pydot.
+"""
 
 from __future__ import annotations
 

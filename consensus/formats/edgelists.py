@@ -1,4 +1,4 @@
-"""Graphs as rows of cells: edge lists, adjacency lists and adjacency matrices."""
+"""Graphs as rows of cells: edge lists and adjacency lists."""
 
 from __future__ import annotations
 
@@ -9,12 +9,11 @@ import warnings
 import numpy as np
 
 from consensus.arrays import Array
-from consensus.errors import log
 from consensus.formats.delimited import COMMENT, SAMPLE_ROWS, Row, Sheet, is_text, read_sheet
 from consensus.formats.numbers import as_number, decimal_mark, looks_numeric, node_ids, whole
 from consensus.formats.text import Source
 from consensus.limits import check_limit
-from consensus.topology.graph import Edges, as_labels
+from consensus.topology.graph import Edges
 
 _NODE = r"(?:node|vertex|id|name|index|[ _.-])*"
 TAIL = re.compile(rf"{_NODE}(?:source|src|from|start|origin|tail|u|i|(?<=.)[1a]){_NODE}", re.IGNORECASE)
@@ -69,8 +68,8 @@ def _columns(names: list[str]) -> tuple[int, int, int | None]:
 def read_edge_list(source: Source) -> Edges:
     sheet = read_sheet(source, SAMPLE_ROWS, remarks=True)
     position = _header_row(sheet)
-    konect = re.match(r"%\s*(sym|asym|bip)\b", source.text)
-    directed, bipartite = (bool(konect) and konect[1] == kind for kind in ("asym", "bip"))  # type: ignore[index]
+    konect = "".join(re.findall(r"\A%\s*(sym|asym|bip)\b", source.text[:100]))
+    directed, bipartite = konect == "asym", konect == "bip"
     columns = (
         (0, 1, 2 if sheet.width > 2 else None) if position is None else _columns(sheet.rows[position].cells)
     )
@@ -81,24 +80,25 @@ def read_edge_list(source: Source) -> Edges:
     rows = read_sheet(source, remarks=True).rows[skip:]
     check_limit("edges", len(rows), source)
     tail, head, weight = columns
-    ends, cells = [], []
+    ends: list[str] = []
+    cells = []
     for row in rows:
+        if sheet.separator == "\t" and row.filled == 1:  # published lists mix spaces in among their tabs
+            row.cells = row.cells[0].split()
         _require_edge(source, row, sheet, max(tail, head), position is not None)
-        ends += (
-            [f"left {row.cells[0]}", f"right {row.cells[1]}"]
-            if bipartite
-            else [row.cells[tail], row.cells[head]]
-        )
-        cell = (
-            "".join(row.cells[2:3])
-            if position is None
-            else "".join(row.cells[weight:][:1]) * (weight is not None)
-        )
-        if cell.startswith("{"):
-            found = _WEIGHT_IN_DICT.search(" ".join(row.cells[2:]))
-            cell = found[1] if found else ""
-        cells.append(cell)
+        pair = row.cells[tail], row.cells[head]
+        ends += (f"left {pair[0]}", f"right {pair[1]}") if bipartite else pair  # each side counts from 1
+        cells.append(_weight_cell(row, 2 if position is None else weight))
     return named_edges([], ends, _weights(source, sheet, cells), directed)
+
+
+def _weight_cell(row: Row, column: int | None) -> str:
+    if column is None or column >= len(row.cells):
+        return ""
+    if not row.cells[column].startswith("{"):
+        return row.cells[column]
+    found = _WEIGHT_IN_DICT.search(" ".join(row.cells[column:]))
+    return found[1] if found else ""
 
 
 def _weights(source: Source, sheet: Sheet, cells: list[str]) -> list[float]:
@@ -153,78 +153,3 @@ def numbered_edges(tails: Array, heads: Array, weights: Array | None, directed: 
     present[tails] = present[heads] = True
     position = np.cumsum(present, dtype=np.int32) - 1
     return Edges(np.flatnonzero(present), position[tails], position[heads], weights, directed)
-
-
-def _square(sheet: Sheet) -> tuple[list[str] | None, list[list[str]]] | None:
-    """The labels and the cells, if the rows form a square with or without labels on its sides."""
-    rows = [row.cells[: row.filled] for row in sheet.rows]
-    count, top = len(rows), rows[0]
-    if (
-        all(len(row) == count for row in rows[1:])
-        and [row[0] for row in rows[1:]] == top[len(top) - count + 1 :]
-    ):
-        if count > 1 and (len(top) < count or not looks_numeric(top[0])):
-            return top[len(top) - count + 1 :], [row[1:] for row in rows[1:]]
-    if all(len(row) == count for row in rows):
-        return None, rows
-    if all(len(row) == count - 1 for row in rows) and len(set(top)) == len(top):
-        return top, rows[1:]
-    return None
-
-
-def _numbers(source: Source, sheet: Sheet, cells: list[list[str]]) -> Array:
-    distinct = {cell for row in cells for cell in row}
-    mark = decimal_mark(distinct, sheet.separator, source)
-    values = {cell: as_number(cell, mark) for cell in distinct}
-    return np.array([[values[cell] for cell in row] for row in cells], dtype=float)
-
-
-def read_adjacency_matrix(source: Source) -> Edges:
-    sheet = read_sheet(source)
-    if (square := _square(sheet)) is None:
-        raise source.error(
-            f"an adjacency matrix is square, but this has {len(sheet.rows)} rows of {sheet.width}"
-        )
-    names, cells = square
-    matrix = _numbers(source, sheet, cells)
-    if np.isnan(matrix).any():
-        row, column = np.argwhere(np.isnan(matrix))[0]
-        raise source.error(
-            f"row {row + 1}, column {column + 1} holds {cells[row][column]!r}. Write 0 for no edge"
-        )
-    if names is None:
-        return Edges.from_matrix(matrix, source)
-    ids = node_ids(names)
-    if len(set(ids)) < len(ids):
-        log.warning("%s: node names repeat, so the nodes are numbered from 0", source)
-        return Edges.from_matrix(matrix, source)
-    order = np.argsort(ids) if isinstance(ids[0], int) else np.arange(len(ids))
-    return Edges.from_matrix(matrix[np.ix_(order, order)], source, as_labels(ids)[order])
-
-
-def is_adjacency_matrix(source: Source) -> bool:
-    sample = read_sheet(source, SAMPLE_ROWS)
-    if sample.width > 5:
-        figures = sum(all(map(looks_numeric, row.cells[1 : row.filled])) for row in sample.rows)
-        if figures >= len(sample.rows) - 1 and not any(map(TAIL.fullmatch, sample.rows[0].cells)):
-            return True
-    square = _square(sample) if len(sample.rows) <= sample.width + 1 else None
-    if square is None or not all(looks_numeric(cell) for row in square[1] for cell in row):
-        return False
-    names, matrix = square[0], _numbers(source, sample, square[1])
-    symmetric, level = (matrix == matrix.T).all(), np.ptp(matrix.diagonal()) == 0
-    if names is not None:
-        numbered = names == [str(i) for i in range(len(names))] and len(names) > 2
-        return bool(
-            symmetric and level and (numbered or all(map(is_text, names))) and not TAIL.fullmatch(names[0])
-        ) or (len(sample.rows[1].cells) > len(names) and not sample.rows[0].cells[0])
-    if (matrix[:, :2] % 1).any() or len(matrix) < 3:
-        return bool((matrix[:, :2] % 1).any()) or len(matrix) == 1
-    if (symmetric and level) or np.isin(matrix, (0, 1)).all() or not matrix.diagonal().any():
-        return True
-    if symmetric or len(matrix) > 3:
-        raise source.error(
-            "this square of numbers could be an adjacency matrix or an edge list. "
-            "Say which with --graph-format adjacency or --graph-format edgelist"
-        )
-    return False

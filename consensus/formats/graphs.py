@@ -12,7 +12,7 @@ import numpy as np
 
 from consensus.arrays import is_sparse
 from consensus.errors import InputError, import_extra, unknown
-from consensus.formats import edgelists, markup, matrices, numbered
+from consensus.formats import adjacency, edgelists, markup, matrices, numbered
 from consensus.formats.dot import read_dot
 from consensus.formats.text import Source
 from consensus.topology import generators
@@ -39,7 +39,7 @@ def _read_numpy(source: Source) -> Edges:
 READERS: dict[str, Callable[[Source], Edges]] = {
     "edgelist": edgelists.read_edge_list,
     "adjlist": edgelists.read_adjacency_list,
-    "adjacency": edgelists.read_adjacency_matrix,
+    "adjacency": adjacency.read_adjacency_matrix,
     "gml": markup.read_gml,
     "graphml": markup.read_xml,
     "gexf": markup.read_xml,
@@ -82,7 +82,7 @@ def _detect(source: Source) -> str:
         return named
     if numbered.is_metis(source):
         return "metis"
-    return "adjacency" if edgelists.is_adjacency_matrix(source) else "edgelist"
+    return "adjacency" if adjacency.is_adjacency_matrix(source) else "edgelist"
 
 
 def _from_zoo(spec: str) -> Edges:

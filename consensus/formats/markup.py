@@ -69,8 +69,11 @@ class _XmlGraph:
             self.weights.append(as_weight(attributes.get("weight", self._default)))
         elif tag == "attvalue" and self._open[-3] == "edge" and attributes.get("for", "") == self._weight_key:
             self.weights[-1] = as_weight(attributes.get("value"))
-        elif ((tag, parent) == ("data", "edge") and attributes.get("key", "") == self._weight_key) or ((tag, parent) == ("default", "key") and self._in_weight_key):
-            self._text = []
+        elif (tag, parent) in (("data", "edge"), ("default", "key")):
+            is_weight = (
+                attributes.get("key", "") == self._weight_key if tag == "data" else self._in_weight_key
+            )
+            self._text = [] if is_weight else None
         if tag == "hyperedge" or self._graphs > 1:
             raise self.source.error("it holds hyperedges or several graphs. Save one plain graph")
 
@@ -155,7 +158,9 @@ def read_gml(source: Source) -> Edges:
 
     tokens = [token for token in _GML_TOKEN.findall(source.text) if token[0] != "#"]
     _check_nesting(source, "".join(token for token in tokens if token in "[]"))
-    kept, path, key = [], [], None
+    kept: list[str] = []
+    path: list[str] = []
+    key = None
     for token in tokens:
         if token == "]":
             kept += ["]"] * (tuple(path) in _GML_KEYS)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Hashable, Iterable, Sequence
-from typing import TYPE_CHECKING, Any, ClassVar, Literal, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 
@@ -108,7 +108,8 @@ _ALONE = {"loss": "kind of loss over data rows", "other": "term that is known th
 class Term(Function):
     """One built-in. Each array in `fields` has a leading axis over nodes, of length 1 if they share it."""
 
-    role: ClassVar[Literal["quadratic", "loss", "separable", "other"]]
+    #: quadratic, loss, separable, or other: known through its prox alone.
+    role: ClassVar[str]
     #: Whether the term can be infinite.
     constrains: ClassVar[bool] = False
 
@@ -141,7 +142,7 @@ class Term(Function):
 
     def kind(self) -> Hashable:
         """Terms of equal kind can be stacked."""
-        return type(self), self.dim, tuple(field.shape[1:] for field in self.fields.values())
+        return type(self).__qualname__, self.dim, tuple(field.shape[1:] for field in self.fields.values())
 
     def take(self, nodes: Array) -> Self:
         """The term of the given nodes."""

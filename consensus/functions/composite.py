@@ -51,7 +51,7 @@ class Composite:
         self.other = next((term for term in terms if term.role == "other"), None)
 
         self.loss = next((term for term in terms if isinstance(term, RowLoss)), None)
-        self.rows = self.loss and as_rows(self.loss.matrix, self.loss.counts)
+        self.rows = as_rows(self.loss.matrix, self.loss.counts) if self.loss else None
         self.targets = padded(self.loss.targets, self.loss.counts) if self.loss else np.zeros((count, 1))
 
         self.smooth = all(map(is_smooth, terms))

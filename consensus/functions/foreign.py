@@ -21,8 +21,8 @@ def as_function(candidate: Any) -> Function:
         return candidate
     if not is_function(candidate) or not callable(candidate):
         raise InputError(
-            f"a {type(candidate).__name__} is not a function: give an object with prox(x, tau) and __call__(x), "
-            "or use a built-in from consensus.functions"
+            f"a {type(candidate).__name__} is not a function: give an object with prox(x, tau) and "
+            "__call__(x), or use a built-in from consensus.functions"
         )
     return Foreign(candidate)
 

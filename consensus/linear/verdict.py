@@ -55,7 +55,7 @@ class Judge:
         return Status.INFEASIBLE if stuck and self._out_of_reach(x, pull) else None
 
     def _out_of_reach(self, x: Array, pull: Array) -> bool:
-        """Every least-squares solution z has ⟨pull, z − x⟩ ≤ −‖pull‖². Look for one such point in g's domain."""
+        """Every least-squares solution z has ⟨pull, z − x⟩ ≤ −‖pull‖². Has g's domain such a point?"""
         strain = pull.dot(pull)
         push = REACH**2 * (x.dot(x) + strain) / strain
         domain = self._problem.g.only(lambda term: term.constrains)

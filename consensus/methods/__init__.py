@@ -15,6 +15,8 @@ from consensus.methods.preconditioned import Preconditioned
 from consensus.methods.primal import Primal
 from consensus.methods.randomized import Randomized
 
+__all__ = ["METHODS", "AcceleratedPdhg", "Method", "Pdhg", "Primal", "find_method"]
+
 _PAPER = (Primal, Pdhg, Accelerated, AcceleratedPdhg, Randomized)
 _RIVALS = (Dgd, PgExtra, Nids, GradientTracking, Admm)
 METHODS: dict[str, type[Method]] = {method.name: method for method in (Preconditioned, *_PAPER, *_RIVALS)}

@@ -54,7 +54,7 @@ class EdgeMetric:
         """P"""
         if self._network.facts.edges == 0:
             return 0.01 * self._factor * self._own
-        total = self._own * (2 * self._network.degrees).reshape(-1, *[1] * (self._own.ndim - 1))
+        total: Array = self._own * (2 * self._network.degrees).reshape(-1, *[1] * (self._own.ndim - 1))
         total -= self._excess
         total *= 2 * MARGIN * self._factor
         return total

@@ -47,7 +47,7 @@ def failed(case: Case, reason: str) -> dict[str, Any]:
 
 
 def run_case(case: Case, path: Path, team: Team | None = None) -> dict[str, Any]:
-    """The case's record, which the leader also saves. A failure is a record too, and is tried again next time."""
+    """The case's record, which the leader also saves. A failure is a record too."""
     team, record = team or Team(), failed(case, "")
     try:
         with muted():

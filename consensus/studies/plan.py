@@ -80,7 +80,10 @@ class Case:
 
     def key(self) -> str:
         """Changes with the parameters and the files' content, but not with where the files lie."""
-        inputs = asdict(self) | {"version": consensus.__version__, "source": _content(self.source)}
+        inputs: dict[str, Any] = asdict(self) | {
+            "version": consensus.__version__,
+            "source": _content(self.source),
+        }
         inputs["model"]["data"] = _content(self.model["data"])
         return hashlib.sha256(json.dumps(inputs, sort_keys=True).encode()).hexdigest()[:20]
 
@@ -162,7 +165,7 @@ def _plan(title: str, tables: Mapping[str, Any], folder: Path, real_ranks: int |
     if not problem["data"].lower().startswith("sklearn:"):
         problem["data"] = str(folder / Path(problem["data"]).expanduser())
     shared = {key: sweep[key] for key in METHOD_KEYS if key in sweep}
-    axes = [
+    axes: list[list[Any]] = [
         list(dict.fromkeys(graph for pattern in sweep["graphs"] for graph in _expanded(pattern))),
         [method.name for method in Contest(Options(**shared), sweep.get("methods")).entrants],
         sweep.get("weights", [None]),

@@ -15,20 +15,26 @@ from consensus.studies import figures
 from consensus.studies.plan import Plan
 from consensus.studies.results import Panels, Row, cell, ranking
 
-STYLE = """
-body { font: 16px/1.5 system-ui, sans-serif; color: #1a1a1a; max-width: 68rem; margin: 2rem auto; padding: 0 1rem }
-h2 { margin-top: 2.5rem } p { max-width: 48rem; overflow-wrap: anywhere } img { max-width: 100% } div { overflow-x: auto }
+HEAD = """<!doctype html>
+<html lang="en"><meta charset="utf-8"><meta name="viewport" content="width=device-width">
+<style>
+body { font: 16px/1.5 system-ui, sans-serif; max-width: 68rem; margin: 2rem auto; padding: 0 1rem }
+h2 { margin-top: 2.5rem }
+p { max-width: 48rem; overflow-wrap: anywhere }
+img { max-width: 100% }
+div { overflow-x: auto }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums }
 th, td { padding: .3rem .8rem; text-align: right; border-bottom: 1px solid #ddd }
 th:first-child, td:first-child, .words td, .words th { text-align: left }
-"""
+</style>"""
 
 
 def _table(head: Sequence[str], body: Iterable[Sequence[str]], kind: str = "figures") -> str:
     def line(tag: str, cells: Sequence[str]) -> str:
         return "<tr>" + "".join(f"<{tag}>{escape(text)}</{tag}>" for text in cells) + "</tr>"
 
-    return f'<div><table class="{kind}">{line("th", head)}{"".join(line("td", cells) for cells in body)}</table></div>'
+    lines = [line("th", head), *(line("td", cells) for cells in body)]
+    return f'<div><table class="{kind}">{"".join(lines)}</table></div>'
 
 
 def _section(title: str, text: str, *content: str) -> str:
@@ -76,8 +82,8 @@ def write_report(
         sections = [
             _section(
                 "Ranking",
-                "Cost as a multiple of the best method's in the same case, in geometric mean. A run that fell "
-                "short counts with what it had used, so its true cost is higher.",
+                "Cost as a multiple of the best method's in the same case, in geometric mean. "
+                "A run that fell short counts with what it had used, so its true cost is higher.",
                 _table(["method", "reached the accuracy", "exchanges", "bytes"], standings),
             ),
             _section(
@@ -131,9 +137,7 @@ def write_report(
         table = _table(["graph", "method", "seed", "status", "reason"], short, "words")
         sections.append(_section("Cases that did not reach the accuracy", "They stay in results.csv.", table))
     problem = ", ".join(f"{key} = {value}" for key, value in plan.tables["problem"].items())
-    head = f'<!doctype html>\n<html lang="en"><meta charset="utf-8"><meta name="viewport" content="width=device-width"><title>{escape(plan.title)}</title><style>{STYLE}</style>'
-    summary = f"{len(rows)} cases, each run until every node is within {accuracy:g} of the solution. Problem: {problem}."
-    write_text(
-        folder / "report.html",
-        "\n".join([head, f"<h1>{escape(plan.title)}</h1><p>{escape(summary)}</p>", *sections, "</html>\n"]),
-    )
+    summary = f"{len(rows)} cases, each run until every node is within {accuracy:g} of the solution."
+    title = escape(plan.title)
+    top = f"<title>{title}</title><h1>{title}</h1><p>{summary} Problem: {escape(problem)}.</p>"
+    write_text(folder / "report.html", "\n".join([HEAD, top, *sections, "</html>\n"]))

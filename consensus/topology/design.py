@@ -26,7 +26,7 @@ def _with_edges(graph: Graph, tails: Array, heads: Array, weights: Array) -> Gra
 
 
 def optimal_weights(graph: Graph) -> Graph:
-    """The weights that minimize lambda_max / lambda_2, by a semidefinite program; scaled to lambda_max = 1."""
+    """The weights that minimize lambda_max / lambda_2, by a semidefinite program. lambda_max is 1."""
     if graph.nodes > OPTIMAL_NODES:
         raise InputError(
             f"optimal weights are limited to {OPTIMAL_NODES} nodes, and this graph has {graph.nodes:,}: "

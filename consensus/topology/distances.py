@@ -16,7 +16,7 @@ def hops_from(graph: Graph, source: int) -> Array:
     from scipy.sparse.csgraph import breadth_first_order
 
     parent = breadth_first_order(graph.adjacency, source)[1]
-    hops = (parent >= 0).astype(np.int32)
+    hops: Array = (parent >= 0).astype(np.int32)
     ancestor = np.where(parent >= 0, parent, source)
     while (ancestor != source).any():  # pointer doubling: depth in a logarithmic number of passes
         hops += hops[ancestor]

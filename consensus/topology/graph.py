@@ -142,7 +142,7 @@ class Graph:
 
     @property
     def degrees(self) -> Array:
-        return np.diff(self.adjacency.indptr)
+        return np.asarray(np.diff(self.adjacency.indptr))
 
     @property
     def tails(self) -> Array:
@@ -214,7 +214,7 @@ def _checked_weights(edges: Edges, source: object) -> Array:
         tail, head = edges.labels[edges.tails[bad[0]]], edges.labels[edges.heads[bad[0]]]
         fault = "has a missing weight" if np.isnan(weights[bad[0]]) else f"has weight {weights[bad[0]]:g}"
         raise InputError(
-            f"{source}: edge {tail} - {head} {fault} ({len(bad):,} of {len(weights):,} records are unusable). "
+            f"{source}: edge {tail} - {head} {fault} ({len(bad):,} of {len(weights):,} are unusable). "
             "Give every edge a positive weight, or leave out --weights given"
         )
     return weights

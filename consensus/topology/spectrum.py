@@ -37,7 +37,10 @@ def estimate(graph: Graph) -> tuple[float, float, float]:
 
 
 def ritz_values(product: Callable[[Array], Array], start: Array, *, centred: bool) -> Array:
-    """A fixed number of Lanczos steps, as ARPACK yields nothing unconverged. `centred` skips the constants."""
+    """A fixed number of Lanczos steps, as ARPACK yields nothing unconverged.
+
+    `centred` keeps the vectors orthogonal to the constants.
+    """
     vector = start - centred * start.mean()
     vector /= np.linalg.norm(vector)
     previous = np.zeros_like(vector)

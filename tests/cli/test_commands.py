@@ -119,7 +119,8 @@ def test_a_partition_file(write):
 
 @pytest.mark.ranks
 def test_ctrl_c_reaches_the_ranks_and_saves(tmp_path):
-    words = f"solve --graph ring:4 {PROBLEM} --tol 0 --max-iter 1e9 --json --ranks 2 --checkpoint-every 0.2 --checkpoint"
+    words = f"solve --graph ring:4 {PROBLEM} --tol 0 --max-iter 1e9 --json --ranks 2"
+    words += " --checkpoint-every 0.2 --checkpoint"
     job, deadline = start("-m", "consensus", *words.split(), tmp_path), time.monotonic() + 100
     while not (tmp_path / "checkpoint.json").exists() and time.monotonic() < deadline:
         time.sleep(0.05)

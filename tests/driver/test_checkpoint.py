@@ -126,7 +126,7 @@ def test_a_full_disk_keeps_the_last_checkpoint(writes_left, tmp_path, monkeypatc
 
 
 JOB = """
-import os, sys, time, numpy as np, consensus
+import json, os, sys, time, numpy as np, consensus
 from consensus.network.world import launch
 rank, folder, pause = (launch() or [0])[0], sys.argv[1], float(sys.argv[2])
 rng = np.random.default_rng(0)
@@ -140,8 +140,8 @@ def announce(seen, told=[]):
 result = consensus.solve("path:30", functions, "primal", tau=1e-3, tol=0, max_iter=3000, callback=announce,
                          checkpoint=folder, checkpoint_every=float(sys.argv[3]), resume=True)
 if rank == 0:
-    import json
-    print(json.dumps([result.status, result.resumed_from, result.x.tolist(), repr(result.communication), len(result.history)]))
+    counts = [repr(result.communication), len(result.history)]
+    print(json.dumps([result.status, result.resumed_from, result.x.tolist(), *counts]))
 """
 
 

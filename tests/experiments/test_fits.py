@@ -81,7 +81,7 @@ def test_nonsmooth_losses(loss, method, cli, tmp_path):
     [("--drop site", [14, 3, 4]), ("--drop site --split sorted", [3, 9, 9]), ("--split-by site", [4, 16, 1])],
 )
 def test_who_gets_which_row(flags, sums, write, cli):
-    """The graph's order is 0, 1, 2 although node 2 lies in the middle. One primal step shows each node's rows."""
+    """The order is 0, 1, 2 although node 2 lies in the middle. One primal step shows each node's rows."""
     graph = write("graph.txt", "0 2\n2 1\n")
     data = write("rows.csv", "site,a,y\n1,1,9\n1,1,5\n1,1,2\n2,1,1\n0,1,4\n")
     counts = [1, 3, 1] if "split-by" in flags else [2, 2, 1]

@@ -6,7 +6,8 @@ from sklearn import datasets
 
 from consensus import InputError
 from consensus.formats.datasets import open_data
-from consensus.formats.encoding import Selection, Shard, feature_names, settle
+from consensus.formats.encoding import Shard
+from consensus.formats.schema import Selection, feature_names, settle
 
 
 def read(*paths, header=None, decimal=None, **choices):

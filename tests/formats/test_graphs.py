@@ -48,14 +48,17 @@ PATHS = {
     "a.graphml": '<graphml><key id="d" for="edge" attr.name="weight"><default>4</default></key><graph>'
     '<node id="1"/><node id="2"/><node id="3"/><edge source="1" target="2"><data key="d">2.5</data></edge>'
     '<edge source="2" target="3" directed="true"/></graph></graphml>',
-    "a.gexf": '<gexf version="1.3"><graph><nodes><node id="1.0"/><node id="2.0"/><node id="3.0"/></nodes><edges>'
-    '<edge source="1.0" target="2.0" weight="2.5"/><edge source="2.0" target="3.0" weight="4"/></edges></graph></gexf>',
+    "a.gexf": '<gexf version="1.3"><graph><nodes><node id="1.0"/><node id="2.0"/>'
+    '<node id="3.0"/></nodes><edges>'
+    '<edge source="1.0" target="2.0" weight="2.5"/>'
+    '<edge source="2.0" target="3.0" weight="4"/></edges></graph></gexf>',
     "a.json": '{"nodes": [{"id": 1}, {"id": 2}, {"id": 3}], "links": '
     '[{"source": 1, "target": 2, "weight": 2.5}, {"source": 2, "target": 3, "weight": 4}]}',
     "a.mtx": "%MatrixMarket matrix coordinate real symmetric \n% note\n\n3 3 3\n2 1 2.5\n3 2 4\n3 3 1",
     "a.graph": "% note\n3 2 11\n9 2 2.5\n9 1 2.5 3 4\n9 2 4\n",
     "a.net": '*Network n\n*Vertices 3\n1 "same"\n2 "same"\n*Arcs\n1 2 2.5\n*Edges\n2 3 4 c Blue\n',
-    "a.dot": '// note\nstrict digraph G { rankdir=LR; edge [weight=4]\n"1":n -> 2 [label="--", weight=2.5]\nsubgraph s { 2 } -> {3} }',
+    "a.dot": "// note\nstrict digraph G { rankdir=LR; edge [weight=4]\n"
+    '"1":n -> 2 [label="--", weight=2.5]\nsubgraph s { 2 } -> {3} }',
 }
 SAVED_AS = {
     "utf-8": str.encode,

@@ -28,7 +28,8 @@ if (case, rank) == ("early", 1):
 if (case, rank) == ("nan", 1):
     consensus.functions.LeastSquares([[np.nan]], [1])
 graph = {"apart": nx.Graph([(0, 1), (2, 3)]), "small": "path:2"}.get(case, "ring:3")
-consensus.solve(graph, Fragile, dim=2, tau=1 + rank * (case == "options"), lam=1 if case == "step" else 0.1, tol=0)
+steps = {"tau": 1 + rank * (case == "options"), "lam": 1 if case == "step" else 0.1}
+consensus.solve(graph, Fragile, dim=2, tol=0, **steps)
 """
 
 

@@ -81,7 +81,8 @@ def test_only_changed_cases_are_redone(plan, tmp_path, monkeypatch):
 
 
 def test_every_axis(plan):
-    axes = 'weights = ["unit", "metropolis"]\nsplits = ["random", "sorted"]\nseeds = [1, 2]\ntune = [false, true]\n'
+    axes = 'weights = ["unit", "metropolis"]\nsplits = ["random", "sorted"]\n'
+    axes += "seeds = [1, 2]\ntune = [false, true]\n"
     plan.write_text(STUDY.replace("ring", "small-world") + axes)
     read = read_plan(plan, None)
     assert len(set(read.keys)) == 64

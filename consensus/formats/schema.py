@@ -1,0 +1,152 @@
+"""What the columns and labels of a data set are. Each file describes itself, and the descriptions are
+settled together, so that every file is encoded alike. One file is the case of one description.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from consensus.arrays import Array
+from consensus.errors import InputError, log, plural
+from consensus.limits import check_limit
+
+MANY_CLASSES = 12
+_NEGATIVE = {"no", "n", "false", "neg", "negative"}
+
+
+@dataclass(frozen=True)
+class Selection:
+    target: str | int | None = None
+    drop: Sequence[str | int] = ()
+    split_by: str | int | None = None
+    drop_incomplete: bool = False
+    one_hot: bool = False
+    classifies: bool = False
+
+
+@dataclass
+class Schema:
+    """All that a file tells the others: names and category sets, never a row."""
+
+    source: str
+    target: str
+    columns: list[str] | None  # None for sparse data
+    rows: int
+    dropped_rows: int = 0
+    categories: dict[str, set[Any]] = field(default_factory=dict)
+    classes: set[Any] = field(default_factory=set)
+    width: int = 0
+    first_index: int = 1
+    id_like: set[str] = field(default_factory=set)
+
+
+def spelled(value: Any) -> str:
+    return f"{value:.15g}" if isinstance(value, float) else str(value)
+
+
+def ordered_classes(schema: Schema) -> list[Any]:
+    """The negative label, then the positive: the larger number, or the later word."""
+    return sorted(schema.classes, key=lambda c: (isinstance(c, str), str(c).lower() not in _NEGATIVE, c))
+
+
+def kept_indices(schema: Schema, selection: Selection) -> Array:
+    indices = np.arange(schema.first_index, schema.width)
+    for name in selection.drop:
+        if not str(name).isdecimal() or int(name) not in indices:
+            raise InputError(
+                f"{schema.source} has features {schema.first_index} to {schema.width - 1}, and no {name!r}"
+            )
+    return indices[~np.isin(indices, [int(name) for name in selection.drop])]
+
+
+def feature_names(schema: Schema, selection: Selection) -> list[str]:
+    if schema.columns is None:
+        return [str(index) for index in kept_indices(schema, selection)]
+    names = []
+    for name in schema.columns:
+        names += [f"{name}={spelled(level)}" for level in levels(schema, name)] or [name]
+    return names
+
+
+def levels(schema: Schema, column: str) -> list[Any]:
+    """The values of a text column, each of which becomes a feature."""
+    return sorted(schema.categories.get(column, ()), key=spelled)
+
+
+def settle(schemas: Sequence[Schema], selection: Selection) -> Schema:
+    """One schema for all files, or an error that names the one that differs."""
+
+    def layout(schema: Schema) -> tuple[str, ...]:
+        return (schema.target.casefold(), *sorted(name.casefold() for name in schema.columns or ()))
+
+    layouts = [layout(schema) for schema in schemas]
+    usual = schemas[layouts.index(max(dict.fromkeys(layouts), key=layouts.count))]
+    spelling = {name.casefold(): name for name in usual.columns or ()}
+    whole = Schema(usual.source, usual.target, usual.columns, 0)
+    for schema, own in zip(schemas, layouts, strict=True):
+        if own != layout(usual):
+            raise InputError(
+                f"{schema.source} has {_described(schema)}, but {usual.source} has {_described(usual)}. "
+                "Give every shard the same columns"
+            )
+        whole.rows, whole.dropped_rows = whole.rows + schema.rows, whole.dropped_rows + schema.dropped_rows
+        whole.width, whole.first_index = (
+            max(whole.width, schema.width),
+            min(whole.first_index, schema.first_index),
+        )
+        whole.id_like |= schema.id_like
+        for name, values in schema.categories.items():
+            whole.categories.setdefault(spelling[name.casefold()], set()).update(values)
+    for schema in schemas:
+        lacking = {name.casefold() for name in whole.categories} - {
+            name.casefold() for name in schema.categories
+        }
+        if lacking and schema.rows:
+            raise InputError(
+                f"{schema.source} has numbers in column {min(lacking)!r}, "
+                "where other shards have text. Write it alike"
+            )
+    if whole.rows == 0:
+        raise InputError(f"{usual.source} has no complete rows of data. Check the file")
+    if selection.classifies:
+        whole.classes = _two_classes(schemas, usual.target)
+    width = len(feature_names(whole, selection)) if whole.columns else len(kept_indices(whole, selection))
+    if width == 0:
+        raise InputError(f"{usual.source} has no features. Check the file and --drop")
+    check_limit("matrix entries", whole.rows * width if whole.columns else 0, usual.source)
+    if whole.dropped_rows:
+        log.warning("left out %s", plural(whole.dropped_rows, "incomplete row"))
+    for name in sorted(whole.id_like - {str(name) for name in selection.drop}):
+        log.warning("column %r looks like a row id; --drop %s leaves it out of the fit", name, name)
+    return whole
+
+
+def _described(schema: Schema) -> str:
+    if schema.columns is None:
+        return "sparse rows"
+    return f"the columns {', '.join(schema.columns[:30])} and the target {schema.target}"
+
+
+def _two_classes(schemas: Sequence[Schema], target: str) -> set[Any]:
+    classes = set().union(*(schema.classes for schema in schemas))
+    if len(classes) == 2:
+        return classes
+    pairs = [schema.classes for schema in schemas if len(schema.classes) == 2]
+    usual = max(pairs, key=pairs.count) if pairs else set()
+    odd = next((schema for schema in schemas if usual and not schema.classes <= usual), None)
+    listed = ", ".join(sorted(map(spelled, odd.classes if odd else classes))[:MANY_CLASSES])
+    if odd is not None:
+        others = " and ".join(sorted(map(spelled, usual)))
+        raise InputError(
+            f"{odd.source} has the labels {listed}, but other shards have {others}. Code them alike"
+        )
+    count = f"over {MANY_CLASSES}" if len(classes) > MANY_CLASSES else len(classes)
+    raise InputError(
+        f"{schemas[0].source}: classification needs two classes, "
+        f"but column {target!r} has {count} ({listed}). "
+        "Choose another --target, keep the rows of two classes, or use --loss squared"
+    )
