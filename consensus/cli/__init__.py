@@ -8,7 +8,7 @@ import os
 import sys
 from collections.abc import Sequence
 from contextlib import redirect_stdout
-from io import StringIO
+from io import StringIO, TextIOWrapper
 
 from consensus.cli.parser import build_parser
 from consensus.errors import ConsensusError, InputError, log, muted
@@ -18,6 +18,8 @@ from consensus.network import world
 def main(argv: Sequence[str] | None = None) -> int:
     words = list(sys.argv[1:] if argv is None else argv)
     rank, size = world.launch() or (0, 0)
+    if isinstance(sys.stdout, TextIOWrapper):  # names from files must print in any locale
+        sys.stdout.reconfigure(errors="backslashreplace")
     notes = logging.StreamHandler()
     notes.setFormatter(logging.Formatter("note: %(message)s"))
     log.addHandler(notes)

@@ -19,6 +19,7 @@ def _square(sheet: Sheet) -> tuple[list[str] | None, list[list[str]]] | None:
     count, top = len(rows), rows[0]
     names = top[len(top) - count + 1 :]
     on_both_sides = count > 1 and [row[0] for row in rows[1:]] == names
+    on_both_sides &= len(set(names)) == len(names) or any(map(is_text, names))
     has_corner = len(top) < count or not looks_numeric(top[0])
     if on_both_sides and has_corner and all(len(row) == count for row in rows[1:]):
         return names, [row[1:] for row in rows[1:]]
@@ -66,8 +67,10 @@ def is_adjacency_matrix(source: Source) -> bool:
         if figures >= len(sample.rows) - 1 and not any(map(TAIL.fullmatch, sample.rows[0].cells)):
             return True
     square = _square(sample) if len(sample.rows) <= sample.width + 1 else None
-    if square is None or not all(looks_numeric(cell) for row in square[1] for cell in row):
+    if square is None:
         return False
+    if spoilt := sum(not looks_numeric(cell) for row in square[1] for cell in row):
+        return len(square[1]) > 3 and spoilt < len(square[1]) / 2  # so that the reader names the cell
     names, matrix = square[0], _numbers(source, sample, square[1])
     symmetric, level = (matrix == matrix.T).all(), np.ptp(matrix.diagonal()) == 0
     if names is not None:

@@ -88,6 +88,7 @@ def read_sheet(source: Source, limit: int | None = None, *, remarks: bool = Fals
     plain = [row for row in rows if not COMMENT.match(row.cells[0])]
     if not plain:
         raise source.error("the file holds only comments. Check the path")
+    _drop_blank_columns(source, rows, [row for row in rows[:SAMPLE_ROWS] if not COMMENT.match(row.cells[0])])
     widths = Counter(row.filled for row in plain[:SAMPLE_ROWS])
     width = max(widths, key=lambda size: (size > 1, widths[size], size))
 
@@ -105,6 +106,17 @@ def read_sheet(source: Source, limit: int | None = None, *, remarks: bool = Fals
         header = above[:width] if Row(0, above).filled == width else None
     body = [r for r in rows[top:] if not COMMENT.match(r.cells[0]) or _is_data(r, width, separator)]
     return Sheet(separator, body, width, header)
+
+
+def _drop_blank_columns(source: Source, rows: list[Row], sample: list[Row]) -> None:
+    """A column with neither a name nor a value is a spreadsheet's margin."""
+    used = {i for row in sample if sum(map(bool, row.cells)) > 1 for i, cell in enumerate(row.cells) if cell}
+    blank = set(range(max(used, default=0))) - used
+    for row in rows if blank else ():
+        if sum(map(bool, row.cells)) > 1 and not COMMENT.match(row.cells[0]):
+            if any(row.cells[i] for i in blank if i < len(row.cells)):
+                raise source.error("a column that was empty so far has a value. Add a header", row.line)
+            row.cells = [cell for i, cell in enumerate(row.cells) if i not in blank]
 
 
 def _is_data(row: Row, width: int, separator: str | None) -> bool:

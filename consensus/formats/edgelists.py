@@ -43,6 +43,8 @@ def _header_row(sheet: Sheet) -> int | None:
     for position, row in enumerate(sheet.rows[:3]):
         later = sheet.rows[position + 1 :]
         ends = {cell for other in later for cell in other.cells[:2]}
+        if not later and [cell.lower() for cell in row.cells[:2]] == ["source", "target"]:
+            return position
         if not later or any(looks_numeric(cell) or cell in ends for cell in row.cells[:2]):
             return None
         if any(map(TAIL.fullmatch, row.cells)) and any(map(HEAD.fullmatch, row.cells)):
@@ -74,6 +76,8 @@ def read_edge_list(source: Source) -> Edges:
         (0, 1, 2 if sheet.width > 2 else None) if position is None else _columns(sheet.rows[position].cells)
     )
     skip = 0 if position is None else position + 1
+    if skip == len(sheet.rows) or (skip and columns[2] in columns[:2]):
+        raise source.error("there are no two columns of nodes under the header. Check the file")
     if not bipartite and (quick := _integer_edges(source, sheet, sheet.rows[skip], columns, directed)):
         return quick
 

@@ -126,7 +126,8 @@ class Shard:
         if not words:
             return
         found = f"{table.place(words[0], i)} holds the text {column[words[0]]!r}"
-        if 2 * len(words) < keep.sum() and (is_target or len(set(column[keep])) > MANY_CLASSES):
+        share = len(words) / keep.sum()
+        if share < 0.1 or (share < 0.5 and (is_target or len(set(column[keep])) > MANY_CLASSES)):
             raise InputError(f"{found} among numbers. Mend that cell, or --drop the column")
         if is_target:
             raise InputError(

@@ -4,6 +4,7 @@ settled together, so that every file is encoded alike. One file is the case of o
 
 from __future__ import annotations
 
+import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -118,6 +119,13 @@ def settle(schemas: Sequence[Schema], selection: Selection) -> Schema:
     if width == 0:
         raise InputError(f"{usual.source} has no features. Check the file and --drop")
     check_limit("matrix entries", whole.rows * width if whole.columns else 0, usual.source)
+    for name, values in whole.categories.items():
+        if len({unicodedata.normalize("NFKC", spelled(v)).casefold().rstrip(".") for v in values}) < len(
+            values
+        ):
+            log.warning(
+                "column %r has values that differ only in case or spelling; each is its own feature", name
+            )
     if whole.dropped_rows:
         log.warning("left out %s", plural(whole.dropped_rows, "incomplete row"))
     for name in sorted(whole.id_like - {str(name) for name in selection.drop}):

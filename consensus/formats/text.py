@@ -6,6 +6,7 @@ import codecs
 import importlib
 import io
 import re
+import unicodedata
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -24,6 +25,15 @@ MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
 }
 PIECE = 2**24
+
+
+def _as_windows_1252(error: UnicodeError) -> tuple[str, int]:
+    """Bytes that are no UTF-8 are read as Windows-1252, one by one, so the rest keeps its meaning."""
+    assert isinstance(error, UnicodeDecodeError)
+    return error.object[error.start : error.end].decode("cp1252", errors="backslashreplace"), error.end
+
+
+codecs.register_error("consensus-1252", _as_windows_1252)
 
 
 class Source:
@@ -95,10 +105,8 @@ class Source:
         head = data[:400]
         if encoding == "utf-8" and head.count(0) > len(head) / 3:
             encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
-        try:
-            text = data.decode(encoding)
-        except UnicodeDecodeError:
-            text = data.decode("cp1252", errors="surrogateescape").encode(errors="backslashreplace").decode()
+        text = data.decode(encoding, errors="consensus-1252")
+        text = text if text.isascii() else unicodedata.normalize("NFC", text)
         text = text.lstrip("\ufeff").rstrip("\x1a\0")
         if "\0" in text:
             raise self.error("this is a binary file of no known format. Save it as text, such as CSV")

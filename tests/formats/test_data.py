@@ -31,6 +31,7 @@ SAME = {
     "trailing": "a,b,y,\n1.5,-2,3,\n,,,\n\n4,1250.5,6,\n",
     "title": "Größen im März\n\na,b,y\n1.5,-2,3\n4,1250.5,6\n",
     "padded title": "Results 2026,,\na,b,y\n1.5,-2,3\n4,1250.5,6\n",
+    "margins": ",a,,b,y\n,1.5,,-2,3\n,4,,1250.5,6\n",
     "excel hint": "sep=;\na;b;y\n1.5;-2;3\n4;1250.5;6\n",
     "numpy header": "# a,b,y\n1.5e0,-2,+3\n4,1250.5,6\n",
     "pandas header": "0,1,2\n1.5,-2,3\n4,1250.5,6\n",

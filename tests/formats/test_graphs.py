@@ -36,6 +36,7 @@ def test_samples(samples, cli):
 PATHS = {
     "plain.txt": "1 2 2.5\n2 3 4\n",
     "comments.txt": '# a "list\n% more\n1\t2\t2.5\n\n2\t3\t4 # last\n',
+    "mixed.txt": "1\t2\t2.5\n2 3 4\n1\t2\t2.5\n",
     "out.konect": "% sym posweighted\n% 2 3 3\n1 2 2.5 1200\n2 3 4 1300\n",
     "nx.edgelist": "1 2 {'colour': 'a, b', 'weight': 2.5}\n2 3 {'weight': np.float64(4.0)}\n",
     "gephi.csv": 'Id,Type,SOURCE,Target,Label,Weight\n0,Undirected,1,2,"a, b",2.5\n1,Undirected,2,3,,4\n',
@@ -138,6 +139,8 @@ BAD = {
     "lone.txt": ("1 2\n3\n4 5\n", "line 2: an edge needs two nodes"),
     "spaces.txt": ("New York Boston\nBoston Rome\n", "quotes"),
     "square.txt": ("1 2 3\n2 4 5\n3 5 6\n", "--graph-format"),
+    "spoilt.csv": ("n/a,1,0,1\n1,0,1,0\n0,1,0,1\n1,0,1,0\n", "row 1, column 1"),
+    "header.csv": ("Source,Target\n", "no two columns"),
     "huge.mtx": (
         "%%MatrixMarket matrix coordinate real general\n1000000000000 1000000000000 1\n1 1 1\n",
         "limit",
