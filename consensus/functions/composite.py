@@ -73,6 +73,11 @@ class Composite:
         return not self.coupled and (self.other is None or not uneven)
 
     @property
+    def prox_only(self) -> bool:
+        """Whether the local problem is solved at once in a scalar metric, and in no other."""
+        return self.other is not None and self.closed_form
+
+    @property
     def holds_matrices(self) -> bool:
         """Whether a d×d matrix per node costs little beside the data."""
         if self.rows is None or self.dim <= 32 or (self.square is not None and self.square.ndim == 3):

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 POWER_STEPS = 50
 #: Power iteration approaches the largest eigenvalue from below.
 POWER_MARGIN = 1.05
-PROBE_STEPS = 20
+PROBE_STEPS = 30
 
 
 def _row_weights(f: Composite, x: Array | None) -> Array:

@@ -113,7 +113,7 @@ class LocalFunctions:
         parts = []
         for rows, f in self.groups:
             own = metric if len(self.groups) == 1 else metric[rows]
-            if f.other is not None and f.closed_form:
+            if f.prox_only:
                 own = curvature.eigenvalue_range(own)[1][:, None]
             parts.append(solvers.solver(f, own))
         return self._joined(parts)

@@ -12,6 +12,9 @@ from consensus.errors import InputError
 from consensus.functions.base import Term, common
 
 
+LARGEST = 1e100
+
+
 class RowLoss(Term):
     """Σ loss(a·x, b) over rows. The rows of stacked nodes lie one node after another."""
 
@@ -32,6 +35,11 @@ class RowLoss(Term):
         if self.classifies and (np.abs(targets) != 1).any():
             wrong = targets[np.abs(targets) != 1][0]
             raise InputError(f"{self.name} needs labels -1 and +1, not {wrong:g}; for 0 and 1 pass 2 * y - 1")
+        for values in (matrix.data if is_sparse(matrix) else matrix, targets):
+            if max(values.max(initial=0), -values.min(initial=0)) > LARGEST:
+                raise InputError(
+                    f"{self.name}'s data pass {LARGEST:g}, so their squares overflow: rescale them"
+                )
         self.dim = matrix.shape[-1]
         self.count = len(matrix) if matrix.ndim == 3 else None
         self.counts: Array = np.broadcast_to(matrix.shape[-2], self.count or 1)
@@ -41,6 +49,9 @@ class RowLoss(Term):
     def dealt(self, counts: Array) -> Self:
         """These rows as a stack in which node i holds the next counts[i] of them."""
         return self._with(len(counts), counts=counts)
+
+    def with_matrix(self, matrix: Any) -> Self:
+        return self._with(self.count, matrix=matrix, dim=matrix.shape[1])
 
     def losses(self, t: Array, b: Array) -> Array:
         """The loss of each row at its prediction t. A padding row, with t = b = 0, has none."""

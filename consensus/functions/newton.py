@@ -35,7 +35,7 @@ class Newton:
     def __init__(self, f: Composite, metric: Array) -> None:
         self._f = f
         self._total = f.with_square(metric)
-        self._system = System(self._total, f.rows, reuse=not isinstance(f.loss, Logistic))
+        self._system = System(self._total, f.rows, "always" if isinstance(f.loss, Logistic) else "rarely")
 
     def __call__(self, x: Array, w: Array | float) -> Array:
         f = self._f

@@ -11,6 +11,7 @@ from consensus.arrays import Array, chunks, norms, plus, times
 from consensus.functions import curvature
 from consensus.functions.losses import KinkedLoss
 from consensus.functions.newton import PRECISION, Multipliers, Newton
+from consensus.functions.support import Support
 from consensus.functions.systems import System, inverses
 
 if TYPE_CHECKING:
@@ -27,14 +28,24 @@ def solver(f: Composite, metric: Array) -> Solver:
         return lambda x, w: f.closed_prox(x - w / metric, 1 / metric)
     if f.other is not None:
         return _splitting(f, metric)
+    if support := Support.if_small(f, metric):
+        return _on_support(f, metric, support)
     if f.quadratic:
         return _linear(f, metric)
     return (Multipliers if isinstance(f.loss, KinkedLoss) else Newton)(f, metric)
 
 
+def _on_support(f: Composite, metric: Array, support: Support) -> Solver:
+    inner = support.restricted()
+    inner.warm = f.warm
+    solve_inner = solver(inner, support.gather(metric))
+    solve_rest = solver(f.only(lambda term: term.role != "loss"), metric)
+    return lambda x, w: support.scatter(solve_inner(support.gather(x), support.gather(w)), solve_rest(x, w))
+
+
 def _linear(f: Composite, metric: Array) -> Solver:
     """One Newton step, with factors made once. Its rounding error shrinks with the step."""
-    system, everyone = System(f.with_square(metric), f.rows, reuse=True), np.ones((f.count, 1), dtype=bool)
+    system, everyone = System(f.with_square(metric), f.rows, "never"), np.ones((f.count, 1), dtype=bool)
     system.prepare(np.ones((f.count, 1)), everyone, everyone[:, 0])
     system.freeze()
     return lambda x, w: x - system.solve(f.gradient(x) + w)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -12,6 +12,8 @@ from consensus.functions.rows import SMALL, Rows
 
 CG_TOLERANCE = 1e-12
 CG_STEPS = 2000
+#: Factorizing again and again pays only if it costs no more than this many products with the rows.
+FACTOR_COST = 2000
 
 
 def inverses(matrices: Array) -> Array:
@@ -24,15 +26,18 @@ def inverses(matrices: Array) -> Array:
 class System:
     """Works in the smaller of the spaces of coordinates and of rows: directly if that fits, else by CG.
 
-    With `reuse`, a node's inverse is kept until its weights or its free set change.
+    `changes` says how often W or the free set is expected to change: never, rarely or always. Unless it is
+    always, a node's inverse is kept until they do.
     """
 
-    def __init__(self, base: Array, rows: Rows | None, *, reuse: bool) -> None:
-        self._base, self._rows, self._reuse = base, rows, reuse
+    def __init__(self, base: Array, rows: Rows | None, changes: Literal["never", "rarely", "always"]) -> None:
+        self._base, self._rows, self._reuse = base, rows, changes != "always"
         self._by_rows = rows is not None and base.ndim == 2 and rows.shape[1] < rows.shape[2]
         self.direct = rows is None or base.ndim == 3
         if rows is not None and not self.direct:
-            self.direct = rows.shape[0] * min(rows.shape[1:]) ** 2 <= max(SMALL, 4 * rows.size)
+            nodes, side = rows.shape[0], min(rows.shape[1:])
+            fits = nodes * side**2 <= max(SMALL, 4 * rows.size)
+            self.direct = fits and (changes == "never" or nodes * side**3 <= FACTOR_COST * rows.size)
         self._squares = None if self.direct or rows is None else rows.squared()
         self._known: tuple[Array, Array] | None = None
         self._matrices: Array | None = None

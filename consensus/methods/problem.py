@@ -61,8 +61,6 @@ class Problem:
         least, most, logs, count = self.network.sum([*sums, np.log(found).sum(), len(found)])
         # One node that starts beside its kink reports a huge figure, so these are averaged geometrically.
         typical = count * np.exp(logs / max(count, 1))
-        if not np.isfinite(most):
-            raise self.refusal("the data are so large that their squares overflow: rescale them")
         return float(least + typical) / self.network.facts.nodes, float(
             most + typical
         ) / self.network.facts.nodes

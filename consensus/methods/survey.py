@@ -59,7 +59,7 @@ class Survey:
         default = "full" if coupled and problem.g.dim <= FULL_DIMENSION else "diagonal"
         self.kind = problem.metric or (default if coupled or uneven else "scalar")
         self._empty = rows == 0
-        self._rough = problem.g.each(lambda f: np.full(f.count, _is_rough(f)))[:, None] > 0
+        self._prox_only = problem.g.each(lambda f: np.full(f.count, f.prox_only)) > 0
         self._guess = problem.g.each(curvature.probed, problem.x0)[:, None]
         #: About the iterations in which news crosses the graph.
         self._slowness = sqrt(facts.degree / facts.gap) if facts.edges else 0.0
@@ -104,7 +104,7 @@ class Survey:
             informed |= reached
             lacking = network.max([not informed.all()])[0]
         self._empty = self._empty | ~own.any(axis=1)
-        return _definite(unpack(self._blended(own, self._rounds), self.kind == "full"))
+        return self._finished(self._blended(own, self._rounds))
 
     def is_due(self, k: int) -> bool:
         return self._moves and k in REFRESHES and k >= 2 * self._slowness
@@ -118,9 +118,17 @@ class Survey:
         if self.balances and k >= 4 * self._slowness:
             dual, primal = blended[:, -2:-1], blended[:, -1:]
             ratio = np.divide(dual, primal, out=np.ones_like(dual), where=(dual > 0) & (primal > 0))
-            balance = balance * np.where(self._rough, np.clip(ratio, 1 / 256, 256) ** 0.25, 1)
+            balance = balance * np.clip(ratio, 1 / 256, 256) ** 0.25
         new = (blended[:, : own.shape[1]] + MEMORY * before) * balance
-        return _definite(unpack(new, self.kind == "full")), balance
+        return self._finished(new), balance
+
+    def _finished(self, packed: Array) -> Array:
+        """A node that has only a prox steps alike in all directions, and its edges must be as stiff."""
+        stack = _definite(unpack(packed, self.kind == "full"))
+        if self._prox_only.any():
+            largest = curvature.eigenvalue_range(stack[self._prox_only])[1][:, None]
+            stack[self._prox_only] = plus(np.zeros_like(stack[self._prox_only]), largest)
+        return stack
 
     def _blended(self, rows: Array, rounds: int) -> Array:
         """Each round replaces a node's row by a mean over itself and its neighbours."""

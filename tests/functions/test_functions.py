@@ -95,7 +95,7 @@ def test_moreau_identity(seed):
 
 
 @pytest.mark.parametrize("direct", [True, False])
-@pytest.mark.parametrize("shape", [(40, 700), (900, 600)])
+@pytest.mark.parametrize("shape", [(40, 700), (300, 700), (900, 600)])
 @pytest.mark.parametrize("kind", [F.LeastSquares, F.Logistic])
 def test_sparse_rows_give_the_dense_prox(kind, shape, direct, monkeypatch):
     rng = np.random.default_rng(0)
@@ -141,6 +141,7 @@ def test_moduli():
         (lambda: F.LeastSquares([[1, 2]], [1, 2]), "one b per row"),
         (lambda: F.Logistic([[1]], [0]), "-1 and \\+1"),
         (lambda: F.L1(-1), "negative"),
+        (lambda: F.LeastSquares([[1e200]], [1]), "rescale"),
         (lambda: F.Box(1, 0), "empty"),
         (lambda: F.Quadratic([[1, 0], [0, -1]]), "not convex"),
         (lambda: F.AffineSet([[1, 0], [1, 0]], [1, 2]), "contradict"),

@@ -97,6 +97,14 @@ def test_smooth_term(metric):
     assert relative(result.x, optimize.nnls(*pooled(A, b))[0]) < 1e-6
 
 
+def test_nodes_with_only_a_prox_beside_full_curvature():
+    (A,), (b,) = regression(1, dim=8, rows=5, seed=1)
+    functions = [F.LeastSquares(A, b), F.L1(0.1), F.Simplex(), F.GroupL1([[0, 1], [2, 3]], 0.1)]
+    ours, primal = (consensus.solve("ring:4", functions, method) for method in ("preconditioned", "primal"))
+    assert ours.communication.total_exchanges < primal.communication.total_exchanges
+    assert relative(ours.x, primal.x) < 1e-6
+
+
 def test_a_hundred_thousand_sparse_features_fit_in_memory():
     rng, dim = np.random.default_rng(0), 100_000
     A = [sparse.random_array((50, dim), density=2e-4, rng=rng, format="csr") for _ in range(4)]
