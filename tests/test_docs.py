@@ -1,0 +1,80 @@
+"""The documentation's code and the examples run, and what they point to exists."""
+
+import re
+import shutil
+import subprocess
+import sys
+
+import pytest
+from support import ROOT, TIMEOUT, python
+
+from consensus.studies.plan import read_plan
+
+PAGES = [ROOT / "README.md", ROOT / "graphs/README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(language):
+    return [code for page in PAGES for code in re.findall(f"(?s)```{language}\n(.*?)```", page.read_text())]
+
+
+@pytest.mark.parametrize("code", blocks("python"), ids=range(len(blocks("python"))))
+def test_python_blocks(code):
+    names = {}
+    exec(code, names)
+    assert names["result"].status == "converged"
+
+
+@pytest.mark.parametrize(
+    "line", [line for code in blocks("sh") for line in code.splitlines() if line.startswith("consensus ")]
+)
+def test_commands(line, cli, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    assert cli(line.removeprefix("consensus ")).status == 0
+
+
+def test_study_files(write):
+    for path in (write("study.toml", *blocks("toml")), *(ROOT / "examples").glob("*.toml")):
+        assert read_plan(path, None).cases
+
+
+@pytest.mark.parametrize("example", sorted(path.name for path in (ROOT / "examples").glob("*.py")))
+def test_examples(example, tmp_path):
+    job = python(ROOT / "examples" / example, cwd=tmp_path)
+    assert (job.returncode, job.stderr) == (0, "")
+    assert "converged" in job.stdout
+
+
+@pytest.mark.ranks
+@pytest.mark.parametrize("example", ["ridge.py", "median.py", "own_method.py"])
+def test_examples_print_the_same_on_ranks(example):
+    assert (
+        python(ROOT / "examples" / example, ranks=2).stdout
+        == python(ROOT / "examples" / example).stdout
+        != ""
+    )
+
+
+def test_links_and_named_tests_exist():
+    tests = "".join(path.read_text() for path in (ROOT / "tests").rglob("*.py"))
+    for page in PAGES:
+        for target, anchor in re.findall(r"\]\(([\w./-]*)(?:#([\w-]+))?\)", page.read_text()):
+            path = page.parent / target if target else page
+            assert path.exists(), (page.name, target)
+            headings = re.findall(r"(?m)^#+ (.*)", path.read_text()) if anchor else []
+            assert not anchor or anchor in [
+                re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings
+            ], anchor
+        for name in re.findall(r"`(test_\w+)`", page.read_text()):
+            assert f"def {name}(" in tests
+
+
+def test_the_wheel_runs_outside_the_checkout(tmp_path):
+    install = [sys.executable, "-m", "pip", "install", "--quiet", "--no-deps", "--no-build-isolation"]
+    subprocess.run([*install, "--target", tmp_path / "site", ROOT], check=True, timeout=TIMEOUT)
+    assert (tmp_path / "site/consensus/py.typed").exists()
+    shutil.copy(ROOT / "graphs/florentine.edgelist", tmp_path)
+    script = "import sys, consensus.cli as c; assert '/site/' in c.__file__; sys.exit(c.main())"
+    words = "compare --graph florentine.edgelist --data sklearn:diabetes --l2 1".split()
+    assert (
+        python("-c", script, *words, cwd=tmp_path, env={"PYTHONPATH": str(tmp_path / "site")}).returncode == 0
+    )
