@@ -16,12 +16,15 @@ import numpy as np
 from common import least_squares_data, print_table, verdict
 
 import consensus
+from consensus.driver.result import Iterate
 from consensus.functions import LeastSquares
 from consensus.network.launcher import launch_command
 from consensus.network.world import THREAD_VARIABLES, launched_world
 
 SMALL, LARGE = (250, 400), (1000, 1000)
 METHODS = ("primal", "preconditioned")
+#: The iterations of a run that only measures each rank's memory.
+GLIMPSE = 3
 
 
 def resident(field: str) -> int:
@@ -34,25 +37,27 @@ def measure(method: str, rows: int, columns: int, iterations: int) -> None:
     idle, during, nodes = resident("VmRSS"), [], rows * columns
     began = perf_counter()
     problem = [LeastSquares(*least_squares_data(nodes, 4))]
-    drawing, options = perf_counter() - began, {"tol": 1e-300, "max_iter": iterations, "progress": False}
-    world = launched_world()
-    if world is not None:
-        options["callback"] = lambda seen: (
-            during.append(resident("VmRSS") - idle) if seen.iteration == 2 else None
-        )
+    drawing, world = perf_counter() - began, launched_world()
+
+    def watch(seen: Iterate) -> None:
+        during.append(resident("VmRSS") - idle - seen.local.nbytes - seen.local_average.nbytes)
+
     # The caller keeps no reference to the whole stack, so each rank holds only its own part.
     result = consensus.solve(
         f"torus:{rows}x{columns}",
         problem.pop(),
         method,
-        **(options if iterations < 5 else options | {"callback": None}),
+        tol=1e-300,
+        max_iter=iterations,
+        callback=watch if iterations == GLIMPSE else None,
+        progress=False,
     )
     figures = {
         "iteration": result.seconds / iterations,
         "setup": perf_counter() - began - drawing - result.seconds,
         "peak": resident("VmHWM") - idle,
         "data": nodes * (8 * (8 * 4 + 8) + 4 * 12 + 4),  # A, b and the adjacency matrix
-        "during": max(world.allgather(during[0])) if during else 0,
+        "during": max(world.allgather(during[-1])) if during else 0,
     }
     if world is None or world.rank == 0:
         print(json.dumps(figures))
@@ -73,7 +78,7 @@ def main() -> None:
     for method in METHODS:
         small, pair = run(method, SMALL, 300), run(method, SMALL, 300, ranks=2)
         large = run(method, LARGE, 50)
-        halves, eighths = (run(method, LARGE, 3, ranks, repeats=1)["during"] for ranks in (2, 8))
+        halves, eighths = (run(method, LARGE, GLIMPSE, ranks, repeats=1)["during"] for ranks in (2, 8))
         columns.append(
             {
                 "ms per iteration, 100,000 nodes": (1e3 * small["iteration"], None),

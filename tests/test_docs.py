@@ -74,7 +74,7 @@ def test_the_wheel_runs_outside_the_checkout(tmp_path):
     assert (tmp_path / "site/consensus/py.typed").exists()
     shutil.copy(ROOT / "graphs/florentine.edgelist", tmp_path)
     script = "import sys, consensus.cli as c; assert '/site/' in c.__file__; sys.exit(c.main())"
-    words = "compare --graph florentine.edgelist --data sklearn:diabetes --l2 1".split()
+    words = ["compare", "--graph", "florentine.edgelist", "--data", "sklearn:diabetes", "--l2", "1"]
     assert (
         python("-c", script, *words, cwd=tmp_path, env={"PYTHONPATH": str(tmp_path / "site")}).returncode == 0
     )

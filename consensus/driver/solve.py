@@ -66,7 +66,10 @@ def solve(
             largest_component=largest_component,
             graph_format=graph_format,
         )
-        return run(site, prepare(site, functions, h, dim, x0), options, callback)
+        inputs = prepare(site, functions, h, dim, x0)
+        given.clear()
+        del graph, functions, h, x0, partition  # from here on a rank needs only its own part of them
+        return run(site, inputs, options, callback)
 
 
 def run(site: Site, inputs: Inputs, options: Options, callback: Callback | None = None) -> Result:

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from consensus.arrays import Array, plus, times
+from consensus.arrays import Array, dots, plus, times
 from consensus.functions import solvers
 from consensus.functions.base import Term
 from consensus.functions.foreign import Foreign
@@ -92,7 +92,11 @@ class Composite:
 
     def values(self, x: Array) -> Array:
         total = sum((term.values(x) for term in self.terms if term is not self.loss), np.zeros(self.count))
-        if self.loss is not None:
+        if isinstance(self.loss, LeastSquares):  # in place: a second copy would set the peak of memory
+            residuals = self.predictions(x)
+            residuals -= self.targets
+            total += dots(residuals, residuals) / 2
+        elif self.loss is not None:
             total += self.loss.losses(self.predictions(x), self.targets).sum(axis=1)
         return total
 

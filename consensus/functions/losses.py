@@ -11,7 +11,6 @@ from consensus.arrays import Array, as_floats, as_matrix, is_sparse, stack_rows
 from consensus.errors import InputError
 from consensus.functions.base import Term, common
 
-
 LARGEST = 1e100
 
 

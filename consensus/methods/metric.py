@@ -28,19 +28,27 @@ def pack(stack: Array) -> Array:
     return stack[:, rows, columns]
 
 
-def unpack(packed: Array, full: bool) -> Array:
-    if not full:
-        return packed
-    dim = isqrt(2 * packed.shape[1])
+def _positions(dim: int) -> Array:
+    """Where each entry of a symmetric matrix lies in its packed row."""
     position = np.zeros((dim, dim), dtype=int)
-    position[np.triu_indices(dim)] = np.arange(packed.shape[1])
-    return packed.take(np.maximum(position, position.T), axis=1)
+    position[np.triu_indices(dim)] = np.arange(dim * (dim + 1) // 2)
+    return np.maximum(position, position.T)
+
+
+def unpack(packed: Array, full: bool) -> Array:
+    return packed.take(_positions(isqrt(2 * packed.shape[1])), axis=1) if full else packed
+
+
+def stays_packed(nodes: int, dim: int) -> bool:
+    """Whether full matrices are unpacked anew for each product: with many small ones, memory counts more."""
+    return nodes > 2**15 and dim <= 6
 
 
 class EdgeMetric:
-    def __init__(self, network: Network, curvature: Array, tau: float) -> None:
-        """Swap curvature with the neighbours. One exchange."""
+    def __init__(self, network: Network, curvature: Array, full: bool, tau: float) -> None:
+        """Swap curvature, packed or not, with the neighbours. One exchange."""
         self._network, self._own, facts = network, curvature, network.facts
+        self._packed = full and curvature.ndim == 2
         # With the mean degree in it, the metric has one size under any scaling of the weights.
         self._factor = (
             1 / (2 * tau * sqrt(facts.gap * facts.degree / RECIPE_DEGREE)) if facts.edges else 1 / tau
@@ -57,17 +65,28 @@ class EdgeMetric:
         total: Array = self._own * (2 * self._network.degrees).reshape(-1, *[1] * (self._own.ndim - 1))
         total -= self._excess
         total *= 2 * MARGIN * self._factor
-        return total
+        return unpack(total, self._packed)
 
     def laplacian(self, u: Array) -> Array:
-        """L_M u, by the product rule H (L u) + L (H u) − (L H) u, with no matrix per edge. One exchange."""
+        """L_M u = L (H u) + H (L u) − (L H) u, with no matrix per edge. One exchange; u is overwritten."""
         network, known = self._network, self._network.exchange(u)
         # A common offset changes nothing, and without it rounding would go on pushing nodes that agree.
-        known = known - known[0]
-        result = times(self._own, network.apply(known))
-        result += network.apply(times(self._all, known))
-        result -= times(self._excess, known[: network.rows])
+        known -= known[0].copy()
+        result = network.apply(self._times(self._all, known))
+        spread = network.apply(known)
+        result += self._times(self._own, spread, spread)
+        result -= self._times(self._excess, known[: network.rows], spread)
         result *= self._factor
+        return result
+
+    def _times(self, stack: Array, v: Array, spare: Array | None = None) -> Array:
+        """Each row of v times its node's matrix. The result may take the place of `spare`."""
+        if not self._packed:
+            return times(stack, v)
+        result = np.empty(v.shape) if spare is None else spare
+        positions = _positions(v.shape[1])
+        for part in chunks(len(v), 2 * positions.size):  # nodes last, so that the inner loop is the long one
+            result[part] = np.einsum("ijn,jn->ni", stack[part].T[positions], v[part].T.copy(), order="F")
         return result
 
     def energies(self, u: Array, move: Array) -> Array:
@@ -77,6 +96,6 @@ class EdgeMetric:
         for edges in chunks(len(by_edge), self._own[0].size + u.shape[1]):
             tails, heads = network.tails[edges], network.block.columns[edges]
             gaps = known[tails] - known[heads]
-            by_edge[edges] = dots(gaps, times(self._all[tails] + self._all[heads], gaps))
+            by_edge[edges] = dots(gaps, self._times(self._all[tails] + self._all[heads], gaps))
         shares = np.bincount(network.tails, by_edge * network.block.weights, network.rows) * self._factor / 2
         return np.column_stack([shares, dots(move, times(self.proximal(), move))])

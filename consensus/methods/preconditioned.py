@@ -54,9 +54,9 @@ class Preconditioned(Method):
         self.z = z + self.rho * (self.x - z)
         u = 2 * self.x - z
         del z  # on a million nodes each array counts
-        self.w += self.rho * self._metric.laplacian(u)
         if self._survey.balances:
             self.sent += u
+        self.w += self.rho * self._metric.laplacian(u)
         self.k += 1
 
     def _refresh(self) -> None:
@@ -72,7 +72,7 @@ class Preconditioned(Method):
 
     def _adopt(self) -> None:
         vars(self).pop("_solve", None)  # free the old factors before the new ones are made
-        self._metric = EdgeMetric(self.network, self.curvature, self.tau)
+        self._metric = EdgeMetric(self.network, self.curvature, self._survey.kind == "full", self.tau)
         self._solve = self.g.solver(self._survey.with_smooth_term(self._metric.proximal()))
 
     def restore(self, state: dict[str, Any]) -> None:
@@ -80,7 +80,7 @@ class Preconditioned(Method):
         self._adopt()
 
     def tension(self, x: Array) -> Array:
-        return self._metric.laplacian(x)
+        return self._metric.laplacian(x.copy())
 
     def patience(self) -> float:
         return self._survey.condition() * self._metric.stiffness

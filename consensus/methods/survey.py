@@ -10,7 +10,7 @@ from consensus.arrays import Array, chunks, diagonal, plus
 from consensus.functions import curvature
 from consensus.functions.composite import Composite
 from consensus.functions.losses import KinkedLoss, LeastSquares
-from consensus.methods.metric import pack, unpack
+from consensus.methods.metric import pack, stays_packed, unpack
 from consensus.methods.problem import Problem
 
 METRICS = ("full", "diagonal", "scalar")
@@ -128,7 +128,7 @@ class Survey:
         if self._prox_only.any():
             largest = curvature.eigenvalue_range(stack[self._prox_only])[1][:, None]
             stack[self._prox_only] = plus(np.zeros_like(stack[self._prox_only]), largest)
-        return stack
+        return pack(stack) if stays_packed(self._network.facts.nodes, self._problem.g.dim) else stack
 
     def _blended(self, rows: Array, rounds: int) -> Array:
         """Each round replaces a node's row by a mean over itself and its neighbours."""

@@ -49,6 +49,16 @@ def test_iterates_follow_the_recipe_and_the_step_condition_holds(metric):
     assert sent.setup_bytes == sent.setup_exchanges * 18 * 8 * numbers > 0
 
 
+@pytest.mark.parametrize("loss", [F.LeastSquares, F.Absolute])
+def test_packed_matrices_give_the_same_iterates(loss, monkeypatch):
+    def iterates():
+        return consensus.solve(irregular_graph(), loss(*regression(7)), tol=0, max_iter=70).local
+
+    whole = iterates()
+    monkeypatch.setattr("consensus.methods.survey.stays_packed", lambda nodes, dim: True)
+    np.testing.assert_allclose(iterates(), whole, atol=1e-9)
+
+
 def test_badly_scaled_correlated_features_need_few_rounds():
     A, b = regression(20, dim=6, rows=10)
     A = (A + 10) * np.logspace(-3, 3, 6)
