@@ -9,7 +9,7 @@ A, truth, noise = rng.standard_normal((80, 300)), np.zeros(300), 0.1 * rng.stand
 truth[:6] = [3, -2, 2, -3, 1, -1]
 
 result = consensus.solve_linear(
-    consensus.functions.L1(), A, A @ truth + noise, noise=np.linalg.norm(noise), path=[3, 10, 30, 100]
+    consensus.functions.L1(), A, A @ truth + noise, noise=np.linalg.norm(noise), path=[10, 30, 100]
 )
 for point in result.path:
     error = np.linalg.norm(point.average - truth)

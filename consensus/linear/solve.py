@@ -26,6 +26,8 @@ from consensus.methods import AcceleratedPdhg, Method, Pdhg, Primal
 from consensus.methods.steps import accelerated_steps, plain_steps
 
 LINEAR_METHODS = ("primal", "accelerated", "pdhg", "condat-vu", "accelerated-pdhg")
+#: The average misses the penalty path by about 1/(2 c²) of the penalty, at c times the balanced tau.
+PATH_STEP = 10.0
 LOOK_EVERY = 25
 
 
@@ -89,7 +91,7 @@ def solve_linear(
     form = _form(problem.network, method, form)
     regularizes = bool(stops) or noise is not None
     adapts = tau is None and lam is None and not regularizes and not method.startswith("accelerated")
-    running = _start(problem, method, form, tau, lam, adapts)
+    running = _start(problem, method, form, tau, lam, adapts, PATH_STEP if regularizes else 1.0)
     if isinstance(running, DualSpace):
         running.keeps_average = average or regularizes
     run = _Run(problem, running, tol, stops, noise, callback, Balance(problem.x0[0]) if adapts else None)
@@ -151,7 +153,13 @@ def _form(constraint: Constraint, method: str, form: str | None) -> str | None:
 
 
 def _start(
-    problem: LinearProblem, method: str, form: str | None, tau: float | None, lam: float | None, adapts: bool
+    problem: LinearProblem,
+    method: str,
+    form: str | None,
+    tau: float | None,
+    lam: float | None,
+    adapts: bool,
+    stretch: float,
 ) -> Method:
     accelerates = method.startswith("accelerated")
     if accelerates:
@@ -161,7 +169,7 @@ def _start(
     else:
         room = 0.5 if lam is None else 0.99 * abs(1 - lam * problem.norm(1).lower)
         most = room / problem.h_lipschitz if problem.h_lipschitz and room else math.inf
-        tau, lam = plain_steps(problem, tau or min(first_tau(problem), most), lam, power=1)
+        tau, lam = plain_steps(problem, tau or min(stretch * first_tau(problem), most), lam, power=1)
     problem.gamma = problem.modulus if accelerates else 0.0
     if form == "gram":
         problem.network.precompute_gram()

@@ -122,6 +122,15 @@ def test_the_discrepancy_principle_stops_at_the_first_fit():
     assert [point.weight for point in result.path] == pytest.approx(0.99 / NORM / 0.5 * np.arange(1, 6))
 
 
+@pytest.mark.parametrize("scale", [1e-3, 1, 1e3])
+def test_default_steps_reach_the_sparsest_fit_of_noisy_data(scale):
+    rng, x = np.random.default_rng(0), cp.Variable(100)
+    matrix, noise = rng.standard_normal((40, 100)), 0.1 * rng.standard_normal(40)
+    data, level = matrix[:, :4] @ [3, -2, 2, 1] + noise, np.linalg.norm(noise)
+    cp.Problem(cp.Minimize(cp.norm1(x)), [cp.norm(matrix @ x - data) <= level]).solve(cp.CLARABEL)
+    assert relative(solve_linear(F.L1(), matrix, scale * data, noise=scale * level).x / scale, x.value) < 0.01
+
+
 def test_the_command(cli, tmp_path):
     io.mmwrite(tmp_path / "A.mtx", sparse.coo_array(A))
     np.save(tmp_path / "b.npy", B)
