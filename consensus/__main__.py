@@ -1,3 +1,4 @@
 from consensus.cli import main
+from consensus.network.launcher import hand_over
 
-raise SystemExit(main())
+raise SystemExit(hand_over(main()))

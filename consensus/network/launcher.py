@@ -8,6 +8,7 @@ import shutil
 import signal
 import subprocess
 import sys
+import tempfile
 from collections.abc import Sequence
 from pathlib import Path
 from types import FrameType
@@ -17,6 +18,8 @@ from consensus.network import world
 
 #: Tells ranks, whose standard error is a pipe, that a terminal is behind it.
 TERMINAL_VARIABLE = "CONSENSUS_TERMINAL"
+#: Names the file in which ranks leave their exit status.
+STATUS_VARIABLE = "CONSENSUS_STATUS_FILE"
 STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGUSR1)
 PR_SET_PDEATHSIG = 1
 
@@ -67,16 +70,36 @@ def _end_with_parent() -> None:
         ctypes.CDLL(None).prctl(PR_SET_PDEATHSIG, signal.SIGTERM)
 
 
+def hand_over(status: int) -> int:
+    """A rank's exit status: 0 if `run_on_ranks` can be told the true one, so that mpiexec adds no banner."""
+    try:
+        with open(os.open(os.environ[STATUS_VARIABLE], os.O_WRONLY | os.O_APPEND), "wb") as file:
+            file.write(bytes([status]))
+    except (KeyError, OSError):
+        return status
+    return 0
+
+
 def run_on_ranks(ranks: int, arguments: Sequence[str], *, interrupts: bool = False) -> int:
     """Run Python with `arguments` on `ranks` ranks, and return the job's exit status.
 
     With `interrupts`, a signal that stopped the job then stops the caller too.
     """
     command, environment = launch_command(ranks)
+    with tempfile.NamedTemporaryFile(prefix="consensus-") as statuses:
+        environment[STATUS_VARIABLE] = statuses.name
+        status, signalled = _supervise([*command, sys.executable, *arguments], environment)
+        status = status or max(statuses.read(), default=0)
+    if signalled and interrupts:
+        raise KeyboardInterrupt
+    return status if status in (0, 1, 2) else 1
+
+
+def _supervise(command: list[str], environment: dict[str, str]) -> tuple[int, bool]:
     # mpiexec answers Ctrl-C by killing the ranks. In a session of its own it hears only what we pass
     # on: first SIGUSR1, which it forwards so that the ranks stop in order, and SIGTERM if asked again.
     job = subprocess.Popen(
-        [*command, sys.executable, *arguments],
+        command,
         env=environment,
         stdin=subprocess.DEVNULL,
         start_new_session=True,
@@ -95,6 +118,4 @@ def run_on_ranks(ranks: int, arguments: Sequence[str], *, interrupts: bool = Fal
     finally:
         for number, handler in previous.items():
             signal.signal(number, handler)
-    if asked and interrupts:
-        raise KeyboardInterrupt
-    return status if status in (0, 1, 2) else 1
+    return status, asked

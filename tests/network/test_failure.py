@@ -65,3 +65,11 @@ def test_a_launcher_of_another_mpi():
     foreign = {f"{prefix}_RANK": "0", f"{prefix}_SIZE": "3"}
     job = python("-m", "consensus", "solve", "--graph", "ring:3", "--data", "sklearn:diabetes", env=foreign)
     assert (job.returncode, job.stdout, job.stderr.count("one-rank job")) == (2, "", 1)
+
+
+@pytest.mark.parametrize(
+    ("flags", "status"), [(["absent.csv"], 2), (["sklearn:diabetes", "--max-iter", 3], 1)]
+)
+def test_ranks_flag_keeps_the_status_and_adds_no_banner(flags, status):
+    job = python("-m", "consensus", "solve", "--graph", "ring:4", "--ranks", 2, "--data", *flags)
+    assert (job.returncode, len(job.stderr.splitlines())) == (status, 1)
