@@ -76,6 +76,8 @@ def style() -> Iterator[None]:
         "text.parse_math": False,
         "font.size": 9,
         "axes.titlesize": 10,
+        "figure.constrained_layout.hspace": 0.06,
+        "figure.constrained_layout.wspace": 0.05,
         "pdf.fonttype": 42,
         "axes.spines.top": False,
         "axes.spines.right": False,

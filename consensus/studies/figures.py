@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import math
+import re
 import textwrap
+from collections import defaultdict
 from typing import Any
 
 import numpy as np
@@ -16,12 +18,14 @@ from consensus.studies.plan import Plan
 from consensus.studies.results import Panels, Row
 
 MOST_PANELS = 36
+#: A slope over a narrower range than this factor would be noise.
+FITTED_RANGE = 1.5
 
 
-def _grid(count: int, height: float) -> tuple[Any, list[Any]]:
+def _grid(count: int, height: float, width: float = 3.3) -> tuple[Any, list[Any]]:
     columns = count if count <= 3 else 4 if count % 4 == 0 or count > 9 else 3
     rows = math.ceil(count / columns)
-    figure = plots.new_figure(max(6.0, 3.3 * columns), height * rows + 0.6)
+    figure = plots.new_figure(max(6.0, width * columns), height * rows + 0.6)
     return figure, [figure.add_subplot(rows, columns, position + 1) for position in range(count)]
 
 
@@ -41,10 +45,33 @@ def errors(panels: Panels, curves: dict[str, Any], cost: str, accuracy: float) -
     return figure
 
 
-def slopes(panels: Panels, along: str, up: str, labels: tuple[str, str]) -> Any:
-    """Log against log for the runs that reached the accuracy, with each method's least-squares line."""
+def condition(panels: Panels) -> Any:
     figure = plots.new_figure(6.8, 4.6)
-    axes = figure.add_subplot(xscale="log", yscale="log", xlabel=labels[0], ylabel=labels[1])
+    axes = figure.add_subplot(xlabel="condition number of the Laplacian", ylabel="exchanges")
+    _draw_slopes(axes, panels, "condition", "exchanges")
+    plots.add_legend(figure)
+    return figure
+
+
+def growth(panels: Panels, link: str) -> Any | None:
+    """Predicted seconds against nodes, for each family of graphs that comes in several sizes."""
+    families: dict[str, Panels] = defaultdict(dict)
+    for title, methods in panels.items():
+        families[re.sub(r":[\dx]+", "", title, count=1)][title] = methods
+    swept = [(name, members) for name, members in families.items() if len(members) > 1][:MOST_PANELS]
+    if not swept:
+        return None
+    figure, grid = _grid(len(swept), 4.0, width=4.0)
+    for axes, (name, members) in zip(grid, swept, strict=True):
+        axes.set(title=_wrapped(name), xlabel="nodes", ylabel=f"predicted seconds ({link})")
+        _draw_slopes(axes, members, "nodes", "predicted_seconds")
+        axes.legend(loc="upper center", bbox_to_anchor=(0.5, -0.2), frameon=False)
+    return figure
+
+
+def _draw_slopes(axes: Any, panels: Panels, along: str, up: str) -> None:
+    """Log against log for the runs that reached the accuracy, with each method's least-squares line."""
+    axes.set(xscale="log", yscale="log")
     for method in next(iter(panels.values())):
         groups = [
             [row for row in rows[method] if row["status"] == "converged" and row[along] and row[up]]
@@ -57,30 +84,18 @@ def slopes(panels: Panels, along: str, up: str, labels: tuple[str, str]) -> Any:
             [np.percentile(seeds, [0, 50, 100], axis=0) for seeds in points]
         ).swapaxes(0, 1)
         (across, above), colour, label = np.log(np.concatenate(points)).T, plots.colour(method), method
-        if np.ptp(across) > 0.1:
+        if np.ptp(across) > math.log(FITTED_RANGE):
             slope, offset = np.polyfit(across, above, 1)
             ends = np.array([across.min(), across.max()])
             axes.plot(np.exp(ends), np.exp(offset + slope * ends), color=colour, linewidth=1)
             label = f"{method}, slope {slope:.2f}"
-        spread = {
-            "xerr": [(middle - least)[:, 0], (most - middle)[:, 0]],
-            "yerr": [(middle - least)[:, 1], (most - middle)[:, 1]],
-        }
-        axes.errorbar(
-            *middle.T,
-            **spread,
-            fmt=plots.marker(method),
-            color=colour,
-            markersize=5,
-            elinewidth=1,
-            label=label,
-        )
+        xerr, yerr = np.stack([middle - least, most - middle]).transpose(2, 0, 1)
+        axes.errorbar(*middle.T, yerr, xerr, fmt="none", color=colour, elinewidth=1)
+        axes.plot(*middle.T, plots.marker(method), color=colour, markersize=5, label=label)
     if not axes.has_data():
         axes.set(xlim=(1, 10), ylim=(1, 10))
         axes.text(0.5, 0.5, "no run reached the accuracy", transform=axes.transAxes, ha="center")
     plots.tidy(axes)
-    plots.add_legend(figure)
-    return figure
 
 
 def topologies(plan: Plan, rows: list[Row]) -> Any:

@@ -21,11 +21,12 @@ HEAD = """<!doctype html>
 body { font: 16px/1.5 system-ui, sans-serif; max-width: 68rem; margin: 2rem auto; padding: 0 1rem }
 h2 { margin-top: 2.5rem }
 p { max-width: 48rem; overflow-wrap: anywhere }
-img { max-width: 100% }
+img { max-width: 100%; margin-top: 1rem }
 div { overflow-x: auto }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums }
 th, td { padding: .3rem .8rem; text-align: right; border-bottom: 1px solid #ddd }
 th:first-child, td:first-child, .words td, .words th { text-align: left }
+.figures td + td { white-space: pre }
 </style>"""
 
 
@@ -55,7 +56,7 @@ def write_report(
 
     def by_method(column: str, style: str) -> str:
         body = (
-            [panel, *(cell(found[method], column, style) for method in methods)]
+            [panel, *(cell(found[method], column, style).replace(" (", "\n(") for method in methods)]
             for panel, found in panels.items()
         )
         return _table(["graph", *methods], body)
@@ -72,18 +73,17 @@ def write_report(
         "The largest relative distance of a node from the centralized solution. Each seed has its own line."
     )
     lines += f" The first {figures.MOST_PANELS} settings are drawn." * (len(panels) > figures.MOST_PANELS)
+    tuned = any(row["tuned"] for row in rows)
+    steps = "Tuned cases use each method's best tau." if tuned else "No step was tuned."
     with plots.style():
-        condition = figures.slopes(
-            panels, "condition", "exchanges", ("condition number of the Laplacian", "exchanges")
-        )
-        predicted = figures.slopes(
-            panels, "nodes", "predicted_seconds", ("nodes", f"predicted seconds ({link.name})")
-        )
+        growth = figures.growth(panels, link.name)
+        for suffix in () if growth else ("pdf", "png"):  # an earlier sweep may have left one
+            (folder / f"predicted.{suffix}").unlink(missing_ok=True)
         sections = [
             _section(
                 "Ranking",
                 "Cost as a multiple of the best method's in the same case, in geometric mean. "
-                "A run that fell short counts with what it had used, so its true cost is higher.",
+                "A run that fell short counts with what it had used, so its true cost is higher. " + steps,
                 _table(["method", "reached the accuracy", "exchanges", "bytes"], standings),
             ),
             _section(
@@ -105,7 +105,7 @@ def write_report(
                 "Exchanges against the graph's condition number",
                 "The condition number is λmax/λ₂ under the weights that each method ran with. Bars span the "
                 "seeds. Runs that fell short are left out of the fits.",
-                image("condition", condition),
+                image("condition", figures.condition(panels)),
             ),
             _section(
                 "Topologies and their traffic",
@@ -117,7 +117,7 @@ def write_report(
                 f"These are predictions, not measurements: one node per rank, over {link}. They rest on the "
                 "exact counts above and on the compute time measured here.",
                 by_method("predicted_seconds", ".3g"),
-                image("predicted", predicted),
+                image("predicted", growth) if growth else "",
             ),
         ]
     if plan.cases[0].real_ranks:
