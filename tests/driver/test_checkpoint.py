@@ -145,11 +145,21 @@ if rank == 0:
 """
 
 
-def iterating_processes(folder, ranks):
+def wait_until(happened):
     deadline = time.monotonic() + 100
-    while len(found := sorted(folder.parent.glob("*.pid"))) < ranks:
+    while not happened():
         assert time.monotonic() < deadline
-        time.sleep(0.005)
+        time.sleep(0.002)
+
+
+def saved_iteration(folder):
+    manifest = folder / "checkpoint.json"
+    return json.loads(manifest.read_text())["content"]["progress"]["iteration"] if manifest.exists() else 0
+
+
+def iterating_processes(folder, ranks):
+    wait_until(lambda: len(list(folder.parent.glob("*.pid"))) == ranks)
+    found = sorted(folder.parent.glob("*.pid"))
     for path in found:
         path.unlink()
     return [int(path.name.split(".")[-2]) for path in found]
@@ -163,14 +173,17 @@ def unbroken(tmp_path, ranks):
 @pytest.mark.ranks
 def test_repeated_kills_lose_nothing(tmp_path):
     rng, folder = np.random.default_rng(0), tmp_path / "saved"
-    for _ in range(6):
-        job = start("-c", JOB, folder, 0, 0, ranks=2)
+    for attempt in range(6):
+        before, job = saved_iteration(folder), start("-c", JOB, folder, 0.0005, 0, ranks=2)
         victim = iterating_processes(folder, 2)[rng.integers(2)]
+        if attempt % 2:  # on a busy machine every kill might otherwise precede the first save
+            wait_until(lambda before=before: saved_iteration(folder) > before)
         time.sleep(rng.uniform(0, 0.08))
         os.kill(victim, signal.SIGKILL)
         assert finish(job).returncode != 0
+        assert saved_iteration(folder) >= before
     _, resumed_from, *outcome = json.loads(python("-c", JOB, folder, 0, 0, ranks=2).stdout)
-    assert resumed_from > 0
+    assert resumed_from >= 75
     assert outcome == unbroken(tmp_path, 2)[2:]
     assert len(list(folder.iterdir())) == 3
 
