@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import os
+import signal
 import sys
 import time
 import traceback
+import warnings
 from contextlib import AbstractContextManager, nullcontext, suppress
 from types import TracebackType
 from typing import Any, NoReturn
@@ -71,7 +73,9 @@ def check_launcher() -> None:
     if not foreign and not mpi.Is_initialized():
         import atexit
 
-        mpi.Init_thread(mpi.THREAD_FUNNELED)
+        with warnings.catch_warnings():  # mpi4py suspects on every rank what is told once below
+            warnings.filterwarnings("ignore", "suspicious MPI execution environment")
+            mpi.Init_thread(mpi.THREAD_FUNNELED)
         atexit.register(lambda: mpi.Is_finalized() or mpi.Finalize())
     if (foreign and not mpi.Is_initialized()) or mpi.COMM_WORLD.Get_size() == 1:
         raise InputError(
@@ -137,10 +141,21 @@ def report(error: BaseException) -> None:
     if size > 1 and getattr(error, "shared_by", 0) != size:
         end_job(error)
     rank = started[0] if started else 0
-    if rank == 0 or not isinstance(error, ConsensusError):
+    if started and not isinstance(error, ConsensusError) and not (mpi and mpi.Is_initialized()):
+        _end_before_mpi(error, rank)
+    elif rank == 0 or not isinstance(error, ConsensusError):
         _say(_describe(error, rank))
     elif size == 1:
         time.sleep(3 * GRACE)  # the first exit ends the job, and rank 0 may not have spoken yet
+
+
+def _end_before_mpi(error: BaseException, rank: int) -> None:
+    if rank:  # a lower rank that fails too ends the job before this one speaks
+        time.sleep(GRACE * (3 + min(rank, 10) / 5))
+    _say(_describe(error, rank))
+    if "PMI_RANK" in os.environ:  # after a plain exit, MPICH's launcher leaves the others in MPI_Init
+        time.sleep(0.2)
+        os.kill(os.getpid(), signal.SIGKILL)
 
 
 def guard_script() -> None:

@@ -23,7 +23,7 @@ class Fragile:
             raise RuntimeError("sensor offline")
         return x
 
-if (case, rank) == ("early", 1):
+if (case, rank) == ("early", 1) or case == "all early":
     raise KeyError("missing file")
 if (case, rank) == ("nan", 1):
     consensus.functions.LeastSquares([[np.nan]], [1])
@@ -39,6 +39,7 @@ consensus.solve(graph, Fragile, dim=2, tol=0, **steps)
         ("one", ["node 2 raised RuntimeError: sensor offline", "in prox"]),
         ("all", ["node 0 raised RuntimeError"]),
         ("early", ["rank 1 failed", "KeyError: 'missing file'"]),
+        ("all early", ["rank 0 failed"]),
         ("nan", ["holds NaN"]),
         ("apart", ["disconnected"]),
         ("small", ["3 ranks are more than the graph's 2 nodes"]),
@@ -51,7 +52,7 @@ def test_a_users_script(case, phrases, write):
     assert job.returncode != 0
     assert job.stderr.count("consensus: error") == 1
     assert all(phrase in job.stderr for phrase in phrases)
-    assert job.stderr.count("Traceback") == (case in ("one", "all", "early"))
+    assert job.stderr.count("Traceback") == (case in ("one", "all", "early", "all early"))
 
 
 @pytest.mark.parametrize("flags", [["--data", "absent.csv"], ["--data", "sklearn:diabetes", "--tol", "x"]])
