@@ -1,6 +1,6 @@
 """The matrix-weighted Laplacian of the preconditioned method.
 
-M_ij = weight_ij (H_i + H_j) / (2 τ sqrt(λ₂))
+M_ij = weight_ij (H_i + H_j) / (3 τ sqrt(λ₂ · mean degree))
 P_i  = 2 Σ_j M_ij, and a margin
 
 Then P − L_M is positive definite, since xᵀ L_M x = Σ_edges ‖x_i − x_j‖²_M ≤ Σ_i ‖x_i‖²_{2 Σ_j M_ij}.
@@ -16,8 +16,8 @@ from consensus.arrays import Array, chunks, dots, times
 from consensus.network.base import Network
 
 MARGIN = 1.01
-#: The mean weighted degree that Metropolis weights typically give.
-RECIPE_DEGREE = 0.75
+#: Nodes with like curvature do best with more, and nodes with unlike curvature with less.
+SOFTNESS = 3.0
 
 
 def pack(stack: Array) -> Array:
@@ -28,7 +28,7 @@ def pack(stack: Array) -> Array:
     return stack[:, rows, columns]
 
 
-def _positions(dim: int) -> Array:
+def positions(dim: int) -> Array:
     """Where each entry of a symmetric matrix lies in its packed row."""
     position = np.zeros((dim, dim), dtype=int)
     position[np.triu_indices(dim)] = np.arange(dim * (dim + 1) // 2)
@@ -36,7 +36,7 @@ def _positions(dim: int) -> Array:
 
 
 def unpack(packed: Array, full: bool) -> Array:
-    return packed.take(_positions(isqrt(2 * packed.shape[1])), axis=1) if full else packed
+    return packed.take(positions(isqrt(2 * packed.shape[1])), axis=1) if full else packed
 
 
 def stays_packed(nodes: int, dim: int) -> bool:
@@ -50,9 +50,7 @@ class EdgeMetric:
         self._network, self._own, facts = network, curvature, network.facts
         self._packed = full and curvature.ndim == 2
         # With the mean degree in it, the metric has one size under any scaling of the weights.
-        self._factor = (
-            1 / (2 * tau * sqrt(facts.gap * facts.degree / RECIPE_DEGREE)) if facts.edges else 1 / tau
-        )
+        self._factor = 1 / (SOFTNESS * tau * sqrt(facts.gap * facts.degree)) if facts.edges else 1 / tau
         self.stiffness = 4 * self._factor * facts.degree
         halo = unpack(network.exchange(pack(curvature))[network.rows :], curvature.ndim == 3)
         self._all = np.concatenate([curvature, halo]) if len(halo) else curvature
@@ -84,9 +82,9 @@ class EdgeMetric:
         if not self._packed:
             return times(stack, v)
         result = np.empty(v.shape) if spare is None else spare
-        positions = _positions(v.shape[1])
-        for part in chunks(len(v), 2 * positions.size):  # nodes last, so that the inner loop is the long one
-            result[part] = np.einsum("ijn,jn->ni", stack[part].T[positions], v[part].T.copy(), order="F")
+        entries = positions(v.shape[1])
+        for part in chunks(len(v), 2 * entries.size):  # nodes last, so that the inner loop is the long one
+            result[part] = np.einsum("ijn,jn->ni", stack[part].T[entries], v[part].T.copy(), order="F")
         return result
 
     def energies(self, u: Array, move: Array) -> Array:

@@ -16,12 +16,15 @@ import numpy as np
 
 from consensus.arrays import Array
 from consensus.methods.base import Method
+from consensus.methods.blending import crossing_time
 from consensus.methods.metric import EdgeMetric
 from consensus.methods.survey import Survey
 
 RELAXATION = 1.8
 #: A node that rests on a kink approaches it only at the rate |1 − ρ|, so such problems relax less.
 KINKED_RELAXATION = 1.5
+#: The time between restarts, in crossings of the graph. Easy problems are done within two periods.
+PERIOD = 8
 
 
 class Preconditioned(Method):
@@ -38,6 +41,7 @@ class Preconditioned(Method):
     def start(self) -> None:
         self.z, self.w = self.x, np.zeros(self.x.shape)
         self._survey = Survey(self.problem)
+        self._period = int(PERIOD * max(3.0, crossing_time(self.network.facts)))
         self.rho = KINKED_RELAXATION if self._survey.balances else RELAXATION
         self.balance = np.ones((len(self.x), 1))
         if self._survey.balances:
@@ -58,6 +62,22 @@ class Preconditioned(Method):
             self.sent += u
         self.w += self.rho * self._metric.laplacian(u)
         self.k += 1
+        if self.k > 2 * self._period:
+            self._restart_from_average()
+
+    def _restart_from_average(self) -> None:
+        """Average over the second half of each period, and go on from there.
+
+        Nodes of unlike curvature reflect waves that hardly decay, but that cancel in an average.
+        """
+        held = (self.k - 1) % self._period + 1 - self._period // 2
+        if held == 1:
+            self.mean_z, self.mean_w = self.z.copy(), self.w.copy()
+        elif held > 1:
+            self.mean_z += (self.z - self.mean_z) / held
+            self.mean_w += (self.w - self.mean_w) / held
+        if self.k % self._period == 0:
+            self.z, self.w = vars(self).pop("mean_z"), vars(self).pop("mean_w")
 
     def _refresh(self) -> None:
         with self.network.setup():

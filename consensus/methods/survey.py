@@ -10,6 +10,7 @@ from consensus.arrays import Array, chunks, diagonal, plus
 from consensus.functions import curvature
 from consensus.functions.composite import Composite
 from consensus.functions.losses import KinkedLoss, LeastSquares
+from consensus.methods.blending import blended, spread
 from consensus.methods.metric import pack, stays_packed, unpack
 from consensus.methods.problem import Problem
 
@@ -25,6 +26,10 @@ REFRESHES = frozenset(2**power for power in range(2, 15))
 MEMORY = 0.05
 #: Eigenvalues below this, on a unit diagonal, are rounding: the data do not reach those directions.
 NULL = 1e-11
+#: Curvature that the last third of the blending still raises this many times comes in distant patches.
+FRONT = 10.0
+#: The edges between patches would be too soft to pass on their pull, so this share is spread over the graph.
+SPREAD = 0.25
 
 
 def _is_rough(f: Composite) -> bool:
@@ -58,7 +63,7 @@ class Survey:
         uneven, coupled, self._moves, self.balances = map(bool, found)
         default = "full" if coupled and problem.g.dim <= FULL_DIMENSION else "diagonal"
         self.kind = problem.metric or (default if coupled or uneven else "scalar")
-        self._empty = rows == 0
+        self._empty, self._patchy = rows == 0, False
         self._prox_only = problem.g.each(lambda f: np.full(f.count, f.prox_only)) > 0
         self._guess = problem.g.each(curvature.probed, problem.x0)[:, None]
         #: About the iterations in which news crosses the graph.
@@ -104,7 +109,11 @@ class Survey:
             informed |= reached
             lacking = network.max([not informed.all()])[0]
         self._empty = self._empty | ~own.any(axis=1)
-        return self._finished(self._blended(own, self._rounds))
+        own = blended(network, own, 2 * self._rounds // 3)
+        before, own = own.copy(), blended(network, own, ceil(self._rounds / 3))
+        if self._rounds > 2:
+            self._patchy = bool(network.max([not _below(own, FRONT * before, self.kind == "full")])[0])
+        return self._finished(own)
 
     def is_due(self, k: int) -> bool:
         return self._moves and k in REFRESHES and k >= 2 * self._slowness
@@ -113,31 +122,23 @@ class Survey:
         """H at x, and the factor on it that makes the dual and the primal `motion` alike."""
         before, own = pack(old) / balance, pack(self._own(x))
         own = np.where((self._empty | ~own.any(axis=1))[:, None], before, own)
-        blended = self._blended(np.hstack([own, motion]), ceil(self._rounds / 2))
+        mixed = blended(self._network, np.hstack([own, motion]), ceil(self._rounds / 2))
         # Before the dual variable has crossed the graph it leads, whatever the step.
         if self.balances and k >= 4 * self._slowness:
-            dual, primal = blended[:, -2:-1], blended[:, -1:]
+            dual, primal = mixed[:, -2:-1], mixed[:, -1:]
             ratio = np.divide(dual, primal, out=np.ones_like(dual), where=(dual > 0) & (primal > 0))
             balance = balance * np.clip(ratio, 1 / 256, 256) ** 0.25
-        new = (blended[:, : own.shape[1]] + MEMORY * before) * balance
+        new = (mixed[:, : own.shape[1]] + MEMORY * before) * balance
         return self._finished(new), balance
 
     def _finished(self, packed: Array) -> Array:
-        """A node that has only a prox steps alike in all directions, and its edges must be as stiff."""
+        if self._patchy:
+            packed = (1 - SPREAD) * packed + SPREAD * spread(self._network, packed)
         stack = _definite(unpack(packed, self.kind == "full"))
-        if self._prox_only.any():
+        if self._prox_only.any():  # such a node steps alike in all directions, and its edges must be as stiff
             largest = curvature.eigenvalue_range(stack[self._prox_only])[1][:, None]
             stack[self._prox_only] = plus(np.zeros_like(stack[self._prox_only]), largest)
         return pack(stack) if stays_packed(self._network.facts.nodes, self._problem.g.dim) else stack
-
-    def _blended(self, rows: Array, rounds: int) -> Array:
-        """Each round replaces a node's row by a mean over itself and its neighbours."""
-        network = self._network
-        for _ in range(rounds):
-            change = network.laplacian(rows)
-            change *= (2 / 3) / network.degrees
-            rows -= change
-        return rows
 
     def condition(self) -> float:
         """How much flatter than the metric the flattest direction may be."""
@@ -145,6 +146,19 @@ class Survey:
             return 1.0
         least, most = self._problem.curvatures
         return sqrt(most / least) if least else 1.0
+
+
+def _below(lower: Array, upper: Array, full: bool) -> bool:
+    """Whether every packed matrix of `lower` is below that of `upper`, in all directions."""
+    if not full:
+        return bool((lower <= upper).all())
+    for part in chunks(len(lower), 2 * lower.shape[1]):
+        room, entries = unpack(upper[part] - lower[part], True), diagonal(unpack(lower[part], True))
+        try:
+            np.linalg.cholesky(plus(room, np.where(entries > 0, NULL * entries, 1)))
+        except np.linalg.LinAlgError:
+            return False
+    return True
 
 
 def _definite(stack: Array) -> Array:
@@ -167,7 +181,8 @@ def _without_null_space(matrices: Array) -> Array:
         np.linalg.cholesky(plus(matrices / units, np.full((1, 1), -NULL)))
     except np.linalg.LinAlgError:
         values, vectors = np.linalg.eigh(matrices / units)
-        lift = np.where(values > NULL, values, np.inf).min(axis=1, keepdims=True) * (values <= NULL)
+        least = np.where(values > NULL, values, np.inf).min(axis=1, keepdims=True)
+        lift = (least - values) * (values <= NULL)
         extra = (vectors * lift[:, None, :]) @ vectors.swapaxes(1, 2)
         return np.asarray(matrices + (extra + extra.swapaxes(1, 2)) / 2 * units)
     return matrices

@@ -70,6 +70,16 @@ def test_resuming_a_finished_run_changes_nothing(tmp_path):
     )
 
 
+def test_resuming_in_the_middle_of_an_average(tmp_path):
+    functions = F.LeastSquares(A, B)
+    for cap in range(50, 171, 15):
+        resumed = consensus.solve(
+            f"path:{len(A)}", functions, tol=0, max_iter=cap, checkpoint=tmp_path, resume=True
+        )
+        unbroken = consensus.solve(f"path:{len(A)}", functions, tol=0, max_iter=cap)
+        np.testing.assert_array_equal(resumed.local, unbroken.local)
+
+
 def test_format_version_1_still_opens(tmp_path):
     shutil.copytree(Path(__file__).parent / "checkpoint-v1", tmp_path, dirs_exist_ok=True)
     functions = F.SquaredL2(np.array([[1.0], [2], [3]]), [[0, 6], [6, 0], [2, 2]])

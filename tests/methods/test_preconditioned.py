@@ -9,7 +9,10 @@ from support import each, irregular_graph, least_squares_solution, pooled, regre
 
 import consensus
 from consensus import functions as F
+from consensus.driver.site import Site
 from consensus.methods import Preconditioned
+from consensus.methods.blending import spread
+from consensus.network.team import Team
 
 
 def test_it_is_the_default_unless_a_step_is_given():
@@ -30,8 +33,8 @@ def test_iterates_follow_the_recipe_and_the_step_condition_holds(metric):
     result = consensus.solve(graph, each(A, b), Watched, metric=metric, tol=0, max_iter=30)
     H = seen[0] if metric == "full" else seen[0][:, :, None] * np.eye(3)
     L = oracles.laplacian(graph, "metropolis")
-    root = np.sqrt(np.linalg.eigvalsh(L)[1] * np.trace(L) / 7 / 0.75)
-    M = (np.diag(np.diag(L)) - L)[:, :, None, None] * (H[:, None] + H[None]) / 2 / root
+    root = np.sqrt(np.linalg.eigvalsh(L)[1] * np.trace(L) / 7)
+    M = (np.diag(np.diag(L)) - L)[:, :, None, None] * (H[:, None] + H[None]) / 3 / root
     P = 2.02 * M.sum(axis=1)
     x, w = np.zeros((2, 7, 3))
     for _ in range(30):
@@ -57,6 +60,25 @@ def test_packed_matrices_give_the_same_iterates(loss, monkeypatch):
     whole = iterates()
     monkeypatch.setattr("consensus.methods.survey.stays_packed", lambda nodes, dim: True)
     np.testing.assert_allclose(iterates(), whole, atol=1e-9)
+
+
+@pytest.mark.parametrize("metric", ["full", "diagonal"])
+def test_a_feature_that_only_distant_nodes_have(metric):
+    A, b = regression(32, rows=10)
+    A[:, :, 0] = 0
+    A[[0, 16], 0, 0], b[[0, 16], 0] = 30, [30, 90]
+    functions = F.LeastSquares(A, b) + F.SquaredL2(1e-3)
+    exact = least_squares_solution(np.r_[pooled(A, b)[0], 0.032**0.5 * np.eye(3)], np.r_[b.ravel(), 0, 0, 0])
+    outcomes = consensus.compare("ring:32", functions, ["preconditioned"], reference=exact, metric=metric)
+    assert outcomes["preconditioned"].reached and outcomes["preconditioned"].exchanges < 1000
+
+
+@pytest.mark.parametrize("graph", ["ring:32", "star:9", "karate", "barbell:6,3", "complete:4"])
+def test_spreading_gives_every_row_a_positive_weight(graph):
+    network = Site(Team(), graph).network("metropolis")
+    weights = spread(network, np.eye(network.rows)) * network.rows
+    assert weights.min() >= 0 and weights.max() <= 2
+    np.testing.assert_allclose(weights.mean(axis=1), 1)
 
 
 def test_badly_scaled_correlated_features_need_few_rounds():
