@@ -75,9 +75,11 @@ def default_steps(folder: Path | None) -> None:
     for name, g, A, b in problems(folder):
         for scale in (1e-3, 1.0, 1e3):
             default = solve_linear(g, A, scale * b)
-            best, first = 3 * default.iterations, default.history[0].tau
-            for power in sorted(range(-10, 11), key=abs):
-                best = solve_linear(g, A, scale * b, tau=first * 2.0**power, max_iter=best).iterations
+            best, best_tau = 3 * default.iterations, default.history[0].tau
+            for factor, reach in ((2.0, 10), (2 ** (1 / 8), 7)):  # coarsely, then around the best
+                for tau in best_tau * factor ** np.array(sorted(range(-reach, reach + 1), key=abs)):
+                    iterations = solve_linear(g, A, scale * b, tau=tau, max_iter=best).iterations
+                    best, best_tau = min((best, best_tau), (iterations, tau), key=lambda pair: pair[0])
             ratio = default.iterations / best
             rows.append(
                 [

@@ -25,6 +25,8 @@ SMALL, LARGE = (250, 400), (1000, 1000)
 METHODS = ("primal", "preconditioned")
 #: The iterations of a run that only measures each rank's memory.
 GLIMPSE = 3
+#: The cases take turns this often, so that noise falls on all alike.
+ROUNDS = 5
 
 
 def resident(field: str) -> int:
@@ -63,22 +65,24 @@ def measure(method: str, rows: int, columns: int, iterations: int) -> None:
         print(json.dumps(figures))
 
 
-def run(method: str, sides: tuple[int, int], iterations: int, ranks: int = 1, repeats: int = 3) -> dict:
+def run(method: str, sides: tuple[int, int], iterations: int, ranks: int = 1) -> dict:
     launcher, environment = launch_command(ranks) if ranks > 1 else ([], dict(os.environ))
     environment.update(dict.fromkeys(THREAD_VARIABLES, "1"))
     command = [*launcher, sys.executable, __file__, method, *map(str, (*sides, iterations))]
-    runs = [
-        json.loads(subprocess.check_output(command, env=environment, timeout=900)) for _ in range(repeats)
-    ]
+    return json.loads(subprocess.check_output(command, env=environment, timeout=900))
+
+
+def medians(runs: tuple[dict, ...]) -> dict:
     return {name: float(np.median([figures[name] for figures in runs])) for name in runs[0]}
 
 
 def main() -> None:
     columns = []
     for method in METHODS:
-        small, pair = run(method, SMALL, 300), run(method, SMALL, 300, ranks=2)
-        large = run(method, LARGE, 50)
-        halves, eighths = (run(method, LARGE, GLIMPSE, ranks, repeats=1)["during"] for ranks in (2, 8))
+        cases = ((SMALL, 300, 1), (SMALL, 300, 2), (LARGE, 50, 1))
+        rounds = [[run(method, *case) for case in cases] for _ in range(ROUNDS)]
+        small, pair, large = map(medians, zip(*rounds, strict=True))
+        halves, eighths = (run(method, LARGE, GLIMPSE, ranks)["during"] for ranks in (2, 8))
         columns.append(
             {
                 "ms per iteration, 100,000 nodes": (1e3 * small["iteration"], None),

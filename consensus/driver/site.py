@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import ctypes
 import os
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -83,3 +85,6 @@ class Site:
     def release_graph(self) -> None:
         """Forget the whole graph, so that the leader's memory too follows its own nodes."""
         self.graph, self.owners = None, np.zeros(0, dtype=np.int32)
+        if self.team.size > 1:
+            with suppress(AttributeError, OSError, TypeError):  # glibc keeps freed memory unless it is asked
+                ctypes.CDLL(None).malloc_trim(0)
