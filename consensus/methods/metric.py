@@ -71,9 +71,9 @@ class EdgeMetric:
         # A common offset changes nothing, and without it rounding would go on pushing nodes that agree.
         known -= known[0].copy()
         result = network.apply(self._times(self._all, known))
-        spread = network.apply(known)
-        result += self._times(self._own, spread, spread)
-        result -= self._times(self._excess, known[: network.rows], spread)
+        gaps = network.apply(known)
+        result += self._times(self._own, gaps, spare=gaps)
+        result -= self._times(self._excess, known[: network.rows], spare=gaps)
         result *= self._factor
         return result
 

@@ -110,9 +110,10 @@ class Survey:
             lacking = network.max([not informed.all()])[0]
         self._empty = self._empty | ~own.any(axis=1)
         own = blended(network, own, 2 * self._rounds // 3)
-        before, own = own.copy(), blended(network, own, ceil(self._rounds / 3))
+        ceiling = FRONT * own
+        own = blended(network, own, ceil(self._rounds / 3))
         if self._rounds > 2:
-            self._patchy = bool(network.max([not _below(own, FRONT * before, self.kind == "full")])[0])
+            self._patchy = bool(network.max([not _below(own, ceiling, self.kind == "full")])[0])
         return self._finished(own)
 
     def is_due(self, k: int) -> bool:
