@@ -1,4 +1,4 @@
-"""What release 0.1.0 stored opens whole, and goes on to that release's results."""
+"""What each release stored opens whole, and goes on to that release's results."""
 
 import csv
 import json
@@ -6,18 +6,19 @@ import shutil
 from pathlib import Path
 
 import pytest
-from released import runs
+from released import runs_42b91c8
+from released import runs_96991db as runs
 
 import consensus
 from consensus import functions as F
 
-HERE = Path(__file__).parent
-EXPECTED = json.loads((HERE / "expected.json").read_text())
+FIRST, SECOND = (Path(__file__).parent / release for release in ("96991db", "42b91c8"))
+EXPECTED, EXPECTED_SECOND = (json.loads((own / "expected.json").read_text()) for own in (FIRST, SECOND))
 
 
 @pytest.mark.parametrize("name", runs.RUNS)
 def test_checkpoints_resume(name, tmp_path):
-    shutil.copytree(HERE / "checkpoints" / name, tmp_path, dirs_exist_ok=True)
+    shutil.copytree(FIRST / "checkpoints" / name, tmp_path, dirs_exist_ok=True)
     result, expected = runs.solve(name, checkpoint=tmp_path, resume=True), EXPECTED[name]
     assert (result.resumed_from, result.iterations) == (runs.RUNS[name][0], 120)
     assert result.communication.exchanges == expected["exchanges"]
@@ -29,8 +30,26 @@ def test_checkpoints_resume(name, tmp_path):
         assert result.x == pytest.approx(expected["x"], rel=1e-9)
 
 
+@pytest.mark.parametrize("name", runs_42b91c8.RUNS)
+def test_checkpoints_of_format_2_resume(name, tmp_path):
+    shutil.copytree(SECOND / "checkpoints" / name, tmp_path, dirs_exist_ok=True)
+    result, expected = runs_42b91c8.solve(name, checkpoint=tmp_path, resume=True), EXPECTED_SECOND[name]
+    assert (result.resumed_from, result.iterations) == (37, 45)
+    for count in ("exchanges", "messages", "bytes", "lost"):
+        assert getattr(result.communication, count) == expected[count]
+    if name == "two-ranks":  # its local solvers' warm starts are laid out for two ranks
+        assert result.local[0] == pytest.approx(expected["local"], rel=1e-3)
+    else:
+        assert result.local[0] == pytest.approx(expected["local"], rel=1e-9)
+
+
+def test_a_model_predicts():
+    rows = [[5.0, 3.4, 1.5, 0.2], [5.9, 2.8, 4.3, 1.3], [6.9, 3.1, 5.8, 2.2]]
+    assert consensus.load_model(SECOND / "model.json").predict(rows).tolist() == [0, 1, 2]
+
+
 def test_a_checkpoint_resumes_to_a_verdict(tmp_path):
-    shutil.copytree(HERE / "checkpoints" / "three-centres", tmp_path, dirs_exist_ok=True)
+    shutil.copytree(FIRST / "checkpoints" / "three-centres", tmp_path, dirs_exist_ok=True)
     functions = F.SquaredL2([[1.0], [2], [3]], [[0, 6], [6, 0], [2, 2]])
     result = consensus.solve("path:3", functions, checkpoint=tmp_path, resume=True)
     assert (result.resumed_from, result.status) == (30, "converged")
@@ -38,7 +57,7 @@ def test_a_checkpoint_resumes_to_a_verdict(tmp_path):
 
 
 def test_a_study_resumes(tmp_path, caplog):
-    shutil.copytree(HERE / "study", tmp_path, dirs_exist_ok=True)
+    shutil.copytree(FIRST / "study", tmp_path, dirs_exist_ok=True)
     out = tmp_path / "out"
     before = list(csv.DictReader((out / "results.csv").read_text().splitlines()))
     min((out / "cases").iterdir()).unlink()

@@ -1,4 +1,4 @@
-"""The runs whose checkpoints release 0.1.0 wrote into `checkpoints/`, using only its public names.
+"""The runs whose checkpoints release 96991db wrote into `96991db/checkpoints`, using only its public names.
 
 `expected.json` holds what that release made of each run when it was not interrupted.
 """
@@ -13,7 +13,7 @@ A, B = regression(6)
 
 
 class Diffusion(consensus.Method):
-    """Written as the manual of 0.1.0 describes: no declarations, and its own count."""
+    """Written as the manual of that release describes: no declarations, and its own count."""
 
     weights = "metropolis"
 
