@@ -22,8 +22,8 @@ from rivals import CASES, advantage, fitted
 import consensus
 from consensus.experiments.outcome import Outcome
 from consensus.functions import LeastSquares, Logistic, SquaredL2
-from consensus.methods.edgewise import Edgewise
-from consensus.network.world import launched_world
+from consensus.methods.adaptive.edgewise import Edgewise
+from consensus.mpi.job import launched_world
 
 SCHEDULES = ("matchings", "gossip", "random:0.5")
 RIVALS = ("relaxed-admm", "gradient-tracking", "nids", "push-diging")

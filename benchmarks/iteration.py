@@ -17,7 +17,7 @@ from common import interleaved, least_squares_data, print_table
 
 import consensus
 from consensus.functions import LeastSquares
-from consensus.network.world import launched_world
+from consensus.mpi.job import launched_world
 
 TAU, LAM = 0.01, 0.2
 #: A tolerance that is never met, so that every stopping test runs and none ends the run.

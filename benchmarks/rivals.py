@@ -22,7 +22,7 @@ from consensus.experiments.compare import options_by_method, run_all
 from consensus.experiments.model import Model, ModelSpec
 from consensus.experiments.outcome import Outcome
 from consensus.experiments.reference import reference_for
-from consensus.network.team import Team
+from consensus.mpi.team import Team
 
 GRAPHS = ("ring:32", "grid:6x6", "karate", "star:32", "barbell:12,4", "regular:32,degree=4,seed=1")
 #: The last is of second order.

@@ -18,8 +18,8 @@ from common import least_squares_data, print_table
 import consensus
 from consensus.driver.result import Iterate
 from consensus.functions import LeastSquares
-from consensus.network.launcher import launch_command
-from consensus.network.world import THREAD_VARIABLES, launched_world
+from consensus.mpi.job import THREAD_VARIABLES, launched_world
+from consensus.mpi.launcher import launch_command
 
 SMALL, LARGE = (250, 400), (1000, 1000)
 METHODS = ("primal", "preconditioned")

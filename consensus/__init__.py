@@ -1,6 +1,6 @@
 """Decentralized convex optimization on MPI, with one neighbour exchange per iteration."""
 
-from consensus import early as _early  # noqa: F401  # isort: skip
+from consensus.mpi import startup as _early  # noqa: F401  # isort: skip
 from consensus import functions
 from consensus.checking.checks import check_method
 from consensus.driver.result import Result, Status
@@ -12,7 +12,7 @@ from consensus.experiments.fitted import load_model
 from consensus.experiments.synthetic import synthetic
 from consensus.linear import solve_composite, solve_linear
 from consensus.methods import Method
-from consensus.network.world import guard_script as _guard_script
+from consensus.mpi.job import guard_script as _guard_script
 from consensus.studies.runner import study
 from consensus.version import __version__
 

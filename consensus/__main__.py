@@ -1,4 +1,4 @@
 from consensus.cli import main
-from consensus.network.launcher import hand_over
+from consensus.mpi.launcher import hand_over
 
 raise SystemExit(hand_over(main()))

@@ -9,7 +9,7 @@ import networkx as nx
 import numpy as np
 
 from consensus.functions import LeastSquares
-from consensus.network.launcher import launch_command
+from consensus.mpi.launcher import launch_command
 
 ROOT = Path(__file__).parent.parent
 TIMEOUT = 200

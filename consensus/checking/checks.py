@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from consensus.checking.problems import GRAPH, NODES, SOLUTION, Trial, trials
-from consensus.checking.stand_ins import Tape, on_threads
+from consensus.checking.thread_ranks import Tape, on_threads
 from consensus.driver.inputs import prepare
 from consensus.driver.options import Options
 from consensus.driver.placement import Placement
@@ -18,7 +18,7 @@ from consensus.driver.run import run
 from consensus.errors import ConsensusError, muted, users_traceback
 from consensus.experiments.compare import run_all
 from consensus.methods.spec import MethodSpec
-from consensus.network.team import Team
+from consensus.mpi.team import Team
 
 #: The slowest built-in needs a third of these sweeps to reach this accuracy.
 SWEEPS, ACCURACY = 20_000, 1e-5

@@ -13,8 +13,8 @@ from io import StringIO, TextIOWrapper
 from consensus.cli.parser import build_parser
 from consensus.cli.ranks import relaunch
 from consensus.errors import ConsensusError, InputError, log, muted, users_traceback
-from consensus.network import world
-from consensus.network.detection import launch
+from consensus.mpi import job
+from consensus.mpi.detection import launch
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -42,13 +42,13 @@ def main(argv: Sequence[str] | None = None) -> int:
                 )
             return int(command.main(arguments))
     except ConsensusError as error:
-        world.report(error)
+        job.report(error)
         return error.exit_status
     except MemoryError:
-        world.report(ConsensusError("out of memory: use --metric diagonal, a smaller problem, or more ranks"))
+        job.report(ConsensusError("out of memory: use --metric diagonal, a smaller problem, or more ranks"))
         return 1
     except KeyboardInterrupt:
-        world.report(ConsensusError("interrupted"))
+        job.report(ConsensusError("interrupted"))
         return 1
     except BrokenPipeError:  # the reader, such as `head`, has seen enough
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
@@ -56,7 +56,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     except Exception as error:
         if not (trace := users_traceback(error)):
             raise
-        world.report(ConsensusError(f"{type(error).__name__}: {error}{trace}"))
+        job.report(ConsensusError(f"{type(error).__name__}: {error}{trace}"))
         return 1
     finally:
         log.removeHandler(notes)

@@ -12,7 +12,7 @@ from consensus.cli.problem import set_up
 from consensus.drawing import canvas
 from consensus.driver.options import Options
 from consensus.driver.placement import Placement
-from consensus.driver.signals import listening
+from consensus.driver.traffic import gathered
 from consensus.errors import log, plural, printable
 from consensus.experiments import cost, records
 from consensus.experiments.compare import options_by_method, reading_for, run_all, shared_by
@@ -21,8 +21,8 @@ from consensus.experiments.model import Model
 from consensus.experiments.outcome import POINTS, Outcome
 from consensus.experiments.reference import reference_for
 from consensus.methods import Method
-from consensus.network.edges import gathered
-from consensus.network.team import join
+from consensus.mpi.signals import listening
+from consensus.mpi.team import join
 from consensus.options import pick
 
 

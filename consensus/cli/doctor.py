@@ -13,9 +13,9 @@ from consensus.display import size
 from consensus.errors import InputError, log
 from consensus.experiments import records
 from consensus.experiments.cost import measure_link
-from consensus.network import launcher, world
-from consensus.network.detection import launch
-from consensus.network.team import join
+from consensus.mpi import job, launcher
+from consensus.mpi.detection import launch
+from consensus.mpi.team import join
 
 
 def _blas_threads() -> int:
@@ -43,7 +43,7 @@ def main(arguments: Namespace) -> int:
         return 0
     hosts, threads = Counter(host for host, _ in places), max(count for _, count in places)
     facts: dict[str, Any] = {
-        "library": world.library_name(world.load_mpi(initialize=False)),
+        "library": job.library_name(job.load_mpi(initialize=False)),
         "launcher": _launcher(),
         "ranks": team.size,
         "ranks_per_host": dict(hosts),

@@ -12,7 +12,7 @@ from consensus.experiments.describe import describe, describe_mixing
 from consensus.formats.export import export_graph
 from consensus.formats.schedules import lay_out, parse_schedule
 from consensus.formats.weights import parse_weights
-from consensus.network.team import join
+from consensus.mpi.team import join
 from consensus.options import pick
 from consensus.topology.design import Suggestion, suggest_edges
 from consensus.topology.weights import weigh

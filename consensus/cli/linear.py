@@ -19,7 +19,7 @@ from consensus.formats.text import Source
 from consensus.functions import L1, Box, Function, Linear, SquaredL2
 from consensus.linear import LinearResult, solve_linear
 from consensus.linear.verdict import LinearRecord
-from consensus.network.team import join
+from consensus.mpi.team import join
 from consensus.options import rows
 
 INFINITE = 1e308

@@ -11,7 +11,7 @@ from consensus.experiments import records
 from consensus.methods import METHODS, Method
 from consensus.methods.needs import Need
 from consensus.methods.spec import parse_method, settings_of
-from consensus.network.team import join
+from consensus.mpi.team import join
 
 PROBLEMS: dict[Need, str] = {
     "smooth": "smooth",

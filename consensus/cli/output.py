@@ -12,11 +12,11 @@ from typing import Any
 from consensus.display import text_table
 from consensus.drawing import canvas
 from consensus.driver.result import Status
+from consensus.driver.traffic import COLUMNS
 from consensus.errors import InputError, log
 from consensus.experiments import records
 from consensus.files import require_writable
 from consensus.methods import Method
-from consensus.network.edges import COLUMNS
 
 ADVICE = {
     Status.MAX_ITER: "the run did not converge within the iteration limit: raise --max-iter, or loosen --tol",

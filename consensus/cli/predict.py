@@ -9,7 +9,7 @@ from consensus.experiments import records
 from consensus.experiments.fitted import load_model
 from consensus.formats.datasets import READING
 from consensus.formats.schema import spelled
-from consensus.network.team import join
+from consensus.mpi.team import join
 
 
 def main(arguments: Namespace) -> int:

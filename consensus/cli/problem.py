@@ -10,7 +10,7 @@ from consensus.driver.options import Options
 from consensus.driver.placement import Placement
 from consensus.experiments.model import Model, ModelSpec
 from consensus.formats.partitions import read_partition
-from consensus.network.team import Team
+from consensus.mpi.team import Team
 from consensus.options import pick
 
 

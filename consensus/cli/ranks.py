@@ -6,7 +6,7 @@ from argparse import Namespace
 
 from consensus.driver.options import Options
 from consensus.errors import muted
-from consensus.network.launcher import run_on_ranks
+from consensus.mpi.launcher import run_on_ranks
 from consensus.options import pick, require_number
 from consensus.topology.partition import check_rank_count
 

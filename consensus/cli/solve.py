@@ -14,13 +14,13 @@ from consensus.drawing import canvas
 from consensus.driver.options import CONDITIONS, Options
 from consensus.driver.result import Record, Result
 from consensus.driver.run import run
-from consensus.driver.signals import listening
+from consensus.driver.traffic import gathered
 from consensus.errors import plural
 from consensus.experiments import records
 from consensus.experiments.model import Model
-from consensus.network.detection import launch
-from consensus.network.edges import gathered
-from consensus.network.team import join
+from consensus.mpi.detection import launch
+from consensus.mpi.signals import listening
+from consensus.mpi.team import join
 from consensus.options import pick
 
 SHOWN_COEFFICIENTS = 40

@@ -7,7 +7,7 @@ from argparse import Namespace
 
 from consensus.cli import output
 from consensus.errors import ConsensusError, log, printable
-from consensus.network.team import join
+from consensus.mpi.team import join
 from consensus.studies.results import cell, panels_of
 from consensus.studies.runner import study
 

@@ -10,7 +10,7 @@ from typing import Literal, TypedDict, TypeVar
 
 from consensus.arrays import Array
 from consensus.driver.options import Options
-from consensus.methods.problem import Metric, Stopping
+from consensus.methods.problem import MetricKind, Stopping
 from consensus.options import Option, rows
 from consensus.topology.partition import Partition
 from consensus.topology.weights import Weights
@@ -50,7 +50,7 @@ class _NetworkKeywords(TypedDict, total=False):
     weights: Weights | str | os.PathLike[str] | Array | None
     largest_component: bool
     directed: bool
-    metric: Metric | None
+    metric: MetricKind | None
     seed: int
     compress: Literal["float32", "float16", "bits:2", "qsgd:4", "sign", "top:10", "random:10"] | object
     faults: Literal["loss:0.1", "burst:0.1,length=5", "sleep:0.1", "delay:1", "noise:1e-3"] | object

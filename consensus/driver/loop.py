@@ -10,12 +10,12 @@ from time import perf_counter
 
 import numpy as np
 
-from consensus.driver.divergence import Divergence
 from consensus.driver.options import DEFAULT_ITERATIONS, Options
 from consensus.driver.result import Status
-from consensus.early import Alarm
+from consensus.driver.stopping.divergence import Divergence
 from consensus.methods import Method
-from consensus.problem.budget import Budget, limited
+from consensus.mpi.startup import Alarm
+from consensus.problem.solvers.budget import Budget, limited
 
 #: Little beside a batch system's warning, and a million times the cost of a poll.
 POLL_SECONDS = 1.0

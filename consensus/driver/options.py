@@ -15,12 +15,12 @@ from consensus.formats.graphs import READERS, GraphSource, load_graph
 from consensus.formats.text import Hints
 from consensus.formats.weights import parse_weights
 from consensus.methods import METHODS, Method
-from consensus.methods.problem import Metric, Stopping
+from consensus.methods.problem import MetricKind, Stopping
 from consensus.methods.spec import MethodSpec, parse_method
-from consensus.network import compression
-from consensus.network import faults as fault
-from consensus.network.asynchrony import parse_speeds
-from consensus.network.watchdog import STALL_TIMEOUT
+from consensus.mpi.watchdog import STALL_TIMEOUT
+from consensus.network.conditions import compression
+from consensus.network.conditions import faults as fault
+from consensus.network.conditions.pace import parse_speeds
 from consensus.options import check, option, rows
 from consensus.topology.graph import Graph
 from consensus.topology.partition import Partition
@@ -85,8 +85,8 @@ class Options:
         metavar="G")
     beta: float | None = option(
         None, "nonnegative", "the Lipschitz constant of the gradient of h", "method", ALL, flag=False)
-    metric: Metric | None = option(
-        None, get_args(Metric), "for preconditioned and edgewise (default: from the spectrum)", "method")
+    metric: MetricKind | None = option(
+        None, get_args(MetricKind), "for preconditioned and edgewise (default: from the spectrum)", "method")
     seed: int = option(0, "count", "for all that is drawn at random", "method", "solve compare graph")
 
     compress: object = option(

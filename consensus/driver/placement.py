@@ -16,20 +16,20 @@ from consensus.driver.options import Options
 from consensus.errors import log, muted
 from consensus.formats.graphs import GraphSource
 from consensus.formats.schedules import Oracle, Schedule, lay_out, parse_schedule
+from consensus.mpi.team import Team
 from consensus.network.base import GraphFacts, Network
-from consensus.network.team import Team
-from consensus.network.timetable import Timetable
+from consensus.network.conditions.schedule import Timetable
 from consensus.topology import partition as parts
 from consensus.topology.distances import diameter_range
 from consensus.topology.graph import Graph
 from consensus.topology.mixing import pushing, round_norm
-from consensus.topology.rota import Rota, Scheduled
+from consensus.topology.scheduled import LocalSchedule, Scheduled
 from consensus.topology.schedules import Listed
 from consensus.topology.spectrum import estimate
 from consensus.topology.weights import weigh
 
 #: It ends with the labels of the halo.
-Plan = tuple[parts.Block, GraphFacts, Rota | None, Array]
+Plan = tuple[parts.Block, GraphFacts, LocalSchedule | None, Array]
 
 
 class Placement:
@@ -93,7 +93,7 @@ class Placement:
         def fetch(first: int, count: int) -> Listed:
             return self.team.from_leader(lambda: cast(Oracle, oracle).rounds(first, count))
 
-        network.timetable = Timetable(cast(Rota, rota), int(options.seed), fetch)
+        network.timetable = Timetable(cast(LocalSchedule, rota), int(options.seed), fetch)
         return network
 
     def _network(self, plan: Plan) -> Network:
@@ -128,17 +128,21 @@ class Placement:
         laid_out = self._laid_out(schedule)[0]
         scheduled = replace(laid_out, graph=weigh(laid_out.graph, weights))
         graph, union, blocks = scheduled.graph, scheduled.union(), parts.blocks(scheduled.graph, self.owners)
-        rotas, facts = scheduled.rotas(blocks), _facts(graph if union.components().any() else union, weights)
+        local_parts, facts = (
+            scheduled.local_parts(blocks),
+            _facts(graph if union.components().any() else union, weights),
+        )
         facts = replace(facts, edges=graph.edges, digest=graph.digest() + scheduled.digest())
-        if rotas[0].facts.changes:
-            degree = rotas[0].facts.degree
+        if local_parts[0].facts.changes:
+            degree = local_parts[0].facts.degree
             bound = min(facts.norm, 2 * degree * float(graph.adjacency.data.max()))
             facts = replace(
                 facts, round_norm=round_norm(scheduled, degree) if weights == "metropolis" else bound
             )
         facts = replace(facts, pushing=pushing(scheduled) if pushes else None)
         return [
-            (block, facts, rota, graph.labels[block.halo]) for block, rota in zip(blocks, rotas, strict=True)
+            (block, facts, rota, graph.labels[block.halo])
+            for block, rota in zip(blocks, local_parts, strict=True)
         ]
 
     def release_graph(self) -> None:

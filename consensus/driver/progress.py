@@ -7,7 +7,7 @@ import sys
 from time import monotonic
 from typing import Any
 
-from consensus.network.launcher import TERMINAL_VARIABLE
+from consensus.mpi.launcher import TERMINAL_VARIABLE
 
 DELAY = 0.5
 REDRAW = 0.1

@@ -14,8 +14,8 @@ from consensus.arrays import Array
 from consensus.display import size
 from consensus.drawing.canvas import Axes, users_axes
 from consensus.drawing.curves import draw_history
+from consensus.driver.traffic import EdgeTraffic
 from consensus.errors import plural
-from consensus.network.edges import EdgeTraffic
 from consensus.network.ledger import Communication, Traffic
 
 

@@ -10,32 +10,32 @@ from dataclasses import replace
 import numpy as np
 
 from consensus.arrays import Array, norms
+from consensus.driver.checkpoints.saving import Saving
+from consensus.driver.gathering import FreeStoppingTest
 from consensus.driver.inputs import Inputs, Shape
 from consensus.driver.loop import Loop, Observer
 from consensus.driver.observers import Callback, Progress
-from consensus.driver.optimality import Optimality
 from consensus.driver.options import Options
 from consensus.driver.placement import Placement
 from consensus.driver.progress import ProgressBar
 from consensus.driver.result import Iterate, Result, Status
-from consensus.driver.saving import Saving
-from consensus.driver.signals import listening
-from consensus.driver.stopping import StoppingTest
-from consensus.driver.surveys import FreeStoppingTest
+from consensus.driver.stopping.observer import StoppingTest
+from consensus.driver.stopping.optimality import Optimality
+from consensus.driver.traffic import edge_traffic
 from consensus.errors import InputError, log
 from consensus.methods import Method
 from consensus.methods.problem import Problem
-from consensus.network.asynchrony import FreeLinks, SimulatedLinks, parse_speeds
+from consensus.mpi.signals import listening
+from consensus.mpi.team import Team
 from consensus.network.base import Network
 from consensus.network.changing import ChangingNetwork, ScheduledLinks
-from consensus.network.compression import parse_codec
-from consensus.network.edges import edge_traffic
-from consensus.network.faults import parse_faults
-from consensus.network.imperfect import ImperfectNetwork, simulated_time
+from consensus.network.conditions.compression import parse_codec
+from consensus.network.conditions.faults import parse_faults
+from consensus.network.conditions.pace import FreeLinks, SimulatedLinks, parse_speeds
 from consensus.network.ledger import Traffic
 from consensus.network.links import Links
-from consensus.network.team import Team
-from consensus.problem.budget import limited
+from consensus.network.substitution import ImperfectNetwork, simulated_time
+from consensus.problem.solvers.budget import limited
 
 
 def _conditioned(network: Network, options: Options) -> Network:

@@ -13,11 +13,11 @@ from consensus.driver.options import Options
 from consensus.driver.placement import Placement
 from consensus.driver.result import Iterate, Result
 from consensus.driver.run import run
-from consensus.driver.signals import listening
 from consensus.errors import InputError
 from consensus.formats.graphs import GraphSource
 from consensus.methods.spec import MethodSpec
-from consensus.network.team import Communicator, join
+from consensus.mpi.signals import listening
+from consensus.mpi.team import Communicator, join
 from consensus.options import from_keywords
 
 

@@ -11,17 +11,17 @@ from typing import NamedTuple
 import numpy as np
 
 from consensus.arrays import Array, dots
+from consensus.driver.gathering import Answers, Surveys
 from consensus.driver.inputs import Inputs
 from consensus.driver.loop import Loop, Observer, Request
 from consensus.driver.result import Status
-from consensus.driver.surveys import Answers, Surveys
+from consensus.driver.traffic import edge_traffic
 from consensus.experiments.outcome import Outcome
 from consensus.methods import Method
 from consensus.methods.spec import settings_of
-from consensus.network.edges import edge_traffic
-from consensus.network.imperfect import simulated_time
+from consensus.mpi.team import Team
 from consensus.network.ledger import Communication
-from consensus.network.team import Team
+from consensus.network.substitution import simulated_time
 
 #: Errors are kept locally and reduced once per stretch, so the count is exact without a reduction each time.
 STRETCH = 50

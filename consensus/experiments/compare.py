@@ -21,8 +21,6 @@ from consensus.driver.placement import Placement
 from consensus.driver.progress import ProgressBar
 from consensus.driver.result import Status
 from consensus.driver.run import start
-from consensus.driver.signals import listening
-from consensus.early import Alarm
 from consensus.errors import InputError
 from consensus.experiments.accuracy import Accuracy, FreeAccuracy
 from consensus.experiments.comparison import Comparison
@@ -31,7 +29,9 @@ from consensus.experiments.reference import solution_of
 from consensus.experiments.tuning import STEPS, Choice, tune
 from consensus.formats.graphs import GraphSource
 from consensus.methods.spec import MethodSpec, configured, split_list
-from consensus.network.team import Communicator, join
+from consensus.mpi.signals import listening
+from consensus.mpi.startup import Alarm
+from consensus.mpi.team import Communicator, join
 from consensus.options import from_keywords
 
 Methods = str | Sequence[MethodSpec]

@@ -14,7 +14,7 @@ from consensus.driver.placement import Placement
 from consensus.driver.run import start
 from consensus.errors import InputError, unknown
 from consensus.experiments.outcome import Outcome
-from consensus.network.team import Team
+from consensus.mpi.team import Team
 from consensus.options import check, option
 
 TIMED_STEPS = 30

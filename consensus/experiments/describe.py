@@ -11,7 +11,7 @@ from consensus.errors import log
 from consensus.topology.distances import diameter_range
 from consensus.topology.graph import Graph
 from consensus.topology.mixing import contraction, rounds_to_connect
-from consensus.topology.rota import Scheduled
+from consensus.topology.scheduled import Scheduled
 from consensus.topology.spectrum import exact
 
 

@@ -9,7 +9,7 @@ from itertools import zip_longest
 from typing import Any
 
 from consensus.driver.result import Status
-from consensus.network.edges import EdgeTraffic
+from consensus.driver.traffic import EdgeTraffic
 
 POINTS = ("iteration", "exchanges", "bytes", "error", "messages", "score")
 

@@ -17,9 +17,10 @@ from consensus.driver.run import run
 from consensus.errors import InputError, log
 from consensus.experiments.model import Model
 from consensus.functions import SquaredL2
-from consensus.problem import curvature, solvers
+from consensus.problem import curvature
 from consensus.problem.composite import Composite
 from consensus.problem.curvature import FULL_DIMENSION
+from consensus.problem.solvers import choice as solvers
 from consensus.problem.terms import Term
 
 PROXIMAL_STEPS = 300

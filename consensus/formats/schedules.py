@@ -21,7 +21,7 @@ from consensus.loading import load_module
 from consensus.topology import schedules
 from consensus.topology.generators import is_spec
 from consensus.topology.graph import Graph, arc_keys, reversed_keys
-from consensus.topology.rota import Scheduled
+from consensus.topology.scheduled import Scheduled
 from consensus.topology.schedules import Drawn, Listed
 
 FORMS = ("matchings", "gossip", "random:P", "one-peer")

@@ -6,7 +6,7 @@ from math import sqrt
 
 import numpy as np
 
-from consensus.methods.accelerated import Accelerated
+from consensus.methods.paper.accelerated import Accelerated
 
 
 class Weighted(Accelerated):

@@ -19,7 +19,7 @@ from consensus.arrays import Array
 from consensus.linear.constraint import LinearProblem, lifted
 from consensus.linear.geometry import System
 from consensus.methods import Method
-from consensus.methods.steps import SAFETY
+from consensus.methods.paper.steps import SAFETY
 
 #: PDLP's rule: restart when the residual has shrunk this much; or this much and is growing again; or
 #: when this share of the whole run has passed without one.

@@ -27,10 +27,10 @@ from consensus.linear.path import PathPoint, Trail, point
 from consensus.linear.restarted import Restarted
 from consensus.linear.verdict import LinearRecord, LinearStopping
 from consensus.methods import Method
-from consensus.methods.baseline import AcceleratedPdhg, Pdhg
 from consensus.methods.needs import check_needs
-from consensus.methods.primal import Primal
-from consensus.methods.steps import accelerated_steps, plain_steps
+from consensus.methods.paper.pdhg import AcceleratedPdhg, Pdhg
+from consensus.methods.paper.primal import Primal
+from consensus.methods.paper.steps import accelerated_steps, plain_steps
 from consensus.options import from_keywords
 from consensus.problem.local import LocalFunctions, stacks_of
 

@@ -9,11 +9,11 @@ import numpy as np
 from numpy.linalg import norm
 
 from consensus.arrays import EPSILON, Array
-from consensus.driver.certificates import is_separation
-from consensus.driver.convergence import WINDOW_SHARE, Convergence
 from consensus.driver.loop import Loop, Observer
 from consensus.driver.result import Status
-from consensus.driver.verdict import FIRST_PROBE, Verdicts
+from consensus.driver.stopping.certificates import is_separation
+from consensus.driver.stopping.motion import WINDOW_SHARE, Motion
+from consensus.driver.stopping.verdict import FIRST_PROBE, Verdicts
 from consensus.linear.constraint import LinearProblem
 from consensus.linear.forms import DualSpace
 from consensus.linear.geometry import LeastSquaresSet, System
@@ -37,7 +37,7 @@ class LinearStopping(Observer):
     def __init__(self, problem: LinearProblem, solutions: LeastSquaresSet, tol: float, trail: Trail) -> None:
         self._constraint, self._solutions, self._trail = problem.network, solutions, trail
         self.verdicts = Verdicts(problem, tol, solutions.quick_miss)
-        self._motion = Convergence(self.verdicts.tol, time_constant=0.0, length=problem.first_move)
+        self._motion = Motion(self.verdicts.tol, time_constant=0.0, length=problem.first_move)
         self._anchor, self._anchored_at = problem.x0[0], 0
         self._sets = [term for _, term in problem.g.terms() if term.constrains and term.role != "loss"]
         self.history: list[LinearRecord] = []

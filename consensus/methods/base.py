@@ -11,8 +11,8 @@ import numpy as np
 from consensus.arrays import Array
 from consensus.methods.needs import Need, check_needs
 from consensus.methods.problem import Problem, SmoothPart
-from consensus.problem.descent import Solver
 from consensus.problem.local import LocalFunctions
+from consensus.problem.solvers.descent import Solver
 
 
 class Method:

@@ -2,24 +2,24 @@
 
 from typing import Literal
 
-from consensus.methods.accelerated import Accelerated
-from consensus.methods.admm import Admm
-from consensus.methods.apapc import Apapc
+from consensus.methods.adaptive.edgewise import Edgewise
+from consensus.methods.adaptive.preconditioned import Preconditioned
 from consensus.methods.base import Method
-from consensus.methods.baseline import AcceleratedPdhg, Pdhg
-from consensus.methods.choco import Choco
-from consensus.methods.dgd import Dgd
-from consensus.methods.edgewise import Edgewise
-from consensus.methods.gradient_tracking import GradientTracking
-from consensus.methods.lead import Lead
-from consensus.methods.newton_gossip import NewtonGossip
-from consensus.methods.nids import Nids
-from consensus.methods.pg_extra import PgExtra
-from consensus.methods.preconditioned import Preconditioned
-from consensus.methods.primal import Primal
-from consensus.methods.push import PushDiging, PushPull
-from consensus.methods.randomized import Randomized
-from consensus.methods.relaxed_admm import RelaxedAdmm
+from consensus.methods.paper.accelerated import Accelerated
+from consensus.methods.paper.pdhg import AcceleratedPdhg, Pdhg
+from consensus.methods.paper.primal import Primal
+from consensus.methods.paper.randomized import Randomized
+from consensus.methods.rivals.admm import Admm
+from consensus.methods.rivals.apapc import Apapc
+from consensus.methods.rivals.choco import Choco
+from consensus.methods.rivals.dgd import Dgd
+from consensus.methods.rivals.gradient_tracking import GradientTracking
+from consensus.methods.rivals.lead import Lead
+from consensus.methods.rivals.newton_gossip import NewtonGossip
+from consensus.methods.rivals.nids import Nids
+from consensus.methods.rivals.pg_extra import PgExtra
+from consensus.methods.rivals.push import PushDiging, PushPull
+from consensus.methods.rivals.relaxed_admm import RelaxedAdmm
 
 _PAPER = (Primal, Pdhg, Accelerated, AcceleratedPdhg, Randomized)
 _RIVALS = (Dgd, PgExtra, Nids, GradientTracking, Admm)

@@ -13,11 +13,11 @@ from consensus.caching import collective_property
 from consensus.errors import InputError
 from consensus.network.base import Network
 from consensus.problem import curvature
-from consensus.problem.descent import Solver
 from consensus.problem.lipschitz import lipschitz
 from consensus.problem.local import LocalFunctions
+from consensus.problem.solvers.descent import Solver
 
-Metric = Literal["full", "low-rank", "diagonal", "scalar"]
+MetricKind = Literal["full", "low-rank", "diagonal", "scalar"]
 Stopping = Literal["global", "neighbours"]
 #: Lengths are counted by their power of 2, from 1e-100 to 1e100.
 OCTAVES = 333
@@ -42,7 +42,7 @@ class Problem:
     seed: int = 0
     gamma: float | None = None
     beta: float | None = None
-    metric: Metric | None = None
+    metric: MetricKind | None = None
     stopping: Stopping = "global"
 
     @cached_property

@@ -19,7 +19,7 @@ from consensus.errors import InputError
 from consensus.methods.base import Method
 from consensus.methods.problem import Problem, SmoothPart
 from consensus.network.base import Network
-from consensus.network.imperfect import ImperfectNetwork
+from consensus.network.substitution import ImperfectNetwork
 from consensus.problem.local import LocalFunctions
 
 Layout = Literal["node", "edge", "shared"]

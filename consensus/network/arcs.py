@@ -11,8 +11,8 @@ import numpy as np
 from consensus.arrays import Array
 from consensus.network.base import Network
 from consensus.network.changing import ChangingNetwork
-from consensus.network.faults import Faults
-from consensus.network.weather import IN, OUT
+from consensus.network.conditions.draws import IN, OUT
+from consensus.network.conditions.faults import Faults
 
 
 class Arcs:

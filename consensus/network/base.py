@@ -15,10 +15,10 @@ from consensus.arrays import Array, Matrix, Operator
 from consensus.caching import collective_property
 from consensus.errors import InputError
 from consensus.network.channel import Channel
+from consensus.network.conditions.schedule import Timetable
 from consensus.network.flood import Flood
 from consensus.network.ledger import Communication
 from consensus.network.routes import Route, edge_route, node_route
-from consensus.network.timetable import Timetable
 from consensus.network.transport import Transport
 from consensus.topology.mixing import Pushing
 from consensus.topology.partition import Block

@@ -8,11 +8,11 @@ import numpy as np
 
 from consensus.arrays import Array
 from consensus.network.base import Network, in_rows
-from consensus.network.codecs import Codec
-from consensus.network.faults import Faults
-from consensus.network.imperfect import ImperfectNetwork
+from consensus.network.conditions.codecs import Codec
+from consensus.network.conditions.draws import IN, Fate
+from consensus.network.conditions.faults import Faults
 from consensus.network.links import Links
-from consensus.network.weather import IN, Fate
+from consensus.network.substitution import ImperfectNetwork
 from consensus.topology.schedules import Listed
 
 

@@ -10,10 +10,10 @@ import numpy as np
 
 from consensus.arrays import Array
 from consensus.network.base import Network
-from consensus.network.codecs import Codec
-from consensus.network.faults import Faults
+from consensus.network.conditions.codecs import Codec
+from consensus.network.conditions.draws import CODEC, IN, OUT, Fate, Weather
+from consensus.network.conditions.faults import Faults
 from consensus.network.tally import ACK_BYTES, BYTES, LOST, MESSAGES
-from consensus.network.weather import CODEC, IN, OUT, Fate, Weather
 
 #: After a correction that vanished in a narrow codec, its unit shrinks by this much: half of float16's range.
 UNDERFLOW = 2.0**-12

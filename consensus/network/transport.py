@@ -8,7 +8,7 @@ from consensus.arrays import Array
 from consensus.network.routes import Route
 
 if TYPE_CHECKING:
-    from consensus.network.mailbox import Mailbox
+    from consensus.mpi.mailbox import Mailbox
 
 
 class Transport:

@@ -5,8 +5,9 @@ from __future__ import annotations
 import numpy as np
 
 from consensus.arrays import Array
-from consensus.problem import curvature, solvers
+from consensus.problem import curvature
 from consensus.problem.composite import Composite
+from consensus.problem.solvers import choice as solvers
 
 #: A node's own minimum is sought under a ridge of this share of its curvature, in case it has none.
 RIDGE = 0.01

@@ -8,12 +8,13 @@ from collections.abc import Callable, Hashable, Iterator, Sequence
 import numpy as np
 
 from consensus.arrays import Array
-from consensus.problem import curvature, solvers
+from consensus.problem import curvature
 from consensus.problem.composite import Composite
-from consensus.problem.descent import Solver
 from consensus.problem.foreign import Foreign
 from consensus.problem.row_loss import RowData
 from consensus.problem.rows import SMALL
+from consensus.problem.solvers import choice as solvers
+from consensus.problem.solvers.descent import Solver
 from consensus.problem.terms import Term, require_nonempty
 
 #: Rows of this process, and the terms of their nodes.

@@ -11,6 +11,7 @@ from typing import Any
 from consensus.arrays import Array
 from consensus.driver.inputs import Inputs
 from consensus.driver.placement import Placement
+from consensus.driver.traffic import gathered
 from consensus.errors import ConsensusError, muted
 from consensus.experiments.compare import run_all
 from consensus.experiments.cost import busiest_share, node_seconds
@@ -20,8 +21,7 @@ from consensus.experiments.outcome import Outcome
 from consensus.experiments.records import to_json
 from consensus.experiments.reference import reference_for
 from consensus.files import write_text
-from consensus.network.edges import gathered
-from consensus.network.team import Team, join
+from consensus.mpi.team import Team, join
 from consensus.studies.own_problem import own_problem
 from consensus.studies.plan import Case
 from consensus.topology.weights import weigh

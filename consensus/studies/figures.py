@@ -16,7 +16,7 @@ from consensus.drawing.graphs import DRAWN_NODES, draw_traffic
 from consensus.drawing.looks import looks
 from consensus.errors import muted
 from consensus.experiments.outcome import POINTS
-from consensus.network.team import Team
+from consensus.mpi.team import Team
 from consensus.studies.case import LISTED_EDGES, Record, placement_of
 from consensus.studies.keys import OWN, words_for
 from consensus.studies.plan import Case, Plan

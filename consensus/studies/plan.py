@@ -28,7 +28,7 @@ from consensus.formats.schedules import Schedule
 from consensus.formats.text import Source
 from consensus.limits import check_limit
 from consensus.methods.spec import source_of
-from consensus.network.compression import UsersCodec
+from consensus.network.conditions.compression import UsersCodec
 from consensus.options import pick, rows
 from consensus.studies.keys import OWN, Axes, Tables, read_axes
 from consensus.studies.own_problem import load_maker, require_callable_with

@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
+from consensus.driver.traffic import COLUMNS
 from consensus.experiments.cost import Link, predicted_seconds, waits
 from consensus.experiments.outcome import POINTS, Outcome
 from consensus.experiments.records import versions, write_csv, write_json
 from consensus.files import write_text
-from consensus.network.edges import COLUMNS
 from consensus.studies.case import FORMAT, VERSION
 from consensus.studies.keys import OWN, words_for
 from consensus.studies.plan import Plan

@@ -17,8 +17,8 @@ from consensus.experiments.cost import Link, measure_link
 from consensus.experiments.synthetic import is_synthetic
 from consensus.files import require_writable
 from consensus.formats.datasets import READING, open_data
-from consensus.network.launcher import cores, run_on_ranks
-from consensus.network.team import Communicator, Team, join
+from consensus.mpi.launcher import cores, run_on_ranks
+from consensus.mpi.team import Communicator, Team, join
 from consensus.options import require_number
 from consensus.studies.case import failed, load_record, placement_of, run_case
 from consensus.studies.plan import Case, Plan, PlanSource, read_plan

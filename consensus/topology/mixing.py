@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from consensus.arrays import Array
-from consensus.topology.rota import Scheduled
+from consensus.topology.scheduled import Scheduled
 from consensus.topology.spectrum import DENSE_NODES, estimate
 
 #: A random schedule is followed for this many rounds, or for fewer on a graph so large that they would

@@ -128,7 +128,7 @@ def test_a_full_disk_keeps_the_last_checkpoint(writes_left, tmp_path, monkeypatc
 
 JOB = """
 import json, os, sys, time, numpy as np, consensus
-from consensus.network.world import launch
+from consensus.mpi.job import launch
 rank, folder, pause = (launch() or [0])[0], sys.argv[1], float(sys.argv[2])
 rng = np.random.default_rng(0)
 functions = consensus.functions.Logistic(rng.standard_normal((30, 5, 3)), rng.choice([-1, 1], (30, 5)))

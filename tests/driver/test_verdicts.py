@@ -14,7 +14,7 @@ import consensus
 from consensus import Method
 from consensus import functions as F
 from consensus.methods import METHODS
-from consensus.methods.nids import Nids
+from consensus.methods.rivals.nids import Nids
 
 A, B = regression(8, rows=20)
 X = least_squares_solution(A, B)
@@ -221,7 +221,7 @@ def test_the_time_limit_holds_inside_a_local_solve():
 
 
 def test_a_capped_inner_solver_says_so_once(monkeypatch, caplog):
-    monkeypatch.setattr("consensus.problem.splitting.SPLITTING_STEPS", 2)
+    monkeypatch.setattr("consensus.problem.solvers.splitting.SPLITTING_STEPS", 2)
     consensus.solve("ring:8", F.LeastSquares(A, B) + F.Ball(0, 0.1), "primal", max_iter=20)
     assert caplog.text.count("reached its cap of 2 steps") == 1
 

@@ -104,7 +104,7 @@ def test_more_nodes_than_rows(write, cli):
 
 AUDITED = """
 import sys, consensus.cli
-from consensus.network.world import launch
+from consensus.mpi.job import launch
 def audit(event, arguments):
     if event == "open" and str(arguments[0]).endswith(".shard"):
         assert str(arguments[0]).endswith(f"/{launch()[0]}.shard")

@@ -9,8 +9,8 @@ from support import each, regression, relative
 import consensus
 from consensus import InputError
 from consensus import functions as F
-from consensus.problem import kinks, pieces, systems
 from consensus.problem.local import LocalFunctions, stacks_of
+from consensus.problem.solvers import active_set, kinks, systems
 
 DIM = 5
 GROUPS = [[0, 3], [1, 2]]
@@ -230,7 +230,7 @@ def test_one_large_node_does_not_pad_the_others():
 @pytest.mark.parametrize(("bound", "solved"), [(np.inf, 0.98), (0.5, 0.5)])
 def test_the_active_set_seldom_cycles_on_correlated_columns(bound, solved, monkeypatch):
     """From a cold start, and without its fallback. Plain block pivoting solves 87% and 7%."""
-    monkeypatch.setattr(pieces.Pieces, "_newton", lambda self, x, w: np.nan)
+    monkeypatch.setattr(active_set.ActiveSet, "_newton", lambda self, x, w: np.nan)
     rng = np.random.default_rng(0)
     A = rng.standard_normal((500, 14, 3)) @ rng.standard_normal((3, 8))
     A += 0.1 * rng.standard_normal(A.shape)
@@ -247,13 +247,15 @@ def test_the_active_set_seldom_cycles_on_correlated_columns(bound, solved, monke
 @pytest.mark.parametrize("name", ["hinge+l2", "absolute+l1+box", "hinge+squares+l1", "logistic+poly"])
 def test_a_kinked_prox_keeps_its_active_set_while_that_holds(name, monkeypatch):
     own, searches = [build(name, seed)[0].terms for seed in range(4)], []
-    warm, search = LocalFunctions.build(stacks_of(own), DIM), kinks.Multipliers._minimize
+    warm, search = LocalFunctions.build(stacks_of(own), DIM), kinks.MethodOfMultipliers._minimize
     rng = np.random.default_rng(0)
     v = rng.standard_normal((4, DIM))
     for size in [1, 0.1, 1e-3] * 10:
         v = v + size * rng.standard_normal(v.shape)
         cold = LocalFunctions.build(stacks_of(own), DIM).prox(v, 0.7)
         assert np.allclose(warm.prox(v, 0.7), cold, rtol=0, atol=1e-9)
-    monkeypatch.setattr(kinks.Multipliers, "_minimize", lambda *a, **k: searches.append(1) or search(*a, **k))
+    monkeypatch.setattr(
+        kinks.MethodOfMultipliers, "_minimize", lambda *a, **k: searches.append(1) or search(*a, **k)
+    )
     warm.prox(v + 1e-4, 0.7)
     assert not searches

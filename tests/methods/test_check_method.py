@@ -4,7 +4,7 @@ from support import ROOT
 
 import consensus
 from consensus.methods import METHODS
-from consensus.methods.nids import Nids
+from consensus.methods.rivals.nids import Nids
 
 
 @pytest.mark.parametrize("method", [*METHODS, f"{ROOT}/examples/own_method.py:ExactDiffusion"])

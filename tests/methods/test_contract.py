@@ -13,7 +13,7 @@ from support import each, irregular_graph, least_squares_solution, regression, r
 import consensus
 from consensus import InputError, Method
 from consensus import functions as F
-from consensus.checking.stand_ins import on_threads
+from consensus.checking.thread_ranks import on_threads
 
 A, B = regression(6)
 X = least_squares_solution(A, B)

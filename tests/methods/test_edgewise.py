@@ -6,7 +6,7 @@ from support import each, irregular_graph, least_squares_solution, pooled, regre
 
 import consensus
 from consensus import functions as F
-from consensus.methods import factors
+from consensus.methods.adaptive import factors
 
 A, B = regression(7, dim=4, rows=5)
 X = least_squares_solution(A, B)

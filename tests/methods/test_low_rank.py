@@ -10,11 +10,11 @@ from support import each, irregular_graph, pooled, regression, relative
 
 import consensus
 from consensus import functions as F
-from consensus.checking.stand_ins import on_threads
-from consensus.problem import solvers
+from consensus.checking.thread_ranks import on_threads
 from consensus.problem.composite import Composite
 from consensus.problem.low_rank import Frame, LowRank, LowRankStep
-from consensus.problem.stepping import Near
+from consensus.problem.solvers import choice as solvers
+from consensus.problem.solvers.stepping import Near
 
 RNG = np.random.default_rng(0)
 
@@ -41,7 +41,7 @@ def test_the_spectrum_decides_and_the_choice_is_reported():
 
 
 def test_past_the_memory_budget_no_full_metric_is_chosen(monkeypatch):
-    monkeypatch.setattr("consensus.methods.spectrum.FULL_NUMBERS", 4 * 319**2)
+    monkeypatch.setattr("consensus.methods.adaptive.directions.FULL_NUMBERS", 4 * 319**2)
     assert chosen(RNG.standard_normal((2000, 320)).cumsum(axis=1))["metric"] == "low-rank"
 
 

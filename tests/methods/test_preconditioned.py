@@ -11,9 +11,9 @@ from support import each, irregular_graph, least_squares_solution, pooled, regre
 import consensus
 from consensus import functions as F
 from consensus.driver.placement import Placement
-from consensus.methods.blending import Blending
-from consensus.methods.preconditioned import Preconditioned
-from consensus.network.team import Team
+from consensus.methods.adaptive.blending import Blending
+from consensus.methods.adaptive.preconditioned import Preconditioned
+from consensus.mpi.team import Team
 
 
 def test_it_is_the_default_unless_a_step_is_given():

@@ -8,9 +8,9 @@ from support import each, irregular_graph, regression
 import consensus
 from consensus import InputError
 from consensus.functions import L1, LeastSquares
-from consensus.methods.randomized import Randomized
-from consensus.network.faults import Faults
-from consensus.network.weather import Weather
+from consensus.methods.paper.randomized import Randomized
+from consensus.network.conditions.draws import Weather
+from consensus.network.conditions.faults import Faults
 
 GRAPH, STEPS = irregular_graph(), 60
 A, B = regression(7)

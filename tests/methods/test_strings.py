@@ -10,7 +10,7 @@ from consensus import InputError
 FUNCTIONS = each(*regression(6))
 SOURCE = """
 import consensus
-from consensus.methods.nids import Nids
+from consensus.methods.rivals.nids import Nids
 
 class Damped(Nids):
     damping = 1.0

@@ -5,8 +5,8 @@ from support import each, least_squares_solution, regression, relative
 
 import consensus
 from consensus import ConsensusError, InputError
-from consensus.network import bits
-from consensus.network.compression import parse_codec
+from consensus.network.conditions import bits
+from consensus.network.conditions.compression import parse_codec
 
 RNG = np.random.default_rng(0)
 ROWS = RNG.standard_normal((200, 11))

@@ -4,7 +4,7 @@ import os
 
 import pytest
 
-from consensus.network import detection
+from consensus.mpi import detection
 
 SLURM_TASK = "SLURM_PROCID=0 SLURM_STEP_NUM_TASKS=4"
 

@@ -3,13 +3,13 @@
 import pytest
 from support import finish, python, start
 
-from consensus.network.launcher import find_launcher
+from consensus.mpi.launcher import find_launcher
 
 pytestmark = pytest.mark.ranks
 
 SCRIPT = """
 import sys, networkx as nx, numpy as np, consensus
-from consensus.network.detection import launch
+from consensus.mpi.detection import launch
 rank, case = launch()[0], sys.argv[1]
 
 class Fragile:

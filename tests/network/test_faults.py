@@ -8,13 +8,13 @@ from support import each, irregular_graph, least_squares_solution, regression, r
 
 import consensus
 from consensus import functions as F
-from consensus.checking.stand_ins import on_threads
+from consensus.checking.thread_ranks import on_threads
 from consensus.driver.inputs import prepare
 from consensus.driver.options import Options
 from consensus.driver.placement import Placement
 from consensus.driver.run import run
 from consensus.methods import METHODS
-from consensus.network.faults import Faults, parse_faults
+from consensus.network.conditions.faults import Faults, parse_faults
 
 A, B = regression(7)
 X = least_squares_solution(A, B)

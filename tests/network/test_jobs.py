@@ -11,7 +11,7 @@ from pathlib import Path
 import pytest
 from support import finish, python, start
 
-from consensus.network.launcher import find_launcher, launch_command
+from consensus.mpi.launcher import find_launcher, launch_command
 
 pytestmark = pytest.mark.ranks
 
@@ -21,7 +21,7 @@ if "mpi first" in sys.argv:
     from mpi4py import MPI
 import consensus
 from consensus.functions import SquaredL2
-from consensus.network.detection import launch
+from consensus.mpi.detection import launch
 rank = (launch() or [0])[0]
 
 class Slow:
@@ -187,7 +187,7 @@ if result.leads: print(result.status, result.diverged_node)
 def test_a_share_may_pass_two_gigabytes():
     body = """
 import numpy as np
-from consensus.network.team import join
+from consensus.mpi.team import join
 with join() as team:
     own = team.deal(lambda: (np.arange(1 + rank * 280_000_000) for rank in range(2)))
 if rank: print(own[-1], own.flags.writeable)

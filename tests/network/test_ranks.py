@@ -81,7 +81,7 @@ def test_the_paper_on_ranks(method, comm):
 @pytest.fixture
 def calls(monkeypatch):
     """A log of every call on the communicator that carries the messages, and of every send that starts."""
-    from consensus.network.halo import HaloTransport
+    from consensus.mpi.halo import HaloTransport
 
     log, build = [], HaloTransport.__init__
 

@@ -8,7 +8,7 @@ from support import least_squares_solution, regression, relative
 import consensus
 from consensus import InputError
 from consensus import functions as F
-from consensus.checking.stand_ins import on_threads
+from consensus.checking.thread_ranks import on_threads
 from consensus.formats.graphs import load_graph
 from consensus.problem.composite import Composite
 

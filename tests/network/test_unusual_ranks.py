@@ -68,7 +68,7 @@ def test_push_pull_is_disropts(MPI):
 
 @pytest.mark.parametrize("compress", [None, "bits:2"])
 def test_a_slow_rank_holds_up_nobody_and_queues_stay_short(compress, MPI, monkeypatch):
-    from consensus.network import mailbox
+    from consensus.mpi import mailbox
 
     boxes, lengths, post = set(), [], mailbox.Mailbox.post
 

@@ -1,0 +1,82 @@
+"""The observer that saves a run, and takes it up again."""
+
+from __future__ import annotations
+
+from dataclasses import asdict
+from time import perf_counter
+
+from consensus.driver.checkpoints.store import Checkpoints, Snapshot
+from consensus.driver.loop import Loop, Observer, Request
+from consensus.driver.options import Options
+from consensus.driver.placement import Placement
+from consensus.driver.result import Status
+from consensus.driver.stopping.observer import StoppingTest
+from consensus.methods import Method
+from consensus.methods.state import StateKeeper
+from consensus.network.ledger import Communication
+
+#: The run may go on after these, so they are not stored as its verdict.
+UNFINISHED = (None, Status.MAX_ITER, Status.TIME_LIMIT, Status.INTERRUPTED)
+
+
+class Saving(Observer):
+    def __init__(
+        self, placement: Placement, method: Method, options: Options, stopping: StoppingTest
+    ) -> None:
+        self._team, self._method, self._options, self._stopping = placement.team, method, options, stopping
+        with self._team.together():
+            self._keeper = StateKeeper(method)
+        self._store = Checkpoints(placement, method, options, self._keeper)
+        self._require_saveable()
+        self._saved_at = perf_counter()
+
+    def _require_saveable(self) -> None:
+        with self._team.together():
+            for name, array in self._keeper.capture().arrays.items():
+                self._keeper.layouts(name, array)
+
+    def resume(self, loop: Loop) -> Status | None:
+        """Put the last checkpoint in place, if there is one. Returns its verdict, if that still holds."""
+        snapshot = self._store.load()
+        if snapshot is None:
+            return None
+        progress = snapshot.progress
+        self._keeper.restore(snapshot.state, progress["iteration"])
+        status, tol = progress["finished"] or (None, 0.0)
+        verdict = Status(status) if status and self._options.tol >= tol else None
+        verdict = self._stopping.restore(progress["monitor"], snapshot.rows, verdict)
+        self._method.network.channel.ledger = Communication(**progress["ledger"])
+        loop.extra_seconds = progress["seconds"]
+        return verdict
+
+    def due(self, iteration: int) -> int | None:
+        return 1 if iteration == 0 else None
+
+    def request(self) -> Request:
+        overdue = perf_counter() - self._saved_at >= self._options.checkpoint_every
+        return Request.SAVE if overdue else Request.NONE
+
+    def observe(self, loop: Loop) -> None:
+        if loop.iteration == 1 and not self._method.network.runs_free:  # a step may create attributes too
+            self._require_saveable()
+        if loop.agreed is Request.SAVE and self._method.network.channel.flood is None:
+            self._save(loop, None)
+
+    def finish(self, loop: Loop, status: Status) -> Status:
+        if status is not Status.DIVERGED:
+            self._save(loop, status)
+        return status
+
+    def _save(self, loop: Loop, status: Status | None) -> None:
+        self._method.network.pause()
+        began, (figures, rows) = perf_counter(), self._stopping.state()
+        progress = {
+            "iteration": min(self._team.allgather(loop.iteration)),
+            "seconds": loop.seconds,
+            "finished": None if status in UNFINISHED else [status, self._options.tol],
+            "ledger": asdict(self._method.network.ledger),
+            "monitor": figures,
+        }
+        self._store.save(lambda: Snapshot(progress, self._keeper.capture(), rows))
+        self._saved_at = perf_counter()
+        loop.extra_seconds -= self._saved_at - began

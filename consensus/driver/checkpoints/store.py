@@ -1,0 +1,248 @@
+"""Saving a run and continuing it. docs/checkpoints.md describes the format.
+
+Each rank writes a part under a new name; then one rename of the manifest makes them the checkpoint.
+Whenever the job dies, the manifest names complete parts.
+"""
+
+from __future__ import annotations
+
+import hashlib
+import json
+import re
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from consensus.arrays import Array
+from consensus.driver.checkpoints.fingerprint import fingerprints, first_mismatch, hashes
+from consensus.driver.checkpoints.migration import from_version_1
+from consensus.driver.options import CONDITIONS, Options
+from consensus.driver.placement import Placement
+from consensus.errors import ConsensusError, InputError, log
+from consensus.files import atomically, require_writable, write_text
+from consensus.methods import Method
+from consensus.methods.state import LAYOUTS, Layout, State, StateKeeper
+
+FORMAT, VERSION = "consensus-checkpoint", 2
+MANIFEST = "checkpoint.json"
+PART = re.compile(r"\.?part-(\d+)-\d+\.npz.*")
+PREFIXES = {"node": "state", "edge": "edge", "shared": "shared"}
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    progress: dict[str, Any]  # the same on every rank
+    state: State
+    rows: dict[str, Array]  # the stopping test's
+
+
+def _hash_of_file(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def _hash_of_content(content: object) -> str:
+    return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()
+
+
+class Checkpoints:
+    def __init__(self, placement: Placement, method: Method, options: Options, keeper: StateKeeper) -> None:
+        assert options.checkpoint is not None
+        self._placement, self._team, self._problem = placement, placement.team, method.problem
+        self._folder, self._resume = Path(options.checkpoint), options.resume
+        self._generation = 0
+        self._keeper, self._network = keeper, method.network
+        self._marks = {"fingerprints": fingerprints(method.problem), "hashes": hashes(method.problem)}
+        given = options.shared()
+        self._identity = {
+            "number of nodes": placement.total,
+            "weights": options.weights,
+            "graph": method.network.facts.digest,
+            "dimension": method.problem.g.dim,
+            **{name: given[name] for name in ("method", "tau", "lam", "gamma", "beta", "metric", "stopping")},
+            "seed": options.seed,
+            **dict.fromkeys(CONDITIONS) | options.conditions,
+        }
+        with self._team.together():
+            require_writable(self._folder, "--checkpoint")
+
+    def save(self, capture: Callable[[], Snapshot]) -> None:
+        """If that fails, on a full disk for example, the last checkpoint stands and the run goes on."""
+        self._generation += 1
+        try:
+            with self._team.together():
+                snapshot = capture()
+                fitting = {name: self._keeper.layouts(name, a) for name, a in snapshot.state.arrays.items()}
+            everyone = self._team.allgather(fitting)
+            layouts: dict[str, Layout] = {
+                name: next((k for k in LAYOUTS if all(k in own.get(name, ()) for own in everyone)), "shared")
+                for name in fitting
+            }
+            with self._team.together():
+                part = self._write_part(snapshot, layouts)
+            parts = self._team.gather(part)
+            self._team.from_leader(lambda: self._write_manifest(snapshot, parts))
+        except ConsensusError as error:
+            self._generation -= 1
+            if self._team.leads:
+                log.warning("%s; the last complete checkpoint, if any, is kept", error)
+        self._team.from_leader(self._sweep)
+
+    def _keys(self) -> dict[str, Array]:
+        """What identifies a row, whichever process holds it."""
+        network = self._network
+        edges = network.nodes[network.tails].astype(np.int64) * network.facts.nodes + network.heads
+        return {"nodes": self._placement.nodes, "edges": edges}
+
+    def _write_part(self, snapshot: Snapshot, layouts: dict[str, Layout]) -> dict[str, Any]:
+        state = snapshot.state
+        arrays = {f"{PREFIXES[layouts[name]]}.{name}": array for name, array in state.arrays.items()}
+        arrays |= {f"warm.{name}": start for name, start in self._problem.warm_starts().items()}
+        arrays |= self._marks | snapshot.rows
+        arrays |= self._keys() if "edge" in layouts.values() else {"nodes": self._placement.nodes}
+        arrays["values"] = np.frombuffer(json.dumps(state.values).encode(), dtype=np.uint8)
+        path = self._folder / f"part-{self._generation}-{self._team.rank}.npz"
+        with atomically(path) as file:
+            np.savez(file, **arrays)  # type: ignore[arg-type]
+        in_rows = frozenset(name for name, layout in layouts.items() if layout != "shared")
+        digests = {name: state.digest(name, in_rows) for name in state.values}
+        return {"file": path.name, "sha256": _hash_of_file(path), "digests": digests}
+
+    def _write_manifest(self, snapshot: Snapshot, parts: list[dict[str, Any]]) -> None:
+        digests = [part.pop("digests") for part in parts]
+        names = sorted({name for own in digests for name in own})
+        content = {
+            "generation": self._generation,
+            "problem": self._identity,
+            "progress": snapshot.progress,
+            "per_process": [name for name in names if len({own.get(name) for own in digests}) > 1],
+            "parts": parts,
+        }
+        manifest = {
+            "format": FORMAT,
+            "version": VERSION,
+            "sha256": _hash_of_content(content),
+            "content": content,
+        }
+        write_text(self._folder / MANIFEST, json.dumps(manifest))
+
+    def _sweep(self) -> None:
+        """Remove the parts that the manifest does not name."""
+        with suppress(OSError, InputError):
+            named = {part["file"] for part in (self._read_manifest() or {"parts": []})["parts"]}
+            for path in self._folder.iterdir():
+                if path.name not in named and (
+                    PART.fullmatch(path.name) or path.name.startswith(f".{MANIFEST}.")
+                ):
+                    path.unlink()
+
+    def load(self) -> Snapshot | None:
+        content = self._team.from_leader(self._usable_manifest)
+        if content is None:
+            return None
+        self._generation = content["generation"]
+        with self._team.together():
+            rows = self._read_rows(content)
+            if (row := first_mismatch(rows, self._marks)) is not None:
+                raise self._refusal(
+                    f"is of another problem: node {self._placement.labels[row]} has other data"
+                )
+        prefixes = tuple(f"{prefix}." for prefix in PREFIXES.values())
+        arrays = {name.partition(".")[2]: array for name, array in rows.items() if name.startswith(prefixes)}
+        if content["version"] == 1:
+            state = from_version_1(content["problem"]["method"], content["numbers"], arrays)
+        else:
+            state = State(json.loads(rows["values"].tobytes()), arrays)
+        return Snapshot(
+            content["progress"], state, {name: rows[name] for name in ("anchor", "dual") if name in rows}
+        )
+
+    def _refusal(self, what: str) -> InputError:
+        return InputError(
+            f"the checkpoint in {self._folder} {what}. It is left as it is; choose another folder"
+        )
+
+    def _read_manifest(self) -> dict[str, Any] | None:
+        if not (self._folder / MANIFEST).exists():
+            return None
+        try:
+            manifest = json.loads((self._folder / MANIFEST).read_bytes())
+            newer = manifest["format"] == FORMAT and manifest["version"] > VERSION
+            sound = newer or manifest["sha256"] == _hash_of_content(manifest["content"])
+        except (OSError, ValueError, KeyError, TypeError, RecursionError):
+            newer = sound = False
+        if newer:
+            raise self._refusal(f"has format version {manifest['version']}, which needs a newer consensus")
+        if not sound or manifest.get("format") != FORMAT or manifest.get("version") not in (1, VERSION):
+            raise self._refusal(f"is damaged: {MANIFEST} cannot be read or fails its checksum")
+        return dict(manifest["content"], version=manifest["version"])
+
+    def _usable_manifest(self) -> dict[str, Any] | None:
+        content = self._read_manifest()
+        if content is None:
+            # Parts of the first save are what a kill during it leaves; later ones had a manifest.
+            found = (PART.fullmatch(path.name) for path in self._folder.iterdir())
+            if any(match and int(match[1]) > 1 for match in found):
+                raise self._refusal(f"is damaged: {MANIFEST} is missing")
+            return None
+        if not self._resume:
+            raise InputError(
+                f"{self._folder} already holds a checkpoint: pass --resume, or choose another folder"
+            )
+        for name, value in self._identity.items():
+            if name == "seed" and content["problem"][name] is None:  # format 1 left out a seed without effect
+                continue
+            if content["problem"].get(name) != value:
+                raise self._refusal(
+                    f"is of another problem: its {name} is {content['problem'].get(name)}, not {value}"
+                )
+        return content
+
+    def _read_rows(self, content: dict[str, Any]) -> dict[str, Array]:
+        """This process's rows, from whichever parts hold them."""
+        nodes, parts = self._placement.nodes, content["parts"]
+        rows: dict[str, Array] = {}
+        first, missing = self._team.rank % len(parts), len(nodes)
+        for part in parts[first:] + parts[:first]:
+            path = self._folder / Path(part["file"]).name
+            if not path.is_file() or _hash_of_file(path) != part["sha256"]:
+                raise self._refusal(f"is damaged: {path.name} is missing or fails its checksum")
+            with np.load(path, allow_pickle=False) as file:
+                saved = dict(file)
+            held = int(np.isin(nodes, saved["nodes"]).sum())
+            if held == len(nodes) == len(saved["nodes"]):  # warm starts are laid out by process
+                warm = {name[5:]: array for name, array in saved.items() if name.startswith("warm.")}
+                self._problem.restore_warm_starts(warm)
+            elif held and content.get("per_process"):
+                raise self._refusal(
+                    f"needs the same {len(parts)} ranks and partition, as the method's attribute "
+                    f"{content['per_process'][0]} differs between them"
+                )
+            if held:
+                self._take_rows(saved, rows)
+            missing -= held
+            if not missing:
+                break
+        return rows
+
+    def _take_rows(self, saved: dict[str, Array], rows: dict[str, Array]) -> None:
+        rows |= {name: array for name, array in saved.items() if name.startswith(("shared.", "values"))}
+        keys = self._keys() if "edges" in saved else {"nodes": self._placement.nodes}
+        fresh = self._keeper.capture().arrays
+        for kind, own in keys.items():
+            _, here, there = np.intersect1d(own, saved[kind], assume_unique=True, return_indices=True)
+            for name, array in saved.items():
+                if not name.startswith(
+                    "edge." if kind == "edges" else ("state.", "anchor", "dual", *self._marks)
+                ):
+                    continue
+                twin = fresh.get(name.partition(".")[2])
+                if twin is not None and twin.shape == array.shape and len(twin) != len(own):
+                    rows[name] = array  # undeclared, and it had as many rows as nodes by chance
+                else:
+                    whole = rows.setdefault(name, np.empty((len(own), *array.shape[1:]), array.dtype))
+                    whole[here] = array[there]

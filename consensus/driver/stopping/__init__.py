@@ -1,0 +1,1 @@
+"""When a run ends, and with which status: motion says when to look, and a proof decides."""

@@ -1,0 +1,41 @@
+"""Multipliers for a method that offers none: those of the default method, started at its point."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from itertools import islice
+from time import perf_counter
+
+import numpy as np
+
+from consensus.driver.stopping.optimality import Hints, Optimality, OptimalityTest
+from consensus.methods.adaptive.preconditioned import Preconditioned
+from consensus.methods.problem import Problem
+from consensus.problem.solvers.budget import current_deadline
+
+#: The iterations between tests. Together they are many times what the default method usually needs.
+STRETCHES = (50, 50, 100, 200, 400, 800, 1600)
+
+
+def search_multipliers(problem: Problem, test: OptimalityTest, tol: float) -> Optimality:
+    """Its exchanges are reliable, and count as set-up. It gives up once it finds the solution elsewhere."""
+    g, h = problem.g.only(lambda term: True), problem.h and problem.h.only(lambda term: True)
+    fresh, best = (
+        replace(problem, g=g, h=h, network=problem.network.perfect, x0=np.tile(test.x, (g.count, 1))),
+        Optimality(math.inf),
+    )
+    with problem.network.setup():
+        steps = iter(Preconditioned(fresh))
+        for stretch in STRETCHES:
+            rows = next(islice(steps, stretch - 1, None))
+            hints = Hints.of(fresh, rows)
+            best = min(best, test.measure(rows, hints, smooth=False), key=lambda found: found.residual)
+            own = OptimalityTest(fresh, problem.mean(rows), tol).measure(rows, hints, smooth=False)
+            if (
+                best.residual <= tol
+                or own.residual <= 1e-2 * tol
+                or problem.largest(perf_counter() > current_deadline())
+            ):
+                break
+    return best

@@ -1,0 +1,200 @@
+"""The optimality conditions of the problem as posed, as one relative residual.
+
+Each node finds a point near x and a true subgradient there. Their sum r should vanish, and is turned into
+a distance by a Newton step, (H + F/size)⁻¹ r. H is the Hessian of the smooth terms, and F the forces of the
+others, coordinate by coordinate. All are taken at x, so no bound, outlier or start elsewhere has a say.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from consensus.arrays import EPSILON, Array, norms
+from consensus.methods.problem import Problem
+from consensus.problem import curvature
+from consensus.problem.composite import Composite
+from consensus.problem.local import LocalFunctions
+from consensus.problem.solvers.budget import Budget, current_deadline, limited
+from consensus.problem.solvers.newton import PRECISION
+from consensus.problem.terms import Term
+
+#: A coordinate is judged against at least this share of the largest, since its own figures may be noise.
+#: With the default tolerance that is 1e-12, as far as iterates reliably get.
+FLOOR = 1e-4
+#: The rounding of a gradient, relative to the sizes of its summands.
+ROUNDING = 100 * EPSILON
+
+
+@dataclass(frozen=True)
+class Optimality:
+    residual: float
+    #: Minus each node's subgradient, less their mean.
+    dual: Array | None = None
+    #: The size of all subgradients of nonsmooth terms. While it changes, the run is not at rest.
+    strain: float = 0.0
+
+
+def _by_prox(term: Term) -> bool:
+    return term.role == "other" or not term.smooth
+
+
+@dataclass(frozen=True)
+class Hints:
+    """Subgradients that the last local solves came across. Wrong ones can only make the test fail."""
+
+    source: LocalFunctions
+    subgradients: Array
+
+    @classmethod
+    def of(cls, problem: Problem, rows: Array) -> Hints | None:
+        for source in problem.solved.values():
+            found = source.last_subgradients() if source.has_solved or problem.nonsmooth.is_empty else None
+            if found is not None:
+                both = problem.g.only(lambda term: term.role == "other" and term.smooth)
+                return cls(source, found + both.gradient(rows))
+        return None
+
+
+class OptimalityTest:
+    """Everything about the point x that does not depend on the subgradients chosen. One reduction."""
+
+    def __init__(self, problem: Problem, x: Array, tol: float, size: float | None = None) -> None:
+        self._problem, self._network, self.x, self._tol = problem, problem.network, x, tol
+        self._size = size or float(np.linalg.norm(x))
+        everywhere, full = np.broadcast_to(x, problem.x0.shape), len(x) <= curvature.FULL_DIMENSION
+        parts = [problem.g.only(lambda term: not _by_prox(term)), *([problem.h] if problem.h else [])]
+        self._gradients = parts[0].gradient(everywhere)
+        if problem.h is not None:
+            self._gradients += problem.h.gradient(everywhere)
+        groups = [(everywhere[: f.count], f) for part in parts for _, f in part.groups]
+        hessian = sum(curvature.summed_hessian(f, at, full) for at, f in groups)
+        own = [self._gradients.sum(axis=0), sum(_summands(f, at) for at, f in groups), np.ravel(hessian)]
+        totals = self._network.sum(np.concatenate(own))
+        self._slope, summands, flat = np.split(totals, [len(x), 2 * len(x)])
+        self._hessian = flat.reshape(len(x), -1) if full else flat
+        self._bends = np.maximum(np.diagonal(self._hessian) if full else flat, 0)
+        roots = np.sqrt(self._bends)
+        self._noise = ROUNDING * (summands + roots * (roots @ np.abs(x) if full else roots * np.abs(x)))
+        # Each coordinate's share of x, in the norm of the curvature, does not depend on its unit.
+        share = np.divide(np.linalg.norm(roots * x), roots, out=np.full(len(x), np.inf), where=roots > 0)
+        self._sizes = np.clip(share, min(1.0, max(FLOOR, 10 * ROUNDING / tol)) * self._size, self._size)
+        lost = np.divide(ROUNDING * summands, self._bends, out=np.zeros(len(x)), where=roots > 0)
+        self._sizes = np.maximum(
+            np.maximum(self._sizes, np.minimum(lost, self._reach(summands)) / tol), 1e-150
+        )
+
+    def _reach(self, summands: Array) -> float:
+        """The rounding of x where curvature is largest. A flat coordinate gets no more."""
+        return float(ROUNDING * summands.max() / self._bends.max()) if self._bends.any() else 0.0
+
+    def distance(self, move: Array) -> float:
+        """The length of a move, relative to x."""
+        return float(np.nan_to_num(np.linalg.norm(move / self._sizes), nan=np.inf, posinf=np.inf))
+
+    def balancing(self, pull: Array) -> Hints:
+        """For a single node, the subgradient that would cancel `pull`."""
+        return Hints(self._problem.g, -pull - self._gradients)
+
+    def measure(
+        self, rows: Array, hints: Hints | None, smooth: bool, pull: Array | None = None
+    ) -> Optimality:
+        """For the nodes' `rows`. `pull` is a force from outside, as that of A x = b."""
+        outside = np.zeros(len(self.x)) if pull is None else pull
+        if smooth:
+            found = self._conclude(rows, None, np.abs(outside), outside)
+            if found.residual <= self._tol or pull is None:
+                return found
+            return min(found, self._conclude(rows, None, 0 * outside, 0 * outside), key=lambda f: f.residual)
+        # Where nothing presses on the nonsmooth terms, their multipliers are noise, and zero is right.
+        found = self._with_subgradients(rows, hints, outside) if hints else Optimality(math.inf)
+        if found.residual > self._tol:
+            free = self._with_subgradients(rows, None, 0 * outside)
+            if free.residual < found.residual and (hints or free.residual <= self._tol):
+                return Optimality(free.residual, free.dual, found.strain)
+        return found
+
+    def _with_subgradients(self, rows: Array, hints: Hints | None, outside: Array) -> Optimality:
+        network, terms = self._network, self._problem.g.only(_by_prox)
+        wanted = np.zeros(rows.shape) if hints is None else hints.subgradients
+        inner = sum(term.forces(rows[own]).sum() for own, term in terms.terms()) / math.sqrt(len(self.x))
+        pressed = network.sum(np.abs(wanted).sum(axis=0) + inner) + np.abs(outside)
+        stiffness = (
+            self._bends + np.maximum(pressed, FLOOR * pressed.max()) / self._sizes
+        ) / network.facts.nodes
+        stiffness = np.where(stiffness > 0, stiffness, stiffness.max() or 1)
+        points, subgradients, forces = np.empty(rows.shape), np.empty(rows.shape), np.zeros(len(self.x))
+        for own, f in terms.groups:
+            metric = np.exp(np.log(stiffness).mean(keepdims=True)) if f.others else stiffness
+            metric, start = np.tile(metric, (f.count, 1)), rows[own]
+            _warm_from(hints, own, f)
+            with limited(Budget(current_deadline(), quiet=True)) as budget:
+                solve = LocalFunctions([(own, f)]).solver(metric)
+                start = start if hints else solve(start, 0.0)
+                points[own] = solve(start, -wanted[own])
+            subgradients[own] = wanted[own] + metric * (start - points[own])
+            forces += _inner_forces(f) + np.abs(subgradients[own]).sum(axis=0)
+            forces += PRECISION / self._tol * (metric * np.abs(start)).sum(axis=0)
+            if budget.unfinished:
+                points[own] = np.inf
+        return self._conclude(points, subgradients, forces, outside)
+
+    def _conclude(
+        self, points: Array, subgradients: Array | None, forces: Array, outside: Array
+    ) -> Optimality:
+        network, slope, strain, dual = self._network, self._slope, 0.0, self._gradients
+        if subgradients is not None:
+            total, forces = network.sum([subgradients.sum(axis=0), forces])
+            slope, strain, dual = slope + total, float(forces.sum()), dual + subgradients
+            forces = forces + np.abs(outside)
+        resistance = (np.maximum(forces, FLOOR * forces.max()) + self._noise / self._tol) / self._sizes
+        step = _newton_step(self._hessian, resistance, slope + outside)
+        offsets = points - self.x
+        offsets /= self._sizes
+        apart = self._problem.largest(np.nan_to_num(norms(offsets), nan=np.inf, posinf=np.inf))
+        del offsets
+        residual = max(apart, self.distance(step))
+        return Optimality(residual, slope / network.facts.nodes - dual, strain)
+
+
+def _warm_from(hints: Hints | None, rows: Array, f: Composite) -> None:
+    """Start the test's splitting from the method's forces, which saves thousands of steps."""
+    for own, source in hints.source.groups if hints else ():
+        forces = source.warm.get("forces")
+        if forces is not None and len(forces) == len(f.others) and np.array_equal(own, rows):
+            f.warm["forces"] = forces
+
+
+def _summands(f: Composite, x: Array) -> Array:
+    """The sizes of what adds up to the gradient, which set its rounding."""
+    total = np.broadcast_to(np.abs(f.linear), x.shape).sum(axis=0)
+    for term in f.curved:
+        total += np.abs(term.gradients(x)).sum(axis=0)
+    return np.asarray(total + _pulled_sizes(f, f.slopes(x)))
+
+
+def _inner_forces(f: Composite) -> Array:
+    """The forces of a node's nonsmooth terms, which may cancel among themselves."""
+    separable = np.broadcast_to(f.l1, (f.count, f.dim)).sum(axis=0)
+    others = np.abs(f.warm["forces"]).sum(axis=(0, 1)) if "forces" in f.warm else 0
+    return np.asarray(
+        separable + others + (_pulled_sizes(f.in_any_metric(), f.warm["u"]) if "u" in f.warm else 0)
+    )
+
+
+def _pulled_sizes(f: Composite, slopes: Array) -> Array | float:
+    return 0.0 if f.rows is None else f.rows.magnitudes(slopes)
+
+
+def _newton_step(hessian: Array, resistance: Array, slope: Array) -> Array:
+    """Infinite along a coordinate where nothing resists the slope."""
+    total = resistance + (hessian if hessian.ndim == 1 else np.diagonal(hessian))
+    if not np.isfinite(total).all() or not np.isfinite(slope).all() or slope[total <= 0].any():
+        return np.full(len(slope), np.inf)
+    scales = 1 / np.sqrt(np.where(total > 0, total, 1))
+    if hessian.ndim == 1:
+        return np.asarray(slope * scales**2)
+    values, vectors = np.linalg.eigh((hessian + np.diag(resistance)) * np.outer(scales, scales))
+    return np.asarray(scales * (vectors @ (vectors.T @ (scales * slope) / np.maximum(values, EPSILON))))

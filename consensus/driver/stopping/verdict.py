@@ -1,0 +1,110 @@
+"""From what the iterates do to a status. Motion only says when to look; each status rests on a proof."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from consensus.arrays import Array, Operator
+from consensus.driver.result import Status
+from consensus.driver.stopping.certificates import feasibility, is_descent_ray
+from consensus.driver.stopping.multiplier_search import search_multipliers
+from consensus.driver.stopping.optimality import Hints, Optimality, OptimalityTest
+from consensus.errors import log
+from consensus.methods.problem import Problem
+
+#: The default tolerance, by which rounding is judged when `tol` is 0.
+USUAL_TOLERANCE = 1e-8
+#: A residual below this is rounding, and so no sign that a method solves another problem.
+STALL_FLOOR = 1e-10
+#: Sweeps after which a run that has not settled is searched for a proof that it never will.
+FIRST_PROBE = 200
+
+
+@dataclass
+class Evidence:
+    """What the verdicts so far have found, which a checkpoint saves."""
+
+    next_probe: int = 0
+    feasible: bool | None = None
+    #: The iteration, the residual and the strain when the iterates were first seen at rest.
+    rest: tuple[int, float, float] | None = None
+    #: Whether the solution was proved to be zero, which no relative distance can show.
+    at_zero: bool = False
+    #: Iterations and residuals, at doubling intervals, of a run whose messages are blurred.
+    floor: list[list[float]] = field(default_factory=list)
+
+
+class Verdicts:
+    def __init__(self, problem: Problem, tol: float, miss: Operator | None = None) -> None:
+        """`miss` takes x to its offset from one more set that it must lie in."""
+        self._problem, self._network, self._miss = problem, problem.network, miss
+        terms = [(rows, term) for part in (problem.g, problem.h) if part for rows, term in part.terms()]
+        limits = [term.accuracy(problem.x0[rows]) for rows, term in terms if term.role in ("smooth", "other")]
+        limit, reason = max(limits, default=(0.0, ""))
+        kinked = any(term.role == "other" or not term.smooth for _, term in terms)
+        coarsest, kinked, constrained = self._network.max(
+            [limit, kinked, any(t.constrains for _, t in terms)]
+        )
+        self.smooth, self.evidence = not kinked, Evidence(feasible=None if constrained else True)
+        self.tol = float(max(tol, coarsest)) if tol else 0.0
+        if self.tol > tol:
+            first = -problem.largest(-self._network.nodes[0] if limit == coarsest else -math.inf)
+            if first == self._network.nodes[0]:
+                log.warning(
+                    "%s, which allows an accuracy of about %.0e; the run stops there", reason, coarsest
+                )
+
+    def hints(self, rows: Array) -> Hints | None:
+        """None unless every process has some."""
+        hints = None if self.smooth else Hints.of(self._problem, rows)
+        return None if self.smooth or self._problem.largest(hints is None) else hints
+
+    def test_at(self, x: Array, size: float | None = None) -> OptimalityTest:
+        return OptimalityTest(self._problem, x, max(self.tol or USUAL_TOLERANCE, 1e-15), size)
+
+    def at_zero(self, rows: Array, size: float, pull: Array | None = None) -> Optimality:
+        """The test at zero itself, for iterates that have shrunk to `size`."""
+        zero = np.zeros(rows.shape)
+        return self.test_at(zero[0], size or 1e-100).measure(zero, self.hints(rows), self.smooth, pull)
+
+    def measure(self, rows: Array, *, thorough: bool) -> Optimality:
+        """At the mean of the rows. If `thorough`, multipliers that fail are sought elsewhere."""
+        test, hints = self.test_at(self._problem.mean(rows)), self.hints(rows)
+        found = test.measure(rows, hints, self.smooth)
+        rota = self._network.timetable and self._network.timetable.facts
+        may_ask = not (rota and (rota.changes or rota.one_way))  # a second opinion uses every edge both ways
+        if thorough and may_ask and not self.smooth and found.residual > self.tol:
+            other = search_multipliers(self._problem, test, self.tol)
+            return replace(other, strain=found.strain) if other.residual < found.residual else found
+        return found
+
+    def has_stalled(self, iteration: int, found: Optimality, least: int) -> bool:
+        """Whether x and the subgradients have been at rest, away from a solution, for half of the run."""
+        rest = self.evidence.rest
+        if rest is None or found.residual < rest[1] / 2 or abs(found.strain - rest[2]) > 1e-6 * rest[2]:
+            self.evidence.rest = rest = iteration, found.residual, found.strain
+        return iteration >= max(2 * rest[0], least) and found.residual > max(self.tol, STALL_FLOOR)
+
+    def is_at_floor(self, iteration: int, found: Optimality) -> bool:
+        """Whether the last three quarters of the run have not halved the residual."""
+        floor = self.evidence.floor = [*self.evidence.floor[-2:], [iteration, found.residual]]
+        return len(floor) == 3 and min(floor[1][1], floor[2][1]) >= floor[0][1] / 2
+
+    def is_infeasible(self, x: Array) -> bool:
+        if self.evidence.feasible is None:
+            self.evidence.feasible = feasibility(self._problem, x, self._miss)
+        return self.evidence.feasible is False
+
+    def without_solution(
+        self, x: Array, directions: list[Array], allowed: Callable[[Array], object] = np.any
+    ) -> Status | None:
+        if any(d.any() and is_descent_ray(self._problem, d) and allowed(d) for d in directions):
+            # Far out along a ray, rounding would hide a gap between the sets.
+            if self.is_infeasible(self._problem.mean(self._problem.x0)):
+                return Status.INFEASIBLE
+            return Status.UNBOUNDED if self.evidence.feasible else None
+        return Status.INFEASIBLE if self.is_infeasible(x) else None

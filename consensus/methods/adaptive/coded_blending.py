@@ -1,0 +1,77 @@
+"""Blending over imperfect links, with curvature that travels as rounded factors."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from consensus.arrays import Array
+from consensus.methods.adaptive.blending import Blending
+from consensus.methods.adaptive.factors import FactorCode, factor, squared
+from consensus.methods.adaptive.metric import pack, unpack
+from consensus.network.conditions.draws import IN, OUT
+from consensus.network.links import Links
+
+
+class CodedBlending(Blending):
+    """`told` and `heard` are the last factors to have crossed each edge. Its two ends know both."""
+
+    def __init__(self, links: Links, shape: tuple[int, ...]) -> None:
+        """`shape` is that of one node's curvature."""
+        super().__init__(links.network)
+        self._links, self._shape = links, shape
+        unit = np.eye(shape[0]) if len(shape) == 2 else np.ones(shape)
+        self.told = np.repeat(unit[None], len(links.network.tails), axis=0)
+        self.heard = self.told.copy()
+        self._width = pack(unit[None]).shape[1]
+
+    def _encoded(self, rows: Array) -> tuple[FactorCode, Array, Array]:
+        packed, riders = np.split(rows, [self._width], axis=1)
+        code, own = FactorCode(self._shape, riders.shape[1]), factor(unpack(packed, len(self._shape) == 2))
+        return code, *code.encode(own, riders, self._network.tails, self.told)
+
+    def _carry(self, arrives: Array, code: FactorCode, header: Array, body: Array) -> Array:
+        """Both parts of one message. Returns the riders of those that came in."""
+        out, back = arrives[:, OUT], arrives[:, IN]
+        their_header = self._links.carry(header)
+        their_body = self._links.carry(
+            body, np.column_stack([code.length(header), code.length(their_header)])
+        )
+        self.told[out] = code.decode(header[out], body[out], self.told[out])[0]
+        self.heard[back], riders = code.decode(their_header[back], their_body[back], self.heard[back])
+        return riders
+
+    def _swap(self, rows: Array) -> tuple[Array, Array]:
+        """One round. Returns which edges heard, and the rows that they heard."""
+        arrives = self._links.begin()
+        riders = self._carry(arrives, *self._encoded(rows))
+        self._links.acknowledge()
+        self._links.wait()
+        return arrives[:, IN], np.hstack([pack(squared(self.heard[arrives[:, IN]])), riders])
+
+    def _summed(self, edges: Array, rows: Array) -> Array:
+        by_edge = np.zeros((len(edges), rows.shape[1]))
+        by_edge[edges] = rows
+        return self._network.sum_edges(self._network.weights * by_edge)
+
+    def from_informed(self, rows: Array, informed: Array) -> Array:
+        edges, heard = self._swap(rows * informed[:, None])
+        return self._summed(edges, np.column_stack([heard, heard.any(axis=1)]))
+
+    def _laplacian(self, rows: Array) -> Array:
+        edges, heard = self._swap(rows)
+        return self._summed(edges, rows[self._network.tails[edges]] - heard)
+
+    def blended(self, rows: Array, rounds: int) -> Array:
+        """A lost row is not sent again, as the next round's is better. There are more rounds instead."""
+        return super().blended(rows, round(rounds / self._links.delivery))
+
+    def spread(self, rows: Array) -> Array:
+        """Plain means, since Chebyshev's pass through matrices that have no factor."""
+        return self.blended(rows.copy(), self._spreading()[1])
+
+    def share(self, packed: Array) -> Array:
+        """Send until every neighbour has heard. Returns the sum of each edge's two curvatures, as rounded."""
+        message = self._encoded(packed)
+        for arrives in self._links.until_delivered():
+            self._carry(arrives, *message)
+        return np.asarray(squared(self.told) + squared(self.heard))

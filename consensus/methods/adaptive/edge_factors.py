@@ -1,0 +1,40 @@
+"""The metric of `preconditioned`, doubled, with a factor C of its own for each edge: 2 M_ij = C Cᵀ."""
+
+from __future__ import annotations
+
+from consensus.arrays import Array
+from consensus.methods.adaptive.coded_blending import CodedBlending
+from consensus.methods.adaptive.estimate import CurvatureEstimate
+from consensus.methods.adaptive.factors import factor, squared
+from consensus.methods.adaptive.metric import ALONE, edge_factor, unpack
+from consensus.methods.adaptive.refresh import AdaptiveMetric
+from consensus.methods.problem import Problem
+from consensus.network.links import Links
+
+
+class EdgeFactors(AdaptiveMetric):
+    EDGE_STATE = ("metric.factors", "metric.blending.told", "metric.blending.heard")
+
+    def __init__(self, problem: Problem, links: Links, x: Array, tau: float) -> None:
+        estimate = CurvatureEstimate(problem)
+        self.blending = estimate.blending = CodedBlending(links, estimate.shape)
+        self._links = links
+        super().__init__(problem, estimate, x, tau)
+
+    def share(self, packed: Array) -> None:
+        self.curvature, sums = unpack(packed, self.estimate.kind == "full"), self.blending.share(packed)
+        scales = 2 * edge_factor(self._network.facts, self._tau) * self._links.network.weights
+        self.factors = factor(sums * scales.reshape(-1, *[1] * (sums.ndim - 1)))
+
+    def proximal(self) -> Array:
+        network, in_use = self._network, self._links.in_use
+        if network.facts.edges == 0:
+            return ALONE / self._tau * self.curvature
+        if in_use is None:
+            return network.sum_edges(squared(self.factors))
+        total, alone = (
+            network.sum_edges((in_use[:, 0] * squared(self.factors).T).T),
+            network.sum_edges(in_use)[:, 0] == 0,
+        )
+        total[alone] = ALONE / self._tau * self.curvature[alone]
+        return total

@@ -1,0 +1,120 @@
+"""Relaxed Douglas–Rachford on the edges, in the metric of `preconditioned`: for every imperfect network.
+
+xᵢ = argmin gᵢ(p) + hᵢ(p) − ⟨Σⱼ zᵢⱼ, p⟩ + ½ ‖p‖²_{Σⱼ Mᵢⱼ}
+zⱼᵢ += α (2 Mᵢⱼ xᵢ − zᵢⱼ − zⱼᵢ),  if i's message reaches j
+
+The map on z is averaged in the norm of M⁻¹, so updating only some of its blocks keeps its fixed points.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from consensus.arrays import Array, dots
+from consensus.methods.adaptive.edge_factors import EdgeFactors
+from consensus.methods.adaptive.metric import pack
+from consensus.methods.adaptive.multipliers import EdgeMultipliers
+from consensus.methods.adaptive.preconditioned import KINKED_RELAXATION, RELAXATION
+from consensus.methods.adaptive.prox_terms import ProxTerms
+from consensus.methods.adaptive.restarts import Restarts
+from consensus.methods.base import Method
+from consensus.network.substitution import links_of
+
+#: α where edges take turns in a fixed order. There an edge reads what the one before it wrote, and that can
+#: feed a fast mode: under matchings, 0.9 diverges on a star of 32, and elsewhere it gains nothing on average.
+ORDERED_RELAXATION = 0.8
+
+
+class Edgewise(Method):
+    name = "edgewise"
+    paper = "this project's, after Bastianello, Carli, Schenato and Todescato 2021"
+    weights = "metropolis"
+    needs = ("two-way edges",)
+    tunable = False
+    _unpaced = True
+    node_state = ("centre", "node_restarts.means", *EdgeFactors.STATE, *ProxTerms.STATE)
+    edge_state = ("anchor", "edge_restarts.means", *EdgeFactors.EDGE_STATE, *EdgeMultipliers.EDGE_STATE)
+    shared_state = ("rho", *EdgeFactors.SHARED_STATE, *EdgeMultipliers.SHARED_STATE)
+    #: By default, half the relaxation of `preconditioned`, and no more than 0.8 under an ordered schedule.
+    alpha: float | None = None
+
+    def choose_steps(self, tau: float | None, lam: float | None) -> tuple[float, float]:
+        """tau only rescales the metric, and any positive value converges."""
+        if lam is not None:
+            raise self.problem.refusal("edgewise has no lam: leave it out, or choose primal")
+        return tau or 1.0, 1.0
+
+    def start(self) -> None:
+        links = self._links = links_of(self.network)
+        links.review_edges()
+        metric = self.metric = EdgeFactors(self.problem, links, self.x, self.tau)
+        self.prox_terms = ProxTerms(self.problem, metric.curvature, metric.estimate.kind == "scalar")
+        self.rho = KINKED_RELAXATION if metric.estimate.is_guess else RELAXATION
+        usual = min(self.rho / 2, ORDERED_RELAXATION) if links.ordered else self.rho / 2
+        alpha = usual if self.alpha is None else self.alpha
+        self.z = EdgeMultipliers(self.problem, links, metric.factors, alpha, metric.estimate.frame)
+        #: The prox_terms' counterpart of z, and the edges' forces at the last refresh.
+        self.centre, self.anchor = self.x.copy(), np.zeros(self.z.held.shape)
+        self.node_restarts, self.edge_restarts = Restarts(self.network), Restarts(self.network)
+        self._refreshes = True
+        self._restarts = not (links.faults.delay or self.network.asynchronous)  # news on its way undoes them
+        self.resumed()
+
+    def _release(self) -> None:
+        """Both ends of an edge must change its metric at once, so curvature that moves is learnt first."""
+        for iteration in range(self.metric.learning_time()):
+            self._advance(iteration)
+        self._refreshes = False
+        self.z.release()
+
+    def step(self) -> None:
+        """Advance one iteration, with one message along each edge."""
+        if self._links.review_edges():
+            with self.network.setup():
+                self.metric.share(pack(self.metric.curvature))
+            self._take_up_metric()
+            self.z.least = math.inf  # new edges bring large corrections
+        self._advance(self.iteration)
+
+    def _advance(self, iteration: int) -> None:
+        if self._refreshes and self.metric.is_due(iteration):
+            self._refresh(iteration)
+        z = self.z
+        self.x = self._solve(self.centre, z.pull(self.centre))
+        self.centre += self.rho * (self.x - self.centre)
+        z.exchange(self.x, iteration)
+        if self._restarts:
+            self.node_restarts.after(iteration + 1, self.centre, self.prox_terms.forces)
+            self.edge_restarts.after(iteration + 1, z.newest, z.copy)
+
+    def _refresh(self, iteration: int) -> None:
+        self.prox_terms.rebalance(self.x, self.metric.proximal())
+        with self.network.setup():
+            self.metric.refresh(iteration, self.x, self.prox_terms.curvature(), self._dual_motion)
+        self._take_up_metric()
+
+    def _take_up_metric(self) -> None:
+        self.z.change_factors(self.metric.factors, self.x)
+        self.anchor = self.z.forces(self.x)
+        self.shed_rounding()  # the means so far are in the old factors' units
+        self.resumed()
+
+    def _dual_motion(self) -> Array:
+        move = self.z.forces(self.x) - self.anchor
+        return self.network.sum_edges(dots(move, move))
+
+    def shed_rounding(self) -> None:
+        self.node_restarts.skip_average()
+        self.edge_restarts.skip_average()
+
+    def resumed(self) -> None:
+        self.z.factors, self.z.frame = self.metric.factors, self.metric.estimate.frame
+        self._solve = self.metric.local_solver(self.prox_terms, self.rho, self.x)
+
+    def time_constant(self) -> float:
+        return self.metric.time_constant()
+
+    def _choices(self) -> dict[str, object]:
+        return self.metric.described()

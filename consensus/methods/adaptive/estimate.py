@@ -1,0 +1,187 @@
+"""The curvature H_i behind the preconditioned metric: measured at each node, blended among neighbours."""
+
+from __future__ import annotations
+
+from functools import partial
+from math import ceil, sqrt
+
+import numpy as np
+
+from consensus.arrays import Array, chunks, diagonal, plus
+from consensus.methods.adaptive.blending import Blending
+from consensus.methods.adaptive.directions import Spectrum
+from consensus.methods.adaptive.metric import pack, unpack
+from consensus.methods.problem import MetricKind, Problem
+from consensus.problem import curvature
+from consensus.problem.composite import Composite
+from consensus.problem.low_rank import Frame
+
+#: At a refresh, curvature falls to no less than this share of what it was, lest the steps overshoot.
+#: 0 saves 1% of the benchmark's rounds and doubles those from a far start; 0.2 costs 10%.
+MEMORY = 0.05
+#: Eigenvalues below this, on a unit diagonal, are rounding: the data do not reach those directions.
+NULL = 1e-11
+#: Curvature that the last third of the blending still raises this many times comes in distant patches.
+#: At 3, the benchmark's rounds grow by 7%.
+FRONT = 10.0
+#: The edges between patches would be too soft to pass on their pull, so this share is spread over the graph.
+#: From 0.1 to 0.6, the benchmark's rounds differ by 1%.
+SPREAD = 0.25
+#: Curvature that has not come in this many times the longest path's rounds is cut off by the schedule.
+PATIENCE = 20
+
+
+def _has_data(f: Composite) -> bool:
+    return bool(f.curved) or (f.loss is not None and not f.loss.constrains)
+
+
+def _is_coupled(f: Composite) -> bool:
+    return _has_data(f) or (f.square is not None and f.square.ndim == 3)
+
+
+def _is_uneven(f: Composite) -> bool:
+    return f.square is not None and f.square.shape[1] > 1
+
+
+def _is_rough(f: Composite) -> bool:
+    """Whether the curvature is only a guess, to be corrected from the motion."""
+    flat = not _has_data(f) and (f.others or (f.separable and f.square is None))
+    return bool(flat or (f.loss and f.loss.kinked))
+
+
+def _moves(f: Composite) -> bool:
+    return _is_rough(f) or bool(f.others or f.curved) or (f.loss is not None and not f.squares)
+
+
+def _is_opaque(f: Composite) -> bool:
+    """Whether a metric with entries off the diagonal would make the local solve much dearer."""
+    return bool(f.curved) or bool(f.loss and f.loss.kinked)
+
+
+def _rows_held(f: Composite) -> Array:
+    """Past 4 rows a coordinate, a node's curvature is as representative as it gets."""
+    if f.loss is None or f.loss.constrains:
+        return np.full(f.count, float(f.dim))
+    return np.minimum(f.loss.counts, 4.0 * f.dim)
+
+
+class CurvatureEstimate:
+    def __init__(self, problem: Problem) -> None:
+        self._problem, self._network, whole = problem, problem.network, problem.whole
+        flags = [whole.any(test) for test in (_is_uneven, _is_coupled, _moves, _is_rough, _is_opaque)]
+        rows, facts = whole.each(_rows_held), self._network.perfect.facts
+        *found, held = self._network.sum([*flags, rows.sum()])
+        uneven, coupled, self.moves, self.is_guess, opaque = map(bool, found)
+        large = whole.dim > curvature.FULL_DIMENSION
+        default: MetricKind = (
+            "full" if coupled and not large else "diagonal" if coupled or uneven else "scalar"
+        )
+        self.kind, self.frame = problem.metric or default, Frame.empty(whole.dim)
+        if self.kind == "low-rank" or (problem.metric is None and coupled and large and not opaque):
+            self.kind, self.frame = Spectrum(problem, problem.x0).choice(may_be_full=problem.metric is None)
+        self.blending = Blending(self._network)
+        self._empty, self._patchy = rows == 0, False
+        # Three rounds, and more where a node holds fewer than d/2 rows, until the blend has about full rank.
+        # Two thirds of a crossing of the graph keep that little beside the iterations themselves.
+        wanted = 3 * max(1.0, whole.dim * facts.nodes / (2 * max(held, 1)))
+        self._rounds = ceil(min(wanted, 1 + facts.crossing_time / 1.5)) if facts.edges else 0
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """Of one node's curvature."""
+        dim = self._problem.g.dim
+        return {"full": (dim, dim), "scalar": (1,)}.get(self.kind, (dim + self.frame.rank,))
+
+    def _own(self, x: Array, extra: Array | float = 0.0) -> Array:
+        """With `extra` times the identity added."""
+        measure = self.frame.measured if self.frame.rank else partial(curvature.metric, kind=self.kind)
+        total, extra = self._problem.whole.each(measure, x), self._problem.guesses[:, None] + extra
+        if self.frame.rank:
+            total[:, : -self.frame.rank] += extra
+            return total
+        return plus(total, extra) if extra.any() else total
+
+    def first(self, x: Array) -> Array:
+        """H at the start. Nodes without data take their neighbours' H, however far it has to travel."""
+        network, own = self._network, pack(self._own(x))
+        informed = own.any(axis=1) & ~self._empty
+        some, lacking = network.max([informed.any(), not informed.all()])
+        for _ in range(ceil(PATIENCE * network.facts.nodes * network.slowness) if some else 0):
+            if not lacking:
+                break
+            known = self.blending.from_informed(own, informed)
+            reached = ~informed & (known[:, -1] > 0)
+            own[reached] = known[reached, :-1] / known[reached, -1:]
+            informed |= reached
+            lacking = network.max([not informed.all()])[0]
+        self._empty = self._empty | ~own.any(axis=1)
+        own = self.blending.blended(own, 2 * self._rounds // 3)
+        ceiling = FRONT * network.slowness**3 * own  # lost rows make fronts too, which pass by themselves
+        own = self.blending.blended(own, ceil(self._rounds / 3))
+        if self._rounds > 2:
+            self._patchy = bool(network.max([not _below(own, ceiling, self.kind == "full")])[0])
+        return self.finished(own)
+
+    def again(
+        self, x: Array, old: Array, factor: Array, passengers: Array, extra: Array
+    ) -> tuple[Array, Array]:
+        """Packed H at x, where `old` was `factor` times H; and `passengers`, blended along with it.
+
+        `extra` is added to each node's own curvature.
+        """
+        before, own = pack(old) / factor, pack(self._own(x, extra / factor))
+        own = np.where((self._empty | ~own.any(axis=1))[:, None], before, own)
+        mixed = self.blending.blended(np.hstack([own, passengers]), ceil(self._rounds / 2))
+        return mixed[:, : own.shape[1]] + MEMORY * before, mixed[:, own.shape[1] :]
+
+    def finished(self, packed: Array) -> Array:
+        if self._patchy:
+            packed = (1 - SPREAD) * packed + SPREAD * self.blending.spread(packed)
+        return pack(_definite(unpack(packed, self.kind == "full")))
+
+    def condition(self) -> float:
+        """How much flatter than the metric the flattest direction may be."""
+        if self.kind != "scalar":
+            return 1.0
+        least, most = self._problem.curvatures
+        return sqrt(most / least) if least else 1.0
+
+
+def _below(lower: Array, upper: Array, full: bool) -> bool:
+    """Whether every packed matrix of `lower` is below that of `upper`, in all directions."""
+    if not full:
+        return bool((lower <= upper).all())
+    for part in chunks(len(lower), 2 * lower.shape[1]):
+        room, entries = unpack(upper[part] - lower[part], True), diagonal(unpack(lower[part], True))
+        try:
+            np.linalg.cholesky(plus(room, np.where(entries > 0, NULL * entries, 1)))
+        except np.linalg.LinAlgError:
+            return False
+    return True
+
+
+def _definite(stack: Array) -> Array:
+    """Give the directions that have no curvature the least that any other has, in place."""
+    for part in chunks(len(stack), stack[0].size):
+        entries = diagonal(stack[part])
+        least = np.where(entries > 0, entries, np.inf).min(axis=1, keepdims=True)
+        filled = np.where(entries > 0, entries, np.where(np.isfinite(least), least, 1))
+        if stack.ndim == 2:
+            stack[part] = filled
+        elif np.isfinite(stack[part]).all():
+            stack[part] = _without_null_space(plus(stack[part], filled - entries))
+    return stack
+
+
+def _without_null_space(matrices: Array) -> Array:
+    roots = np.sqrt(diagonal(matrices))
+    units = roots[:, :, None] * roots[:, None, :]
+    try:
+        np.linalg.cholesky(plus(matrices / units, np.full((1, 1), -NULL)))
+    except np.linalg.LinAlgError:
+        values, vectors = np.linalg.eigh(matrices / units)
+        least = np.where(values > NULL, values, np.inf).min(axis=1, keepdims=True)
+        lift = (least - values) * (values <= NULL)
+        extra = (vectors * lift[:, None, :]) @ vectors.swapaxes(1, 2)
+        return np.asarray(matrices + (extra + extra.swapaxes(1, 2)) / 2 * units)
+    return matrices

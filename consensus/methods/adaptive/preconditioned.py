@@ -1,0 +1,86 @@
+"""The same one exchange, over a Laplacian L_M whose edge weights are matrices made from curvature.
+
+xᵢ = argmin gᵢ(p) + hᵢ(p) + ⟨wᵢ, p⟩ + ½ ‖p − zᵢ‖²_{Pᵢ}
+w⁺ = w + ρ L_M (2x − z)
+z⁺ = z + ρ (x − z)
+
+This is over-relaxed PDHG on sqrt(L_M) in the norm of P. It converges when P − L_M is positive definite,
+which `metric.py` ensures at every node by itself.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from consensus.methods.adaptive.estimate import CurvatureEstimate
+from consensus.methods.adaptive.prox_terms import ProxTerms
+from consensus.methods.adaptive.refresh import NodeMetric
+from consensus.methods.adaptive.restarts import Restarts
+from consensus.methods.base import Method
+from consensus.methods.needs import PLAIN_GRAPH
+
+#: ρ. Slow modes gain in proportion to it, and the fastest decay only at the rate |1 − ρ|.
+#: 1.6 costs 2% of the benchmark's rounds, and 1.9 costs 7%.
+RELAXATION = 1.8
+#: A node that rests on a kink is such a fast mode, so problems with kinks relax less, which saves 6%.
+KINKED_RELAXATION = 1.5
+
+
+class Preconditioned(Method):
+    name = "preconditioned"
+    paper = "this project's, after Malitsky 2017 and Pock and Chambolle 2011"
+    weights = "metropolis"
+    needs = PLAIN_GRAPH
+    tunable = False
+    node_state = ("z", "w", "restarts.means", *NodeMetric.STATE, *ProxTerms.STATE)
+    shared_state = ("rho", *NodeMetric.SHARED_STATE)
+
+    def choose_steps(self, tau: float | None, lam: float | None) -> tuple[float, float]:
+        """tau only rescales the metric, and any positive value converges."""
+        if lam is not None:
+            raise self.problem.refusal("preconditioned has no lam: leave it out, or choose primal")
+        return tau or 1.0, 1.0
+
+    def start(self) -> None:
+        self.z, self.w = self.x.copy(), np.zeros(self.x.shape)
+        self.metric = NodeMetric(self.problem, CurvatureEstimate(self.problem), self.x, self.tau)
+        self.prox_terms = ProxTerms(
+            self.problem, self.metric.curvature, self.metric.estimate.kind == "scalar"
+        )
+        self.restarts = Restarts(self.network)
+        self.rho = KINKED_RELAXATION if self.metric.estimate.is_guess else RELAXATION
+        self._solve = self.metric.local_solver(self.prox_terms, self.rho, self.x)
+
+    def step(self) -> None:
+        """Advance one iteration, with one halo exchange."""
+        if self.metric.is_due(self.iteration):
+            self.prox_terms.rebalance(self.x, self.metric.proximal())
+            with self.network.setup():
+                self.metric.refresh(
+                    self.iteration,
+                    self.x,
+                    self.prox_terms.curvature(),
+                    lambda: self.metric.dual_motion(self.rho),
+                )
+            self._solve = self.metric.local_solver(self.prox_terms, self.rho, self.x)
+        z, w, rho = self.z, self.w, self.rho
+        x = self.x = self._solve(z, w)
+        u = 2 * x - z
+        self.metric.balancing.record(u)
+        self.metric.edges.add_laplacian(w, rho, u)
+        z += rho * (x - z)
+        self.restarts.after(self.iteration + 1, z, w, self.prox_terms.forces)
+
+    def shed_rounding(self) -> None:
+        self.w -= self.problem.mean(self.w)
+        self.restarts.skip_average()
+
+    def resumed(self) -> None:
+        self.metric.resumed()
+        self._solve = self.metric.local_solver(self.prox_terms, self.rho, self.x)
+
+    def time_constant(self) -> float:
+        return self.metric.time_constant()
+
+    def _choices(self) -> dict[str, object]:
+        return self.metric.described()

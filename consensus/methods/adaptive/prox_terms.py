@@ -1,0 +1,113 @@
+"""Terms known by their prox, without an inner loop.
+
+Each is one more node, joined to its owner by an edge that costs nothing and has the scalar metric c:
+
+x  = the local solve without them, with w + Σ y in place of w, and P + Σ c in place of P
+y⁺ = y + ρ (v − c prox_{φ/c}(v/c) − y),  where v = y + c (2x − z)
+
+The whole is still one splitting, so one pass per iteration is enough.
+"""
+
+from __future__ import annotations
+
+from operator import itemgetter
+
+import numpy as np
+
+from consensus.arrays import Array, norms
+from consensus.methods.problem import Problem
+from consensus.problem.composite import Composite
+from consensus.problem.low_rank import Metric, added, applied
+from consensus.problem.solvers import choice as solvers
+from consensus.problem.solvers.descent import Solver
+from consensus.problem.solvers.stepping import Near
+from consensus.problem.terms import Term
+
+#: The first c, over the geometric mean of H's eigenvalues. From 1 to 4, random problems took equally long.
+FIRST = 4.0
+#: c stays between these multiples of P's least and largest eigenvalue. Below, an idle term already costs
+#: nothing; above, a pressing one is already as good as exact.
+LOWEST, HIGHEST = 0.1, 100.0
+#: A refresh changes c by at most this factor, so a few refreshes cross the spectrum of raw features.
+MOST_CHANGE = 10.0
+
+
+class ProxTerms:
+    #: What a method that holds this as `prox_terms` has to save.
+    STATE = tuple(f"prox_terms.{name}" for name in ("forces", "stiffness", "anchor", "force_anchors"))
+
+    def __init__(self, problem: Problem, curvature: Array, scalar: bool) -> None:
+        self._whole = problem.whole
+        self._scalar = scalar
+        most = int(problem.largest(max(len(self._apart(f)) for _, f in self._whole.groups)))
+        self.forces = np.zeros((len(curvature), most, self._whole.dim))
+        self.force_anchors, self.anchor = (
+            self.forces.copy(),
+            problem.x0[:, : self._whole.dim * bool(most)].copy(),
+        )
+        self.stiffness = np.zeros((len(curvature), most))
+        if most:
+            self.stiffness += FIRST * np.exp(np.log(_eigenvalues(curvature)).mean(axis=1, keepdims=True))
+
+    def _apart(self, f: Composite) -> list[Term]:
+        """In a scalar metric, all but a lone term. In any other, polyhedral sets do better as rows."""
+        if not self._scalar:
+            return f.in_any_metric().others
+        return [] if f.closed_form else [term for term in f.terms if term.role == "other"]
+
+    def rebalance(self, x: Array, proximal: Array) -> None:
+        """Move each c towards the ratio of its force's motion to that of x."""
+        if self.stiffness.size:
+            moved = np.linalg.norm(self.forces - self.force_anchors, axis=2)
+            ratio = moved / np.maximum(norms(x - self.anchor), 1e-300)[:, None] / self.stiffness
+            values = _eigenvalues(proximal)
+            self.stiffness = np.clip(
+                self.stiffness * np.clip(np.sqrt(ratio), 1 / MOST_CHANGE, MOST_CHANGE),
+                LOWEST * values.min(axis=1, keepdims=True),
+                HIGHEST * values.max(axis=1, keepdims=True),
+            )
+            self.anchor, self.force_anchors = x, self.forces.copy()
+
+    def curvature(self) -> Array:
+        """A term that presses bends its node's function by about c, and the node's edges must follow."""
+        return np.asarray((self.stiffness * self.forces.any(axis=2)).sum(axis=1, keepdims=True))
+
+    def solver(self, proximal: Metric, relaxation: float, near: Near) -> Solver:
+        """(z, w) -> x, which also updates the forces."""
+        groups = self._whole.groups
+        return self._whole.joined(
+            [
+                self._solver(rows, f, proximal[rows], relaxation, near.mapped(itemgetter(rows)))
+                if len(groups) > 1
+                else self._solver(rows, f, proximal, relaxation, near)
+                for rows, f in groups
+            ]
+        )
+
+    def _solver(self, rows: Array, f: Composite, proximal: Metric, relaxation: float, near: Near) -> Solver:
+        terms = self._apart(f)
+        if not terms:
+            return solvers.recording_solver(f, proximal, near)
+        c = self.stiffness[rows, : len(terms)].T[:, :, None]
+        metric = added(proximal, c.sum(axis=0))
+        rest = f.only(lambda term: term not in terms)
+        rest.warm = f.warm
+        solve_rest = solvers.solver(rest, metric.copy(), near)
+
+        def solve(z: Array, w: Array | float) -> Array:
+            y = self.forces[rows, : len(terms)].swapaxes(0, 1)
+            pull = w + y.sum(axis=0)
+            x = solve_rest(z, pull)
+            v = y / c + (2 * x - z)
+            new = c * (v - [term.proxes(own, 1 / step) for term, own, step in zip(terms, v, c, strict=True)])
+            self.forces[rows, : len(terms)] = (y + relaxation * (new - y)).swapaxes(0, 1)
+            move = z - x
+            f.last_solve, f.warm["forces"] = lambda: (x, applied(metric, move) - pull + new.sum(axis=0)), new
+            return x
+
+        return solve
+
+
+def _eigenvalues(stack: Array) -> Array:
+    values = np.linalg.eigvalsh(np.nan_to_num(stack)) if stack.ndim == 3 else stack
+    return np.asarray(np.maximum(values, 1e-16 * values.max(axis=1, keepdims=True)))

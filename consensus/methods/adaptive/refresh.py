@@ -1,0 +1,122 @@
+"""The metric over the course of a run: made at the start, and refreshed where curvature moves with x."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from consensus.arrays import Array
+from consensus.methods.adaptive.balancing import Balancing
+from consensus.methods.adaptive.estimate import CurvatureEstimate
+from consensus.methods.adaptive.metric import EdgeMetric, edge_factor, pack
+from consensus.methods.adaptive.prox_terms import ProxTerms
+from consensus.methods.problem import MetricKind, Problem
+from consensus.problem.low_rank import Frame
+from consensus.problem.solvers.descent import Solver
+from consensus.problem.solvers.stepping import Near
+
+#: The iterations before which curvature is measured anew. The list is finite, so from some iteration
+#: on the metric is fixed and the theorem for a fixed metric applies.
+REFRESHES = frozenset(2**power for power in range(2, 15))
+#: In crossings of the graph: x says nothing new before the first, and until the second the dual leads
+#: whatever the metric.
+FIRST_REFRESH, FIRST_BALANCING = 1.5, 3.0
+#: An asynchronous run keeps the metric that it has after this many iterations, or more on a wide graph.
+LEAST_LEARNING = 32
+
+
+class AdaptiveMetric:
+    """A subclass says how the edges get their matrices."""
+
+    #: What a method that holds this as `metric` has to save.
+    STATE: tuple[str, ...] = tuple(
+        f"metric.{name}" for name in ("curvature", "point", "balancing.factor", "balancing.anchor")
+    )
+    SHARED_STATE = ("metric.choice",)
+    curvature: Array
+
+    def __init__(self, problem: Problem, estimate: CurvatureEstimate, x: Array, tau: float) -> None:
+        self._network, self.estimate, self._tau = problem.network, estimate, tau
+        self.balancing = Balancing(x, estimate.is_guess)
+        #: Where curvature was last measured, if it moves.
+        self.point = x if estimate.moves else np.zeros((len(x), 0))
+        self.share(estimate.first(x))
+
+    @property
+    def choice(self) -> tuple[MetricKind, Array, Array]:
+        return self.estimate.kind, self.estimate.frame.basis, self.estimate.frame.dual
+
+    @choice.setter
+    def choice(self, saved: tuple[MetricKind, Array, Array]) -> None:
+        self.estimate.kind, self.estimate.frame = saved[0], Frame(*saved[1:])
+
+    def described(self) -> dict[str, object]:
+        rank = self.estimate.frame.rank
+        return {"metric": self.estimate.kind, **({"rank": rank} if rank else {})}
+
+    def local_solver(self, prox_terms: ProxTerms, relaxation: float, x: Array) -> Solver:
+        near = Near(self.point if self.point.size else x, x)
+        return prox_terms.solver(self.estimate.frame.metric(self.proximal()), relaxation, near)
+
+    def share(self, packed: Array) -> None:
+        """Build the edges' matrices from this curvature."""
+        raise NotImplementedError
+
+    def proximal(self) -> Array:
+        """P, the metric of each node's local problem."""
+        raise NotImplementedError
+
+    def is_due(self, iteration: int) -> bool:
+        return self.estimate.moves and iteration in REFRESHES and self._after(iteration, FIRST_REFRESH)
+
+    def learning_time(self) -> int:
+        """The iterations that take in the first few refreshes."""
+        wanted = max(LEAST_LEARNING, FIRST_BALANCING * self._network.facts.crossing_time)
+        return 1 + min(k for k in REFRESHES if k >= min(wanted, max(REFRESHES))) if self.estimate.moves else 0
+
+    def refresh(self, iteration: int, x: Array, extra: Array, dual_motion: Callable[[], Array]) -> None:
+        """`dual_motion` gives each node's share of the multipliers' squared move since the last call."""
+        balancing, motion = self.balancing, np.zeros((len(x), 0))
+        if balancing.active:
+            motion = np.column_stack(
+                [dual_motion(), balancing.primal_motion(x, self.estimate.frame.metric(self.proximal()))]
+            )
+        measured, motion = self.estimate.again(x, self.curvature, balancing.factor, motion, extra)
+        if self._after(iteration, FIRST_BALANCING):
+            balancing.correct(motion)
+        self.point = x
+        self.share(self.estimate.finished(measured * balancing.factor))
+
+    def _after(self, iteration: int, crossings: float) -> bool:
+        return iteration >= crossings * self._network.perfect.facts.crossing_time * self._network.slowness
+
+    def time_constant(self) -> float:
+        facts = self._network.facts
+        return self.estimate.condition() * 4 * edge_factor(facts, self._tau) * facts.degree
+
+
+class NodeMetric(AdaptiveMetric):
+    """Each node keeps its neighbours' curvature, and no edge has a matrix of its own."""
+
+    STATE = (*AdaptiveMetric.STATE, "metric.balancing.sent")
+
+    def resumed(self) -> None:
+        if self.curvature.shape[1:] != self.estimate.shape:  # 0.1.0 saved no choice, and had a diagonal here
+            nothing = np.zeros((self.curvature.shape[1], 0))
+            self.choice = "diagonal", nothing, nothing
+        self.share(pack(self.curvature))
+
+    def share(self, packed: Array) -> None:
+        self.edges = EdgeMetric(
+            self._network, packed, self.estimate.kind == "full", self.estimate.frame, self._tau
+        )
+        self.curvature = self.edges.own
+
+    def proximal(self) -> Array:
+        return self.edges.proximal()
+
+    def dual_motion(self, relaxation: float) -> Array:
+        """One exchange."""
+        sent, self.balancing.sent = self.balancing.sent, np.zeros(self.balancing.sent.shape)
+        return self.edges.energies(relaxation * sent)  # w moved by L_M of this

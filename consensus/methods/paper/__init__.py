@@ -1,0 +1,1 @@
+"""The methods of Malitsky's paper, their baseline, and the rule for their steps."""

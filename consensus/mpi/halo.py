@@ -1,0 +1,169 @@
+"""The transport over MPI ranks: one message per pair of neighbouring ranks per exchange."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cached_property
+from time import perf_counter
+from typing import Literal
+
+import numpy as np
+from mpi4py import MPI
+
+from consensus.arrays import Array
+from consensus.mpi.mailbox import Mailbox
+from consensus.mpi.watchdog import Watchdog
+from consensus.network.routes import Route
+from consensus.network.transport import Transport
+from consensus.topology.partition import Block
+
+HALO_TAG, MULTICAST_TAG = 1, 2
+
+
+class _Plan:
+    """Buffers and persistent requests for rows of one width and type. They travel as plain bytes."""
+
+    def __init__(self, comm: MPI.Comm, route: Route, like: Array) -> None:
+        self.buffer = np.empty((route.rows, like.shape[1]), like.dtype)
+        self.own = self.buffer[: len(like)]
+        self.requests = [
+            comm.Recv_init(self.buffer[rows].view(np.uint8), peer, HALO_TAG)
+            for peer, rows in route.receives.items()
+        ]
+        self.packing: list[tuple[Array, Array]] = []
+        self.messages, self.bytes = len(route.sends), 0
+        for peer, rows in route.sends.items():
+            if (np.diff(rows) == 1).all():  # adjacent rows are sent from where they lie
+                outgoing = self.own[rows[0] : rows[-1] + 1]
+            else:
+                outgoing = np.empty((len(rows), like.shape[1]), like.dtype)
+                self.packing.append((rows, outgoing))
+            self.requests.append(comm.Send_init(outgoing.view(np.uint8), peer, HALO_TAG))
+            self.bytes += outgoing.nbytes
+        self._peers = [*route.receives, *route.sends]
+
+    def awaited(self) -> set[int]:
+        return {peer for peer, request in zip(self._peers, self.requests, strict=True) if not request.Test()}
+
+
+class HaloTransport(Transport):
+    """Talks on a communicator of its own, so the caller's traffic never meets ours."""
+
+    def __init__(self, block: Block, comm: MPI.Intracomm, watchdog: Watchdog) -> None:
+        self._watchdog, self._wait = watchdog, watchdog.wait
+        peers = list(block.sends)
+        # Reordering has hung neighbour communication (open-mpi/ompi 8939).
+        self._comm = comm.Create_dist_graph_adjacent(peers, peers, reorder=False)
+        self.ranks, self._block = comm.Get_size(), block
+        self._plans: dict[tuple[Route, int, np.dtype[np.generic]], _Plan] = {}
+
+    def swap(self, route: Route, rows: Array) -> Array:
+        key = route, rows.shape[1], rows.dtype
+        plan = self._plans.get(key)
+        if plan is None:
+            plan = self._plans[key] = _Plan(self._comm, route, rows)
+        plan.own[...] = rows
+        for chosen, outgoing in plan.packing:
+            plan.own.take(chosen, axis=0, out=outgoing, mode="clip")
+        started = perf_counter()
+        # For a few requests, one call each is quicker than Startall and Testall, which copy the list.
+        for request in plan.requests:
+            request.Start()
+        for request in plan.requests:
+            if not request.Test():
+                self._wait(request, plan.awaited)
+        self.waited += perf_counter() - started
+        self.messages += plan.messages
+        self.bytes += plan.bytes
+        return plan.buffer
+
+    def swap_some(self, route: Route, rows: Array, lengths: Array) -> Array:
+        every, used = (
+            np.zeros((route.rows, rows.shape[1]), np.uint8),
+            np.arange(rows.shape[1]) < lengths[:, None],
+        )
+        every[: len(rows)] = rows
+        incoming = {peer: np.empty(lengths[part].sum(), np.uint8) for peer, part in route.receives.items()}
+        outgoing = {peer: rows[chosen][used[chosen]] for peer, chosen in route.sends.items()}
+        self._swap_buffers(incoming, outgoing)
+        for peer, part in route.receives.items():
+            every[part][used[part]] = incoming[peer]
+        return every
+
+    def swap_chosen(self, route: Route, rows: Array, chosen: Array) -> Array:
+        if rows.shape[1] and np.count_nonzero(chosen) == len(chosen):
+            return self.swap(route, rows)
+        every = np.zeros((route.rows, rows.shape[1]), np.uint8)
+        every[: len(rows)] = rows
+        # The rows that come are packed at the start of their part, and spread out afterwards.
+        incoming = {
+            peer: every[part][: np.count_nonzero(chosen[part])] for peer, part in route.receives.items()
+        }
+        outgoing = {peer: rows.take(own[chosen[own]], axis=0) for peer, own in route.sends.items()}
+        self._swap_buffers(incoming, outgoing)
+        for peer, part in route.receives.items():
+            if 0 < len(incoming[peer]) < part.stop - part.start:
+                packed = incoming[peer].copy()
+                every[part] = 0
+                every[part][chosen[part]] = packed
+        return every
+
+    def _swap_buffers(self, incoming: dict[int, Array], outgoing: dict[int, Array]) -> None:
+        started, comm = perf_counter(), self._comm
+        requests = [(peer, comm.Irecv(rows, peer, HALO_TAG)) for peer, rows in incoming.items() if rows.size]
+        for peer, rows in outgoing.items():
+            if rows.size:
+                requests.append((peer, comm.Isend(rows, peer, HALO_TAG)))
+                self.messages += 1
+                self.bytes += rows.size
+        for _, request in requests:
+            if not request.Test():
+                self._wait(request, lambda: {peer for peer, other in requests if not other.Test()})
+        self.waited += perf_counter() - started
+
+    @cached_property
+    def _listeners(self) -> dict[int, list[int]]:
+        """For each node here, the other ranks that hold a neighbour of it."""
+        listeners: dict[int, list[int]] = {}
+        for peer, rows in self._block.sends.items():
+            for node in self._block.nodes[rows].tolist():
+                listeners.setdefault(node, []).append(peer)
+        return listeners
+
+    @cached_property
+    def _speakers(self) -> dict[int, int]:
+        """The rank of each node of the halo."""
+        every = np.r_[self._block.nodes, self._block.halo]
+        return {node: peer for peer, part in self._block.receives.items() for node in every[part].tolist()}
+
+    def multicast(self, node: int, message: Array) -> Array:
+        # Blocking calls cannot deadlock here: every rank walks the same order of speakers.
+        started = perf_counter()
+        if node in self._speakers:
+            message = np.empty_like(message)
+            self._wait_for(self._comm.Irecv, message, self._speakers[node])
+        for peer in self._listeners.get(node, ()):
+            self._wait_for(self._comm.Isend, message, peer)
+            self.messages += 1
+            self.bytes += message.nbytes
+        self.waited += perf_counter() - started
+        return message
+
+    def _wait_for(self, call: Callable[[Array, int, int], MPI.Request], message: Array, peer: int) -> None:
+        self._wait(call(message.view(np.uint8), peer, MULTICAST_TAG), lambda: [peer])
+
+    def reduce(self, values: Array, operation: Literal["sum", "max"]) -> Array:
+        started = perf_counter()
+        self._wait(self._comm.Iallreduce(MPI.IN_PLACE, values, MPI.SUM if operation == "sum" else MPI.MAX))
+        self.waited += perf_counter() - started
+        return values
+
+    def mailbox(self) -> Mailbox:
+        return Mailbox(self._comm, list(self._block.sends), self._watchdog)
+
+    def close(self) -> None:
+        for plan in self._plans.values():
+            for request in plan.requests:
+                request.Free()
+        self._plans.clear()
+        self._comm.Free()

@@ -1,0 +1,1 @@
+"""The local solvers. `choice` picks one for each kind of sum."""
