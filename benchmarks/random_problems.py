@@ -1,8 +1,10 @@
 """Small random problems over all the terms, sets and graphs, judged against Clarabel.
 
 python benchmarks/random_problems.py [COUNT] [FIRST_SEED] [SECONDS_EACH]
+python benchmarks/random_problems.py networks [COUNT] [FIRST_SEED] [SECONDS_EACH]
 
 Each is drawn at unit scale, where the oracle solves it, and handed to `solve` in other units.
+With `networks`, each also gets a random mix of codecs, faults, schedules, directions, asynchrony and relays.
 """
 
 import sys
@@ -12,6 +14,7 @@ from dataclasses import dataclass
 from time import perf_counter
 
 import cvxpy as cp
+import networkx as nx
 import numpy as np
 from common import print_table
 from joblib import Parallel, delayed
@@ -35,6 +38,9 @@ LOSSES = (
 )
 PENALTIES = ("l1", "ridge", "groups")
 SETS = ("box", "ball", "half", "affine", "simplex", "polyhedron")
+CODECS = ("float32", "float16", "bits:2", "bits:4", "qsgd:1", "qsgd:3", "sign", "top:1", "random:1")
+FAULTS = ("loss:0.1", "loss:0.4", "burst:0.1", "burst:0.3", "sleep:0.2", "delay:1", "delay:2", "delay:3")
+SCHEDULES = ("matchings", "gossip", "random:0.5")
 #: How far a `converged` answer may miss the oracle's objective and the constraints, at unit scale.
 ALLOWED = 1e-5
 
@@ -91,7 +97,7 @@ class Drawer:
 
 @dataclass
 class Drawn:
-    graph: str
+    graph: object
     functions: list
     oracle: cp.Problem
     drawer: Drawer
@@ -123,13 +129,55 @@ def draw(seed: int) -> Drawn:
     )
 
 
-def judge(seed: int, seconds: float, method: str | None = None) -> tuple[str, str, float, int]:
+def draw_directed(seed: int) -> Drawn:
+    """What the methods for one-way edges take: smooth losses, and the same other terms at every node."""
+    drawer = Drawer(seed)
+    rng, nodes = drawer.rng, int(drawer.rng.integers(3, 9))
+    shared = [drawer.term(kind) for kind in rng.choice(["l1", "box", "ball", "groups"], rng.integers(2))]
+    functions, objective, constraints = [], 0, [c for _, _, listed in shared for c in listed]
+    loss = str(rng.choice(["squares", "logistic", "huber", "quadratic", "centre"]))
+    for node in range(nodes):
+        terms = shared + ([] if node and rng.random() < 0.15 else [drawer.term(loss), drawer.term("ridge")])
+        functions.append(drawer.height * sum(ours for ours, _, _ in terms) if terms else None)
+        objective += sum(value for _, value, _ in terms)
+    graph = nx.cycle_graph(nodes, nx.DiGraph)
+    graph.add_edges_from(
+        (i, j) for i, j in rng.integers(nodes, size=(rng.integers(nodes), 2)).tolist() if i != j
+    )
+    return Drawn(graph, functions, cp.Problem(cp.Minimize(objective), constraints), drawer, {loss})
+
+
+def draw_network(seed: int) -> dict:
+    """Any mix of conditions that some method can serve."""
+    rng = np.random.default_rng([seed, 1])
+    directed, faults = (
+        rng.random() < 0.2,
+        [str(fault) for fault in rng.choice(FAULTS, rng.integers(3), replace=False)],
+    )
+    loses = any(fault.startswith(("loss", "burst")) for fault in faults)
+    options = {
+        "faults": list({fault.partition(":")[0]: fault for fault in faults}.values()),
+        "directed": bool(directed),
+        "compress": str(rng.choice(CODECS)) if rng.random() < 0.5 and not (directed and loses) else None,
+        "schedule": str(rng.choice(SCHEDULES)) if rng.random() < 0.4 else None,
+        "asynchronous": bool(not directed and rng.random() < 0.25),
+    }
+    repeats = options["schedule"] in (None, "matchings") and not options["asynchronous"]
+    return options | {"seed": seed, "stopping": "neighbours" if repeats and rng.random() < 0.2 else "global"}
+
+
+def judge(
+    seed: int, seconds: float, method: str | None = None, networks: bool = False
+) -> tuple[str, str, float, int]:
     """Our status; right, false, open or refused; the seconds and the iterations."""
-    drawn = draw(seed)
+    options = draw_network(seed) if networks else {}
+    drawn = draw_directed(seed) if options.get("directed") else draw(seed)
     oracle, drawer, began = drawn.oracle, drawn.drawer, perf_counter()
     try:
         with muted():
-            result = consensus.solve(drawn.graph, drawn.functions, method, dim=drawer.dim, time_limit=seconds)
+            result = consensus.solve(
+                drawn.graph, drawn.functions, method, dim=drawer.dim, time_limit=seconds, **options
+            )
     except consensus.InputError as error:  # two boxes on one node that do not meet
         if "empty" not in str(error):
             raise
@@ -166,9 +214,11 @@ def _has_no_minimizer(oracle: cp.Problem, z: cp.Variable) -> bool:
 
 
 if __name__ == "__main__":
-    count, first, seconds = (float(word) for word in [*sys.argv[1:], *("500", "0", "1")[len(sys.argv) - 1 :]])
+    networks = sys.argv[1:2] == ["networks"]
+    given, usual = sys.argv[1 + networks :], ("300", "0", "5") if networks else ("500", "0", "1")
+    count, first, seconds = map(float, [*given, *usual[len(given) :]])
     seeds = range(int(first), int(first + count))
-    found = Parallel(2)(delayed(judge)(seed, seconds) for seed in seeds)
+    found = Parallel(2)(delayed(judge)(seed, seconds, networks=networks) for seed in seeds)
     tally = Counter((status, verdict) for status, verdict, _, _ in found)
     print_table(["status", "verdict", "problems"], ([*key, number] for key, number in sorted(tally.items())))
     times = [took for _, verdict, took, _ in found if verdict == "right"]

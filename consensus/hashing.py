@@ -7,15 +7,18 @@ import numpy as np
 from consensus.arrays import Array, Matrix, chunks, is_sparse
 
 #: 2⁶⁴ over the golden ratio, which spreads consecutive counters.
-GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+GOLDEN = 0x9E3779B97F4A7C15
 
 
 def mixed(keys: Array, counters: Array | int) -> Array:
     """SplitMix64 (Steele, Lea and Flood 2014): 64 random-looking bits for each key and counter."""
-    z = keys + (np.atleast_1d(counters).astype(np.uint64) + np.uint64(1)) * GOLDEN
-    z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
-    z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-    return np.asarray(z ^ (z >> np.uint64(31)))
+    if isinstance(counters, np.ndarray):
+        z = keys + (np.atleast_1d(counters).astype(np.uint64) + 1) * GOLDEN
+    else:
+        z = np.atleast_1d(keys) + (int(counters) + 1) * GOLDEN % 2**64
+    z = (z ^ (z >> 30)) * 0xBF58476D1CE4E5B9
+    z = (z ^ (z >> 27)) * 0x94D049BB133111EB
+    return np.asarray(z ^ (z >> 31))
 
 
 def uniform(hashes: Array) -> Array:

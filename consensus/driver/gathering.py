@@ -1,4 +1,4 @@
-"""Watching ranks that do not wait for each other, by reductions that go on beside their steps."""
+"""Maxima over all nodes, for the observers: by a reduction, beside the steps, or along the messages."""
 
 from __future__ import annotations
 
@@ -10,98 +10,127 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from consensus.arrays import Array, norms
-from consensus.driver.inputs import Inputs
+from consensus.arrays import Array
 from consensus.driver.loop import POLL_SECONDS, Loop, Request
 from consensus.driver.result import Status
-from consensus.driver.stopping.meters import Reading
-from consensus.driver.stopping.observer import StoppingTest
-from consensus.methods import Method
 from consensus.network.base import Network
-from consensus.network.conditions.pace import FreeLinks
+from consensus.network.flood import Flood
 from consensus.network.ledger import Communication
-from consensus.network.substitution import links_of
+from consensus.network.tally import KINDS
 
-#: Steps of a rank between its answers. Fewer would tell little of the motion.
+#: Steps between the answers of a rank that is out of step. Fewer would tell little of the motion.
 STEPS = 10
 
 
-class Answers(NamedTuple):
+class Maxima(NamedTuple):
+    """Every process holds them alike."""
+
     iteration: int  # of the slowest rank
-    maxima: Array
+    values: Array
+    spread: float  # a bound on the distance between any two rows of x
     sent: Communication
 
 
-class Surveys:
-    """A survey ends once every rank has answered it. Each rank then draws the same conclusion."""
+#: Gives columns of figures, and x. Both have a row per node, or x has no column.
+Figures = Callable[[], tuple[Array, Array]]
+Judge = Callable[[Maxima], Status | None]
 
-    def __init__(self, network: Network, *, counted: bool) -> None:
-        links = links_of(network)
-        assert isinstance(links, FreeLinks)
-        self._links, self._channel, self._counted = links, network.channel, counted
-        self._open: Any = None
-        self._answered, self._answered_at, self._was_slowest = 0, perf_counter(), True
 
-    def poll(self, loop: Loop, figures: Callable[[], Array]) -> Answers | None:
-        """The slowest rank takes no step past the cap, unless it turns out that another is behind it."""
-        at_cap = self._was_slowest and loop.iteration >= loop.cap
-        overdue = perf_counter() - self._answered_at > POLL_SECONDS
-        if self._open is None and (at_cap or overdue or loop.iteration >= self._answered + STEPS):
-            self._answered, self._answered_at = loop.iteration, perf_counter()
-            head = [-loop.iteration, self._channel.ledger.exchanges, loop.request()]
-            own = np.nan_to_num(np.r_[head, figures()], nan=np.inf, posinf=np.inf)  # MPI may drop a NaN
-            unsettled = self._channel.tally.unsettled()
-            self._open = self._links.mailbox.survey(
-                own, np.zeros(2) if unsettled is None else unsettled[:2].copy()
-            )
-        if self._open is None or not self._open.is_done(wait=at_cap):
-            return None
-        survey, self._open, ledger = self._open, None, self._channel.ledger
-        for numbers in (survey.maxima, survey.sums) if self._counted else ():
-            self._channel.count_reduction(numbers)
-        (behind, exchanges, request), (messages, sent) = map(int, survey.maxima[:3]), map(int, survey.sums)
-        self._was_slowest, loop.agreed = self._answered == -behind, Request(request)
-        totals = replace(
-            ledger, exchanges=exchanges, messages=ledger.messages + messages, bytes=ledger.bytes + sent
-        )
-        return Answers(-behind, survey.maxima[3:], totals)
+class Gathering:
+    """By a reduction that all ranks wait for. It also shares their requests."""
 
-    def watch(
-        self, loop: Loop, figures: Callable[[], Array], judge: Callable[[Answers], Status | None]
-    ) -> Status | None:
-        while answers := self.poll(loop, figures):
-            status = judge(answers) or (Status.MAX_ITER if answers.iteration >= loop.cap else None)
+    #: The fewest iterations between two gatherings that say something of the motion.
+    least_span = 1
+
+    def __init__(self, network: Network, counted: bool) -> None:
+        self._network, self._channel, self._counted = network, network.channel, counted
+
+    def due(self, iteration: int, wanted: int) -> int:
+        return wanted
+
+    def watch(self, loop: Loop, figures: Figures, judge: Judge) -> Status | None:
+        found = self._network.transport.reduce(self._packed(loop, figures), "max")
+        self._channel.settle()
+        return judge(self._unpacked(loop, loop.iteration, found, self._channel.ledger))
+
+    def _packed(self, loop: Loop, figures: Figures) -> Array:
+        values, x = figures()
+        self._dim, own = x.shape[1], np.r_[loop.request(), values.max(axis=0), x.max(axis=0), -x.min(axis=0)]
+        return np.asarray(np.nan_to_num(own, nan=np.inf, posinf=np.inf))  # MPI's maximum may drop a NaN
+
+    def _unpacked(self, loop: Loop, iteration: int, found: Array, sent: Communication) -> Maxima:
+        if self._counted:
+            self._channel.count_reduction(found.nbytes)
+        loop.agreed, end = max(loop.agreed, Request(int(found[0]))), len(found) - 2 * self._dim
+        widths = found[end : end + self._dim] + found[end + self._dim :]
+        return Maxima(iteration, found[1:end], math.sqrt(widths.dot(widths)), sent)
+
+
+class BesideSteps(Gathering):
+    """For ranks that are out of step. A gathering ends once each has answered, and all then judge alike."""
+
+    least_span = STEPS
+    _open: Any = None
+    _answered, _answered_at, _was_slowest = 0, 0.0, True
+
+    def due(self, iteration: int, wanted: int) -> int:
+        return iteration + 1
+
+    def watch(self, loop: Loop, figures: Figures, judge: Judge) -> Status | None:
+        while maxima := self._poll(loop, figures):
+            status = judge(maxima) or (Status.MAX_ITER if maxima.iteration >= loop.cap else None)
             if status or loop.agreed or not (self._was_slowest and loop.iteration >= loop.cap):
                 return status
         return None
 
+    def _poll(self, loop: Loop, figures: Figures) -> Maxima | None:
+        """The slowest rank takes no step past the cap, unless it turns out that another is behind it."""
+        channel, at_cap = self._channel, self._was_slowest and loop.iteration >= loop.cap
+        overdue = perf_counter() - self._answered_at > POLL_SECONDS
+        if self._open is None and (at_cap or overdue or loop.iteration >= self._answered + STEPS):
+            self._answered, self._answered_at, counts = (
+                loop.iteration,
+                perf_counter(),
+                channel.tally.unsettled(),
+            )
+            own = np.r_[-loop.iteration, channel.ledger.exchanges, self._packed(loop, figures)]
+            self._open = channel.transport.start_reducing(
+                own, np.zeros(len(KINDS)) + (0 if counts is None else counts)
+            )
+        if self._open is None or not self._open.is_done(wait=at_cap):
+            return None
+        found, sent, self._open = self._open.maxima, channel.with_totals(self._open.sums), None
+        self._was_slowest = self._answered == -found[0]
+        return self._unpacked(loop, -int(found[0]), found[2:], replace(sent, exchanges=int(found[1])))
 
-class FreeStoppingTest(StoppingTest):
-    """The ranks meet only to test a point that looks final."""
 
-    def __init__(self, method: Method, tol: float, inputs: Inputs) -> None:
-        super().__init__(method, tol, inputs)
-        self._surveys = Surveys(method.network, counted=True)
+class AlongMessages(Gathering):
+    """With no global call. The maxima come some iterations later, and at the same one everywhere."""
 
-    def due(self, iteration: int) -> int:
-        return iteration + 1
+    def due(self, iteration: int, wanted: int) -> int:
+        return wanted if self._channel.flood is None else iteration + 1
 
-    def observe(self, loop: Loop) -> Status | None:
-        return self._surveys.watch(loop, self._figures, lambda answers: self._conclude(loop, answers))
+    def watch(self, loop: Loop, figures: Figures, judge: Judge) -> Status | None:
+        network, flood = self._network, self._channel.flood
+        if flood is None:
+            (values, x), period = figures(), network.conditions.schedule.facts.period or 1
+            own = np.column_stack([np.full(len(x), float(loop.request())), values])
+            flood = self._channel.flood = Flood(network.graph, period, x, own)
+            self._started, self._rounds = loop.iteration, network.ledger.exchanges
+            return None
+        if network.ledger.exchanges == self._rounds:  # the method sent nothing that it could ride on
+            network.exchange(np.zeros((network.rows, 0)))
+        self._rounds = network.ledger.exchanges
+        if flood.active:
+            return None
+        (gap, request), self._channel.flood = flood.maxima[:2].tolist(), None
+        loop.agreed = max(loop.agreed, Request(int(request)))
+        self._channel.settle()
+        return judge(Maxima(self._started, flood.maxima[2:], gap * network.facts.reach, network.ledger))
 
-    def _figures(self) -> Array:
-        x = self._answer = self._method.x.copy()
-        return np.asarray(np.r_[norms(x - self._meter.anchor).max(), norms(x).max(), x.max(0), -x.min(0)])
 
-    def _conclude(self, loop: Loop, answers: Answers) -> Status | None:
-        (change, size), meter, self._totals = answers.maxima[:2].tolist(), self._meter, answers.sent
-        widths = np.add(*np.split(answers.maxima[2:], 2))
-        if self._closes_window(answers.iteration):
-            meter.anchor, meter.drift = self._answer, (self._answer - meter.anchor).sum(axis=0, keepdims=True)
-        return self._judge(loop, Reading(answers.iteration, math.sqrt(widths.dot(widths)), change, size, 0))
-
-    def _closes_window(self, iteration: int) -> bool:
-        return iteration - self._anchored_at >= STEPS and super()._closes_window(iteration)
-
-    def _sent(self) -> Communication:
-        return self._totals
+def gathering(network: Network, *, counted: bool, by_neighbours: bool = False) -> Gathering:
+    kind = (
+        BesideSteps if network.conditions.pace.ranks_drift else AlongMessages if by_neighbours else Gathering
+    )
+    return kind(network, counted)

@@ -79,13 +79,11 @@ class Loop:
         wanted = (
             options.stopping == "global" or options.checkpoint is not None or options.time_limit is not None
         )
-        network = method.network
-        if wanted and network.transport.ranks > 1 and not network.runs_free:
+        conditions = method.network.conditions
+        if wanted and not conditions.pace.ranks_drift:
             self._observers = [Poll(), *observers]
         self.divergence = Divergence(method)
-        usual = (
-            DEFAULT_ITERATIONS * method._sweep() * (round(network.slowness) if network.asynchronous else 1)
-        )
+        usual = DEFAULT_ITERATIONS * method._sweep() * round(conditions.pace.hop_time)
         self.cap = usual if options.max_iter is None else int(options.max_iter)
         self.agreed = Request.NONE
         self.asked_to_stop = False
@@ -126,7 +124,7 @@ class Loop:
     def _iterate(self) -> Status:
         network = self.method.network
         # Out of step, the cap is on the slowest rank, and an observer ends the run.
-        cap = sys.maxsize if network.runs_free and self.iteration < self.cap else self.cap
+        cap = sys.maxsize if network.conditions.pace.ranks_drift and self.iteration < self.cap else self.cap
         while self.iteration < cap:
             dues = [observer.due(self.iteration) for observer in self._observers]
             # A process alone has nobody to agree with, so it can stop after any iteration.

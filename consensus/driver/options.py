@@ -24,6 +24,7 @@ from consensus.network.conditions.pace import parse_speeds
 from consensus.options import check, option, rows
 from consensus.topology.graph import Graph
 from consensus.topology.partition import Partition
+from consensus.topology.scheduled import ScheduleFacts
 from consensus.topology.weights import WEIGHTS
 
 DEFAULT_ITERATIONS = 100_000
@@ -151,7 +152,7 @@ class Options:
 
     def with_method(self, method: MethodSpec | None = None, folder: Path | None = None) -> Options:
         """These options for one method, whose own settings win. `folder` is where its file is looked for."""
-        spec = method or self.method or self.default_method
+        spec = method or self.method or self.usual_methods[0]
         chosen, settings = parse_method(spec, PER_METHOD, folder)
         options = replace(self, method=chosen, **settings)
         return replace(
@@ -161,33 +162,43 @@ class Options:
             faults=fault.parse_faults(options.faults),
             schedule=schedules.parse_schedule(options.schedule, folder),
             speeds=parse_speeds(options.speeds),
-        )._checked()
+        )
 
-    def _checked(self) -> Options:
-        others = [name for name in ("faults", "schedule", "directed") if getattr(self, name)]
-        if self.asynchronous and others:
-            raise InputError(
-                f"an asynchronous run has a fixed two-way graph and no rounds for faults to strike in: "
-                f"leave out one of --asynchronous and --{others[0]}"
-            )
-        if self.stopping != "global" and (self.schedule or self.directed or self.asynchronous):
-            raise InputError(
-                "the neighbours' stopping signal needs every edge both ways in every round: "
-                "leave out --stopping"
-            )
-        return self
+    def require_servable(self, schedule: ScheduleFacts, nodes: int, ranks: int) -> None:
+        """Refuse the few combinations of conditions that no method can serve."""
+        speeds, by_neighbours = (
+            parse_speeds(self.speeds) if self.asynchronous else None,
+            self.stopping != "global",
+        )
+        unservable = {
+            "an asynchronous run needs answers along every edge, which one-way edges cannot carry: leave out "
+            "one of --asynchronous and --directed": self.asynchronous and schedule.one_way,
+            "ranks that are out of step cannot ask a schedule's function together: give its rounds as a list "
+            "or a file, or run in one process": self.asynchronous and schedule.foreseen and ranks > 1,
+            "nodes that are out of step have no common iteration at which the neighbours' signal could stop "
+            "them: leave out --stopping": self.asynchronous and by_neighbours,
+            "under a schedule that does not repeat, no node can know when the neighbours' signal has reached "
+            "all: leave out --stopping": by_neighbours and not schedule.period,
+            "real ranks have their own speeds: leave out --speeds, or run in one process": speeds
+            and ranks > 1,
+            f"speeds has {len(speeds or ())} numbers: give one for each of the {nodes} nodes": speeds
+            and len(speeds) != nodes,
+        }
+        for reason in (reason for reason, applies in unservable.items() if applies):
+            raise InputError(reason)
 
     @property
-    def untuned_method(self) -> str:
-        plain = all(_is_none(value) for value in (self.compress, self.schedule)) and not self.asynchronous
-        perfect = plain and fault.parse_faults(self.faults) is None
-        return "push-pull" if self.directed else "preconditioned" if perfect else "edgewise"
-
-    @property
-    def default_method(self) -> str:
-        """The paper's, if a step is given and the network allows it."""
-        plain = _is_none(self.schedule) and not (self.directed or self.asynchronous)
-        return "primal" if self.has_steps and plain else self.untuned_method
+    def usual_methods(self) -> tuple[str, list[str]]:
+        """The default method on this network, and the methods that `compare` runs by default."""
+        if self.directed:
+            return "push-pull", ["push-pull", "push-diging"]
+        if self.asynchronous:
+            return "edgewise", ["relaxed-admm", "edgewise"]
+        if not _is_none(self.schedule):
+            return "edgewise", ["gradient-tracking", "relaxed-admm", "edgewise"]
+        perfect = _is_none(self.compress) and fault.parse_faults(self.faults) is None
+        default = "primal" if self.has_steps else "preconditioned" if perfect else "edgewise"
+        return default, ["primal", "pdhg", default]
 
     @property
     def conditions(self) -> dict[str, Any]:

@@ -17,10 +17,16 @@ from consensus.errors import log, muted
 from consensus.formats.graphs import GraphSource
 from consensus.formats.schedules import Oracle, Schedule, lay_out, parse_schedule
 from consensus.mpi.team import Team
-from consensus.network.base import GraphFacts, Network
-from consensus.network.conditions.schedule import Timetable
+from consensus.network.base import Network
+from consensus.network.channel import Channel
+from consensus.network.conditions import Conditions
+from consensus.network.conditions.compression import parse_codec
+from consensus.network.conditions.faults import Faults, parse_faults
+from consensus.network.conditions.pace import FreePace, Pace, SimulatedPace, parse_speeds
+from consensus.network.conditions.schedule import AlwaysUp, OnSchedule
+from consensus.network.graph import GraphFacts, LocalGraph
 from consensus.topology import partition as parts
-from consensus.topology.distances import diameter_range
+from consensus.topology.distances import longest_way
 from consensus.topology.graph import Graph
 from consensus.topology.mixing import pushing, round_norm
 from consensus.topology.scheduled import LocalSchedule, Scheduled
@@ -72,39 +78,39 @@ class Placement:
         assert self.graph is not None
         return self.graph
 
-    def network(self, weights: str | None = None, *, measure_reach: bool = False) -> Network:
-        """A new perfect network with an empty ledger. The caller closes it."""
-        weights = weights or "unit"
-        if weights not in self._plans:
-            self._plans[weights] = self.team.deal(lambda: self._plan(weights, measure_reach))
-        return self._network(self._plans[weights])
-
     def network_for(self, options: Options) -> Network:
-        """The same for one run, with a timetable if its edges are not all up both ways."""
-        schedule, pushes = parse_schedule(options.schedule), options.method_class._pushes
-        if not (schedule or options.directed or pushes):
-            return self.network(options.weights, measure_reach=options.stopping != "global")
-        key = options.weights or "unit", schedule, pushes
+        """A new network with an empty ledger, under the conditions of one run. The caller closes it."""
+        schedule = parse_schedule(options.schedule)
+        pushes = options.method is not None and options.method_class._pushes
+        key = options.weights or "unit", schedule, options.directed, pushes, options.stopping != "global"
         if key not in self._plans:
-            self._plans[key] = self.team.deal(lambda: self._scheduled_plan(*key))
-        network, rota = self._network(self._plans[key]), self._plans[key][2]
-        oracle = self._laid_out(schedule)[1] if self.team.leads else None
+            self._plans[key] = self.team.deal(lambda: self._plan(*key))
+        block, facts, local, halo = self._plans[key]
+        oracle = self._laid_out(schedule)[1] if local and self.team.leads else None
 
         def fetch(first: int, count: int) -> Listed:
             return self.team.from_leader(lambda: cast(Oracle, oracle).rounds(first, count))
 
-        network.timetable = Timetable(cast(LocalSchedule, rota), int(options.seed), fetch)
-        return network
+        up = OnSchedule(local, int(options.seed), fetch, len(block.sends)) if local else AlwaysUp()
+        with self.team.agreed():
+            options.require_servable(up.facts, self.total, self.team.size)
+        graph = LocalGraph(block, facts, np.concatenate([self.labels, halo]) if len(halo) else self.labels)
+        channel = Channel(graph, self.team.transport(block), self.reductions)
+        faults, pace = parse_faults(options.faults) or Faults(), Pace()
+        if options.asynchronous:
+            speeds = np.array(parse_speeds(options.speeds) or [1.0] * self.total)
+            pace = FreePace(channel) if self.team.size > 1 else SimulatedPace(graph, speeds, faults.sleep > 0)
+        return Network(
+            channel, Conditions(up, faults, parse_codec(options.compress), pace, int(options.seed))
+        )
 
-    def _network(self, plan: Plan) -> Network:
-        network = Network(plan[0], plan[1], self.team.transport(plan[0]))
-        network.ledger.reductions = self.reductions
-        network.labels = np.concatenate([self.labels, plan[3]]) if len(plan[3]) else self.labels
-        return network
-
-    def _plan(self, weights: str, measure_reach: bool) -> list[Plan]:
+    def _plan(
+        self, weights: str, schedule: Schedule | None, directed: bool, pushes: bool, floods: bool
+    ) -> list[Plan]:
+        if schedule or directed or pushes:
+            return self._scheduled_plan(weights, schedule, pushes, floods)
         graph = weigh(self.whole, weights)
-        facts = _facts(graph, weights, measure_reach)
+        facts = _facts(graph, weights, floods)
         return [(block, facts, None, graph.labels[block.halo]) for block in parts.blocks(graph, self.owners)]
 
     def _laid_out(self, schedule: Schedule | None) -> tuple[Scheduled, Oracle | None]:
@@ -124,25 +130,24 @@ class Placement:
         schedule = parse_schedule(options.schedule)
         return self._laid_out(schedule)[0].graph if schedule else self.whole
 
-    def _scheduled_plan(self, weights: str, schedule: Schedule | None, pushes: bool) -> list[Plan]:
+    def _scheduled_plan(
+        self, weights: str, schedule: Schedule | None, pushes: bool, floods: bool
+    ) -> list[Plan]:
         laid_out = self._laid_out(schedule)[0]
         scheduled = replace(laid_out, graph=weigh(laid_out.graph, weights))
         graph, union, blocks = scheduled.graph, scheduled.union(), parts.blocks(scheduled.graph, self.owners)
-        local_parts, facts = (
-            scheduled.local_parts(blocks),
-            _facts(graph if union.components().any() else union, weights),
-        )
+        own = scheduled.local_parts(blocks)
+        facts = _facts(graph if union.components().any() else union, weights, floods)
         facts = replace(facts, edges=graph.edges, digest=graph.digest() + scheduled.digest())
-        if local_parts[0].facts.changes:
-            degree = local_parts[0].facts.degree
+        if own[0].facts.changes:
+            degree = own[0].facts.degree
             bound = min(facts.norm, 2 * degree * float(graph.adjacency.data.max()))
             facts = replace(
                 facts, round_norm=round_norm(scheduled, degree) if weights == "metropolis" else bound
             )
         facts = replace(facts, pushing=pushing(scheduled) if pushes else None)
         return [
-            (block, facts, rota, graph.labels[block.halo])
-            for block, rota in zip(blocks, local_parts, strict=True)
+            (block, facts, local, graph.labels[block.halo]) for block, local in zip(blocks, own, strict=True)
         ]
 
     def release_graph(self) -> None:
@@ -153,7 +158,7 @@ class Placement:
                 ctypes.CDLL(None).malloc_trim(0)
 
 
-def _facts(graph: Graph, weights: str, measure_reach: bool = False) -> GraphFacts:
-    reach = diameter_range(graph, searches=16)[1] if measure_reach and graph.edges else graph.nodes - 1
+def _facts(graph: Graph, weights: str, floods: bool) -> GraphFacts:
+    reach = longest_way(graph) if floods and graph.edges else graph.nodes - 1
     degree = float(graph.adjacency.data.sum()) / graph.nodes
     return GraphFacts(graph.nodes, graph.edges, *estimate(graph), degree, reach, graph.digest(), str(weights))

@@ -11,7 +11,6 @@ import numpy as np
 
 from consensus.arrays import Array, norms
 from consensus.driver.checkpoints.saving import Saving
-from consensus.driver.gathering import FreeStoppingTest
 from consensus.driver.inputs import Inputs, Shape
 from consensus.driver.loop import Loop, Observer
 from consensus.driver.observers import Callback, Progress
@@ -21,46 +20,19 @@ from consensus.driver.progress import ProgressBar
 from consensus.driver.result import Iterate, Result, Status
 from consensus.driver.stopping.observer import StoppingTest
 from consensus.driver.stopping.optimality import Optimality
+from consensus.driver.stopping.verdict import Verdicts
 from consensus.driver.traffic import edge_traffic
-from consensus.errors import InputError, log
+from consensus.errors import log
 from consensus.methods import Method
 from consensus.methods.problem import Problem
 from consensus.mpi.signals import listening
 from consensus.mpi.team import Team
 from consensus.network.base import Network
-from consensus.network.changing import ChangingNetwork, ScheduledLinks
-from consensus.network.conditions.compression import parse_codec
-from consensus.network.conditions.faults import parse_faults
-from consensus.network.conditions.pace import FreeLinks, SimulatedLinks, parse_speeds
 from consensus.network.ledger import Traffic
-from consensus.network.links import Links
-from consensus.network.substitution import ImperfectNetwork, simulated_time
 from consensus.problem.solvers.budget import limited
 
 
-def _conditioned(network: Network, options: Options) -> Network:
-    codec, faults, seed = parse_codec(options.compress), parse_faults(options.faults), int(options.seed)
-    speeds, nodes, ranks = parse_speeds(options.speeds), network.facts.nodes, network.transport.ranks
-    if not options.asynchronous:
-        if network.timetable:
-            return ChangingNetwork(ScheduledLinks(network, codec, faults, seed))
-        return ImperfectNetwork(Links(network, codec, faults, seed)) if codec or faults else network
-    if speeds and (ranks > 1 or len(speeds) != nodes):
-        error = InputError(
-            "real ranks have their own speeds: leave out --speeds, or run in one process"
-            if ranks > 1
-            else f"speeds has {len(speeds)} numbers: give one for each of the {nodes} nodes"
-        )
-        error.shared_by = ranks
-        raise error
-    if ranks > 1:
-        return ImperfectNetwork(FreeLinks(network, codec, seed))
-    return ImperfectNetwork(SimulatedLinks(network, codec, seed, np.array(speeds or [1.0] * nodes)))
-
-
 def start(network: Network, inputs: Inputs, options: Options) -> Method:
-    """`network` is perfect, and the method gets it under the options' conditions."""
-    network, codec = _conditioned(network, options), parse_codec(options.compress)
     problem = Problem(
         inputs.g,
         inputs.h,
@@ -72,11 +44,9 @@ def start(network: Network, inputs: Inputs, options: Options) -> Method:
         metric=options.metric,
         stopping=options.stopping,
     )
-    if codec and (reason := codec.misfit(inputs.g.dim)):
+    if (codec := network.conditions.codec) and (reason := codec.misfit(inputs.g.dim)):
         raise problem.refusal(reason)
     method = options.method_class(problem, options.tau, options.lam)
-    if isinstance(network, ImperfectNetwork):
-        network.clock = lambda: method._completed
     if np.shape(method.x) != inputs.x0.shape:
         raise problem.refusal(f"{method.name} left x with shape {np.shape(method.x)}: keep one row per node")
     return method
@@ -100,11 +70,9 @@ def run(
             "tau": method.tau,
             "lam": method.lam,
         }
-        in_step = method.network is not network and not method.network.runs_free
+        in_step = not (network.conditions.are_perfect or network.conditions.pace.ranks_drift)
         watched_by_all = in_step and all(placement.team.allgather(callback is not None))
-        stopping = (FreeStoppingTest if method.network.runs_free else StoppingTest)(
-            method, options.tol, inputs
-        )
+        stopping = StoppingTest(method, Verdicts(method.problem, options.tol), inputs)
         saving = None if options.checkpoint is None else Saving(placement, method, options, stopping)
         # Without a checkpoint to save, signals keep the meaning that the program gave them.
         with (
@@ -131,7 +99,7 @@ def run(
             objective = _objective(method.problem, x) if finite else math.nan
             status, optimality = stopping.conclusion(status) if finite else (Status.DIVERGED, optimality)
             culprit = _first_to_diverge(placement, loop) if status is Status.DIVERGED else None
-        if status is Status.STALLED and method.network.blurs and placement.team.leads:
+        if status is Status.STALLED and network.blurred and placement.team.leads:
             log.warning(
                 "noise or rounding in the messages limits the optimality residual to about %.0e, "
                 "so the run stops there. Raise tol, or lessen them",
@@ -160,7 +128,7 @@ def run(
                 placement.team, network, sent.total_messages, sent.total_bytes, network.channel.tally.counts
             ),
             score=inputs.score_of(x) if finite else None,
-            simulated_time=simulated_time(method.network, loop.iteration),
+            simulated_time=network.conditions.pace.simulated_time(loop.iteration),
             dual=None if optimality.dual is None else _shaped(optimality.dual, inputs.shape),
         )
 

@@ -56,11 +56,11 @@ class EdgeTraffic:
 
 def edge_traffic(team: Team, network: Network, messages: int, sent: int, uneven: Array | None) -> EdgeTraffic:
     """From the totals, and a tally's counts. Whatever those leave, all edges carried alike."""
-    block, own = network.perfect.block, np.zeros((1, 3), np.int64) if uneven is None else uneven[:, :3]
+    block, own = network.graph.block, np.zeros((1, 3), np.int64) if uneven is None else uneven[:, :3]
     alike = np.array([messages, sent, 0]) - sum(team.allgather(own.sum(axis=0))) * [1, 1, 0]
     counts = np.broadcast_to(own + alike // max(1, 2 * network.facts.edges), (len(block.columns), 3))
     by_node = np.add.reduceat(counts[:, BYTES], block.starts[:-1]) if len(counts) else np.zeros(1, int)
-    row, labels = int(by_node.argmax()), network.perfect.labels
+    row, labels = int(by_node.argmax()), network.graph.labels
     most, _, label = max(team.allgather((int(by_node[row]), -block.nodes[row], labels[[row]].tolist()[0])))
     return EdgeTraffic(label, most, block, labels, counts)
 

@@ -2,18 +2,16 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from consensus.arrays import Array, dots
-from consensus.driver.gathering import Answers, Surveys
+from consensus.driver.gathering import Maxima, gathering
 from consensus.driver.inputs import Inputs
-from consensus.driver.loop import Loop, Observer, Request
+from consensus.driver.loop import Loop, Observer
 from consensus.driver.result import Status
 from consensus.driver.traffic import edge_traffic
 from consensus.experiments.outcome import Outcome
@@ -21,7 +19,6 @@ from consensus.methods import Method
 from consensus.methods.spec import settings_of
 from consensus.mpi.team import Team
 from consensus.network.ledger import Communication
-from consensus.network.substitution import simulated_time
 
 #: Errors are kept locally and reduced once per stretch, so the count is exact without a reduction each time.
 STRETCH = 50
@@ -71,24 +68,39 @@ class Accuracy(Observer):
         self.outcome.setup_reductions = sent.reductions
         self.outcome.setup_reduction_bytes = sent.reduction_bytes
         self._size = float(np.linalg.norm(reference)) or method.problem.first_move or 1.0
+        self._gathering = gathering(network, counted=False)
+        self._drifts = network.conditions.pace.ranks_drift
+        #: The samples that have yet to be gathered, and those that are being gathered.
         self._stretch: list[_Sample] = []
+        self._gathered: list[_Sample] = []
         self._last: _Sample | None = None
 
     def due(self, iteration: int) -> int:
         return iteration + 1
 
     def observe(self, loop: Loop) -> Status | None:
-        channel, total = self._network.channel, loop.method.x.sum(axis=0) if self._inputs.score else None
-        channel.settle()
-        uneven = channel.tally.snapshot()
-        self._stretch.append(
-            _Sample(self._square(loop), self._cost(loop, loop.iteration, channel.ledger), uneven, total)
-        )
-        return self._judge(loop) if len(self._stretch) == STRETCH else None
+        """Ranks that are out of step know the error only once in a gathering, and the score at the end."""
+        if not self._drifts:
+            self._network.channel.settle()
+            self._stretch.append(self._sample(loop))
+        return self._gather(loop) if self._drifts or len(self._stretch) == STRETCH else None
 
-    def _square(self, loop: Loop) -> float:
-        gap = loop.method.x - self._reference
-        return float(dots(gap, gap).max())
+    def _sample(self, loop: Loop) -> _Sample:
+        channel, gap = self._network.channel, loop.method.x - self._reference
+        total = loop.method.x.sum(axis=0) if self._inputs.score and not self._drifts else None
+        cost = self._cost(loop, loop.iteration, channel.ledger)
+        return _Sample(float(dots(gap, gap).max()), cost, channel.tally.snapshot(), total)
+
+    def _gather(self, loop: Loop) -> Status | None:
+        def figures() -> tuple[Array, Array]:
+            self._gathered, self._stretch = self._stretch or [self._sample(loop)], []
+            return np.array([[sample.square for sample in self._gathered]]), np.zeros((1, 0))
+
+        def judge(maxima: Maxima) -> Status | None:
+            last = self._gathered[-1]._replace(cost=self._cost(loop, maxima.iteration, maxima.sent))
+            return self._record(loop, maxima.values.tolist(), [*self._gathered[:-1], last])
+
+        return self._gathering.watch(loop, figures, judge)
 
     def _cost(self, loop: Loop, iteration: int, sent: Communication) -> _Cost:
         return _Cost(
@@ -101,7 +113,8 @@ class Accuracy(Observer):
         )
 
     def finish(self, loop: Loop, status: Status) -> Status:
-        status = (self._judge(loop) if self._stretch else None) or status
+        status = (self._gather(loop) if self._stretch else None) or status
+        self._network.pause()
         outcome, last = self.outcome, self._last
         if last and outcome.curve[-1][0] < outcome.iterations:
             self._mark(last, outcome.error)
@@ -111,22 +124,13 @@ class Accuracy(Observer):
         self.outcome = replace(
             outcome,
             status=status,
-            simulated_time=simulated_time(self._network, outcome.iterations),
+            simulated_time=self._network.conditions.pace.simulated_time(outcome.iterations),
             edges=edges,
             busiest_node=edges.busiest_node,
             busiest_bytes=edges.busiest_bytes,
-            score=self._score(last.total) if last else None,
+            score=self._score(loop.method.x.sum(axis=0) if self._drifts else last and last.total),
         )
         return status
-
-    def _judge(self, loop: Loop) -> Status | None:
-        samples, self._stretch = self._stretch, []
-        own = np.nan_to_num(
-            [*(sample.square for sample in samples), loop.request()], nan=np.inf, posinf=np.inf
-        )
-        *worst, request = self._network.transport.reduce(own, "max")
-        loop.agreed = Request(int(request))
-        return self._record(loop, worst, samples)
 
     def _record(self, loop: Loop, worst: Sequence[float], samples: Sequence[_Sample]) -> Status | None:
         curve, status = self.outcome.curve, None
@@ -147,33 +151,8 @@ class Accuracy(Observer):
             self.outcome.curve_scores.append(score)
 
     def _score(self, total: Array | None) -> float | None:
-        if total is None:
+        if total is None or self._inputs.score is None:
             return None
         return self._inputs.score_of(
             self._network.transport.reduce(total.astype(float), "sum") / self._network.facts.nodes
         )
-
-
-class FreeAccuracy(Accuracy):
-    """On ranks that are out of step, the error is known only at each survey, and the score at the end."""
-
-    @cached_property
-    def _surveys(self) -> Surveys:
-        return Surveys(self._network, counted=False)
-
-    def observe(self, loop: Loop) -> Status | None:
-        def judge(answers: Answers) -> Status | None:
-            cost = self._cost(loop, answers.iteration, answers.sent)
-            return self._record(loop, answers.maxima.tolist(), [_Sample(math.nan, cost, self._uneven)])
-
-        def figures() -> Array:
-            self._uneven = self._network.channel.tally.snapshot()
-            return np.array([self._square(loop)])
-
-        return self._surveys.watch(loop, figures, judge)
-
-    def finish(self, loop: Loop, status: Status) -> Status:
-        self._network.pause()
-        status = super().finish(loop, status)
-        self.outcome.score = self._score(loop.method.x.sum(axis=0) if self._inputs.score else None)
-        return status

@@ -22,7 +22,7 @@ from consensus.driver.progress import ProgressBar
 from consensus.driver.result import Status
 from consensus.driver.run import start
 from consensus.errors import InputError
-from consensus.experiments.accuracy import Accuracy, FreeAccuracy
+from consensus.experiments.accuracy import Accuracy
 from consensus.experiments.comparison import Comparison
 from consensus.experiments.outcome import Outcome
 from consensus.experiments.reference import solution_of
@@ -73,23 +73,12 @@ def compare(
 def options_by_method(options: Options, methods: Methods | None, folder: Path | None = None) -> list[Options]:
     """The options of each method's run, in order and without repeats."""
     if methods is None:
-        methods = usual_methods(options)
+        methods = options.usual_methods[1]
     named = split_list(methods) if isinstance(methods, str) else methods
     runs = [options.with_method(method, folder) for method in dict.fromkeys(named)]
     if not runs:
         raise InputError("there is no method to compare: name at least one")
     return list({run.method: run for run in runs}.values())
-
-
-def usual_methods(options: Options) -> list[str]:
-    """Rivals that take the network, and the default of `solve`."""
-    if options.directed:
-        return ["push-pull", "push-diging"]
-    if options.asynchronous:
-        return ["relaxed-admm", "edgewise"]
-    if replace(options, tau=1.0, tune=False).default_method != "primal":
-        return ["gradient-tracking", "relaxed-admm", "edgewise"]
-    return ["primal", "pdhg", options.default_method]
 
 
 def shared_by(runs: Sequence[Options]) -> dict[str, str]:
@@ -132,11 +121,8 @@ def _run_one(
                 if not error.shared_by:
                     raise
                 return Outcome(name, "refused", tau=tau, reason=str(error))
-            setup_seconds, kind = (
-                perf_counter() - began,
-                FreeAccuracy if method.network.runs_free else Accuracy,
-            )
-            accuracy = kind(placement.team, method, inputs, reference.ravel(), options.accuracy)
+            setup_seconds = perf_counter() - began
+            accuracy = Accuracy(placement.team, method, inputs, reference.ravel(), options.accuracy)
             Loop(method, own, [accuracy, Progress(bar, options.accuracy)], alarm).run()
             return replace(accuracy.outcome, setup_seconds=setup_seconds)
 

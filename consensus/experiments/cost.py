@@ -75,7 +75,7 @@ def measure_link(team: Team) -> Link:
     """Time halo exchanges of a small and of a large message around a ring of the current ranks."""
     if team.size == 1:
         raise InputError("measuring a link needs at least 2 ranks: start under mpirun, or choose a preset")
-    with closing(Placement(team, f"ring:{team.size}").network("unit")) as network:
+    with closing(Placement(team, f"ring:{team.size}").network_for(Options())) as network:
 
         def seconds(width: int, repeats: int) -> float:
             message, times = np.ones((1, width)), []

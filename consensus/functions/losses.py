@@ -25,6 +25,8 @@ class LeastSquares(Function, Squares):
     1.0
     """
 
+    stored_as = "LeastSquares"
+
     def __new__(cls, A: Matrix = None, b: ArrayLike = ()) -> LeastSquares:
         if not (is_operator(A) and is_too_large_to_form(A)):
             return super().__new__(cls)
@@ -54,6 +56,7 @@ class Logistic(Function, RowLoss):
     array([-0.5])
     """
 
+    stored_as = "Logistic"
     steepest = 0.25
     bends = "always"
     levels_off = True
@@ -81,6 +84,7 @@ class Poisson(Function, RowLoss):
     array([-2.])
     """
 
+    stored_as = "Poisson"
     bends = "always"
     levels_off = True
 
@@ -123,6 +127,8 @@ class Huber(Function, RowLoss):
     18.0
     """
 
+    stored_as = "Huber"
+
     def __init__(self, A: Matrix, b: ArrayLike, delta: ArrayLike = 1.0) -> None:
         super().__init__(A, b)
         if (self._keep("delta", delta, 0) <= 0).any():
@@ -153,6 +159,8 @@ class Absolute(Function, KinkedLoss):
     3.0
     """
 
+    stored_as = "Absolute"
+
     def slope_range(self, b: Array) -> tuple[float, float]:
         return -1.0, 1.0
 
@@ -166,6 +174,7 @@ class Hinge(Function, KinkedLoss):
     3.0
     """
 
+    stored_as = "Hinge"
     classifies = True
 
     def slope_range(self, b: Array) -> tuple[Array, Array]:

@@ -20,6 +20,8 @@ class Zero(Function, Nothing):
     array([1., 2.])
     """
 
+    stored_as = "Zero"
+
 
 class Linear(Function, QuadraticTerm):
     """c·x
@@ -27,6 +29,8 @@ class Linear(Function, QuadraticTerm):
     >>> Linear([1, 2])([3, 4])
     11.0
     """
+
+    stored_as = "Linear"
 
     def __init__(self, c: ArrayLike) -> None:
         super().__init__()
@@ -42,6 +46,8 @@ class SquaredL2(Function, QuadraticTerm):
     >>> SquaredL2(2, center=[1, 1]).grad([0, 3])
     array([-2.,  4.])
     """
+
+    stored_as = "SquaredL2"
 
     def __init__(self, weight: ArrayLike = 1.0, center: ArrayLike = 0.0) -> None:
         super().__init__()
@@ -63,6 +69,8 @@ class Quadratic(Function, QuadraticTerm):
     >>> Quadratic([[2, 0], [0, 4]], c=[1, 0])([1, 1])
     4.0
     """
+
+    stored_as = "Quadratic"
 
     def __init__(self, Q: Matrix, c: ArrayLike = 0.0) -> None:
         super().__init__()
@@ -88,6 +96,8 @@ class L1(Function, SeparableTerm):
     >>> L1(1).prox([3, 0.5], 1)
     array([2., 0.])
     """
+
+    stored_as = "L1"
 
     def __init__(self, weight: ArrayLike = 1.0) -> None:
         super().__init__()
@@ -120,6 +130,7 @@ class Distance(Function, Term):
     5.0
     """
 
+    stored_as = "Distance"
     role = "other"
 
     def __init__(self, point: ArrayLike, weight: ArrayLike = 1.0) -> None:
@@ -155,6 +166,7 @@ class GroupL1(Function, Term):
     6.0
     """
 
+    stored_as = "GroupL1"
     role = "other"
 
     def __init__(self, groups: Sequence[int | str | Sequence[int] | Array], weight: ArrayLike = 1.0) -> None:

@@ -53,6 +53,7 @@ class Box(Indicator, SeparableTerm):
     array([0. , 0.5, 1. ])
     """
 
+    stored_as = "Box"
     role = "separable"
 
     def __init__(self, lower: ArrayLike = -np.inf, upper: ArrayLike = np.inf) -> None:
@@ -75,6 +76,8 @@ class Ball(Indicator):
     array([3., 4.])
     """
 
+    stored_as = "Ball"
+
     def __init__(self, center: ArrayLike = 0.0, radius: ArrayLike = 1.0) -> None:
         super().__init__()
         self._keep("center", center, 1)
@@ -96,6 +99,8 @@ class HalfSpace(Indicator):
     >>> HalfSpace([1, 1], 0).prox([2, 0], 1)
     array([ 1., -1.])
     """
+
+    stored_as = "HalfSpace"
 
     def __init__(self, a: ArrayLike, b: ArrayLike) -> None:
         super().__init__()
@@ -122,6 +127,8 @@ class Polyhedron(Function, Inequalities):
     array([1., 2.])
     """
 
+    stored_as = "Polyhedron"
+
     def __init__(self, G: Matrix, h: ArrayLike) -> None:
         super().__init__(G, h)
         if ((np.ravel(abs(self.matrix).sum(axis=1)) == 0) & (self.targets < 0)).any():
@@ -140,6 +147,7 @@ class AffineSet(Indicator):
     array([1., 1.])
     """
 
+    stored_as = "AffineSet"
     derived = ("basis", "offset")
 
     def __init__(self, A: Matrix, b: ArrayLike) -> None:
@@ -172,6 +180,8 @@ class Simplex(Indicator):
     >>> Simplex().prox([1, 1, -5], 1)
     array([0.5, 0.5, 0. ])
     """
+
+    stored_as = "Simplex"
 
     def __init__(self, total: ArrayLike = 1.0) -> None:
         super().__init__()

@@ -27,6 +27,7 @@ class Softmax(Function, RowData):
     array([-0.5,  0.5])
     """
 
+    stored_as = "Softmax"
     role = "smooth"
 
     def __init__(self, A: Matrix, labels: ArrayLike, classes: int | Sequence[Hashable]) -> None:

@@ -14,7 +14,9 @@ import numpy as np
 from consensus.arrays import Array, Matrix, Operator, as_floats, as_matrix, is_sparse
 from consensus.errors import InputError, log
 from consensus.methods.problem import Norm, Problem
-from consensus.network.base import GraphFacts, Network
+from consensus.network.base import Network
+from consensus.network.channel import Channel
+from consensus.network.graph import GraphFacts, LocalGraph
 from consensus.problem.local import LocalFunctions
 from consensus.problem.operators import is_operator
 from consensus.topology.partition import Block
@@ -22,6 +24,9 @@ from consensus.topology.spectrum import DENSE_NODES, NORM_MARGIN, ritz_values
 
 Form = Literal["primal", "dual", "gram"]
 FORMS = get_args(Form)
+
+#: A step of this share of x's size measures a slope; and one below the second share is lost in rounding.
+SHORT, VISIBLE = 1e-3, 1e-12
 
 
 def as_operator(A: Matrix, name: str) -> tuple[Matrix, Operator, Operator]:
@@ -49,7 +54,7 @@ class Constraint(Network):
             log.warning("A is zero, so it constrains nothing and g alone is minimized")
         nothing = np.zeros(0, dtype=int)
         block = Block(np.zeros(1, dtype=int), nothing, np.zeros(2, dtype=int), nothing, np.zeros(0), {}, {})
-        super().__init__(block, GraphFacts(1, 0, 0.0, upper, lower, 0.0, 0, "", "unit"))
+        super().__init__(Channel(LocalGraph(block, GraphFacts(1, 0, 0.0, upper, lower, 0.0, 0, "", "unit"))))
         self._gram: tuple[Matrix, Array] | None = None
 
     def _squared_norm(self) -> tuple[float, float]:
@@ -144,14 +149,14 @@ class LinearProblem(Problem):
 
     def slope(self, x: Array, size: float) -> Array:
         """A subgradient of g + h near x, from a step that is short beside `size`."""
-        domain, step = self.g.only(lambda term: term.constrains), 1e-3 / self.scale
+        domain, step = self.g.only(lambda term: term.constrains), SHORT / self.scale
         slope = np.zeros_like(x)
         for _ in range(3 if size else 0):
-            inside = domain.prox(x[None], 1e-6 * step)
+            inside = domain.prox(x[None], SHORT**2 * step)
             found = (inside - self.g.only(lambda term: True).prox(inside, step))[0] / step
             found = found if self.h is None else found + self.h.gradient(inside)[0]
-            if np.linalg.norm(found) * step > 1e-12 * size:
-                slope, step = found, 1e-3 * size / float(np.linalg.norm(found))
+            if np.linalg.norm(found) * step > VISIBLE * size:
+                slope, step = found, SHORT * size / float(np.linalg.norm(found))
         return slope
 
     def first_tau(self) -> float:

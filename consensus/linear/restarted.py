@@ -19,7 +19,7 @@ from consensus.arrays import Array
 from consensus.linear.constraint import LinearProblem, lifted
 from consensus.linear.geometry import System
 from consensus.methods import Method
-from consensus.methods.paper.steps import SAFETY
+from consensus.methods.paper.steps import SAFETY, SMOOTH_SHARE
 
 #: PDLP's rule: restart when the residual has shrunk this much; or this much and is growing again; or
 #: when this share of the whole run has passed without one.
@@ -30,6 +30,10 @@ SHORTEST = 10
 MOST_CHANGE = 10.0
 #: τ stays within this factor of the ratio of x to y, where neither is rounded away in the other's update.
 WIDEST = 1e4
+#: Motion below this share of the iterate is rounding, and says nothing of the balance.
+RESTING = 1e-13
+#: On an unbounded problem τ grows for ever, and its square must stay a float.
+LONGEST = 1e100
 
 
 class Restarted(Method):
@@ -39,7 +43,7 @@ class Restarted(Method):
 
     def choose_steps(self, tau: float | None, lam: float | None) -> tuple[float, float]:
         system, beta = self.system, self.problem.h_lipschitz
-        self._longest = 0.5 / beta if beta else math.inf
+        self._longest = SMOOTH_SHARE / beta if beta else math.inf
         self._z = self.x[0] / system.columns, np.zeros(len(system.b))
         nearest = self._z[0] - system.transposed(system.times(self._z[0]) - system.b)
         slope = self._linear.slope(system.columns * nearest, float(norm(system.columns * nearest)))
@@ -96,11 +100,11 @@ class Restarted(Method):
         """Also move τ half the way, in logarithms, to where x and y would have moved equally far."""
         primal, dual = float(norm(x - self._anchor[0])), float(norm(y - self._anchor[1]))
         size, dual_size = float(norm(x)), float(norm(y))
-        if primal > 1e-13 * size or dual > 1e-13 * dual_size:
+        if primal > RESTING * size or dual > RESTING * dual_size:
             wanted = math.sqrt(self.lam) * primal / dual if dual else math.inf
             tau = self.tau * min(MOST_CHANGE, max(1 / MOST_CHANGE, math.sqrt(wanted / self.tau)))
             if size and dual_size:
                 tau = min(max(tau, size / dual_size / WIDEST), size / dual_size * WIDEST)
-            self.tau = min(tau, self._longest, 1e100)
+            self.tau = min(tau, self._longest, LONGEST)
         self._z = self._anchor = x, y
         self._since = 0

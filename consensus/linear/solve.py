@@ -25,12 +25,12 @@ from consensus.linear.forms import DualSpace, Weighted
 from consensus.linear.geometry import LeastSquaresSet
 from consensus.linear.path import PathPoint, Trail, point
 from consensus.linear.restarted import Restarted
-from consensus.linear.verdict import LinearRecord, LinearStopping
+from consensus.linear.verdict import LinearRecord, LinearStopping, LinearVerdicts
 from consensus.methods import Method
 from consensus.methods.needs import check_needs
 from consensus.methods.paper.pdhg import AcceleratedPdhg, Pdhg
 from consensus.methods.paper.primal import Primal
-from consensus.methods.paper.steps import accelerated_steps, plain_steps
+from consensus.methods.paper.steps import SAFETY, SMOOTH_SHARE, accelerated_steps, plain_steps
 from consensus.options import from_keywords
 from consensus.problem.local import LocalFunctions, stacks_of
 
@@ -103,7 +103,7 @@ def solve_linear(
         running = Restarted(problem, solutions.conditioned(f.closed_form and not f.others and h is None))
     if isinstance(running, DualSpace):
         running.keeps_average = average or trail.wanted
-    stopping = LinearStopping(problem, solutions, chosen.tol, trail)
+    stopping = LinearStopping(running, LinearVerdicts(problem, running, solutions, chosen.tol), trail)
     with ProgressBar(method, chosen.progress) as bar, np.errstate(all="ignore"):
         observers: list[Observer | None] = [
             trail,
@@ -132,7 +132,7 @@ def solve_linear(
         parameters={"method": method, "form": form, "tau": running.tau, "lam": running.lam},
         history=stopping.history,
         path=trail.points,
-        optimality=stopping.optimality,
+        optimality=stopping.optimality.residual if stopping.optimality else math.nan,
     )
 
 
@@ -184,7 +184,7 @@ def _exact(
         check_needs(method, ("no h", "strong convexity"), problem)
         tau, lam = accelerated_steps(problem, tau, lam, power=1)
     else:
-        room = 0.5 if lam is None else 0.99 * abs(1 - lam * problem.norm(1).lower)
+        room = SMOOTH_SHARE if lam is None else SAFETY * abs(1 - lam * problem.norm(1).lower)
         most = room / problem.h_lipschitz if problem.h_lipschitz and room else math.inf
         tau, lam = plain_steps(
             problem, tau or min((1 if lam else PATH_STEP) * problem.first_tau(), most), lam, power=1

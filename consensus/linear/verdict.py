@@ -3,26 +3,30 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.linalg import norm
 
 from consensus.arrays import EPSILON, Array
-from consensus.driver.loop import Loop, Observer
+from consensus.driver.gathering import Maxima
+from consensus.driver.loop import Loop
 from consensus.driver.result import Status
 from consensus.driver.stopping.certificates import is_separation
-from consensus.driver.stopping.motion import WINDOW_SHARE, Motion
-from consensus.driver.stopping.verdict import FIRST_PROBE, Verdicts
+from consensus.driver.stopping.observer import Reading, StoppingTest
+from consensus.driver.stopping.optimality import Optimality
+from consensus.driver.stopping.verdict import NO_SIZE, Verdicts
 from consensus.linear.constraint import LinearProblem
 from consensus.linear.forms import DualSpace
 from consensus.linear.geometry import LeastSquaresSet, System
 from consensus.linear.path import Trail, point
 from consensus.linear.restarted import Restarted
 from consensus.methods import Method
+from consensus.network.ledger import Communication
 from consensus.problem.terms import CANCELLATION
 
-LOOK_EVERY = 25
+#: A residual below this share of the equations' terms is the rounding of a projection.
+CONSISTENT = 1e-12
 
 
 @dataclass(frozen=True)
@@ -33,56 +37,60 @@ class LinearRecord:
     tau: float
 
 
-class LinearStopping(Observer):
-    def __init__(self, problem: LinearProblem, solutions: LeastSquaresSet, tol: float, trail: Trail) -> None:
-        self._constraint, self._solutions, self._trail = problem.network, solutions, trail
-        self.verdicts = Verdicts(problem, tol, solutions.quick_miss)
-        self._motion = Motion(self.verdicts.tol, time_constant=0.0, length=problem.first_move)
-        self._anchor, self._anchored_at = problem.x0[0], 0
-        self._sets = [term for _, term in problem.g.terms() if term.constrains and term.role != "loss"]
-        self.history: list[LinearRecord] = []
-        self.optimality = math.nan
+class LinearStopping(StoppingTest):
+    verdicts: LinearVerdicts
 
-    def due(self, iteration: int) -> int:
-        return (iteration // LOOK_EVERY + 1) * LOOK_EVERY
+    def __init__(self, method: Method, verdicts: LinearVerdicts, trail: Trail) -> None:
+        super().__init__(method, verdicts)
+        self._trail = trail
+
+    @property
+    def _rows(self) -> Array:
+        return self._method.x[:, :-1]
 
     def observe(self, loop: Loop) -> Status | None:
-        status = self._verdict(loop.iteration, loop.method)
+        status = super().observe(loop)
         # The path and the noise level concern the average, which arrives later than x.
         waits = self._trail.pending or (self._trail.noise is not None and status is Status.CONVERGED)
         return None if waits and status is not Status.DIVERGED else status
 
-    def _verdict(self, iteration: int, method: Method) -> Status | None:
-        x, verdicts, evidence = point(method).x, self.verdicts, self.verdicts.evidence
-        size, span = float(norm(x)), iteration - self._anchored_at
-        if not math.isfinite(size):
-            return Status.DIVERGED
-        if span < WINDOW_SHARE * iteration:
-            return None
-        drift, self._anchor, self._anchored_at = x - self._anchor, x, iteration
-        change = float(norm(drift))
-        self.history.append(
-            LinearRecord(iteration, float(norm(self._constraint.residual(x))), change / span, method.tau)
-        )
-        if not verdicts.tol:
-            return None
-        still, offset = (
-            self._motion.is_still(iteration, span, change, size),
-            float(norm(self._solutions.quick_miss(x))),
-        )
-        if self._motion.is_vanishing(size) and (status := self._optimal(0 * x, size or 1e-100, method)):
-            evidence.at_zero = True
-            return status
-        if still and offset <= self._motion.goal(size) and (status := self._optimal(x, size, method)):
-            return status
-        if iteration < evidence.next_probe or not (
-            iteration >= FIRST_PROBE or self._motion.is_stuck(change, offset, size)
-        ):
-            return None
-        evidence.next_probe = 2 * iteration
-        if isinstance(method, Restarted) and self._is_separated(x, method.system):
+    def _spread(self, maxima: Maxima) -> float:
+        return float(norm(self.verdicts.solutions.quick_miss(self._rows[0]))) if self.verdicts.tol else 0.0
+
+    def _record(self, reading: Reading, sent: Communication, seconds: float) -> LinearRecord:
+        residual = float(norm(self.verdicts.constraint.residual(self._rows[0])))
+        return LinearRecord(reading.iteration, residual, reading.change / reading.span, self._method.tau)
+
+    def _time_constant(self) -> float:
+        return 0.0
+
+    def _shed_rounding(self) -> None:
+        """The average must stay that of the whole run."""
+
+
+class LinearVerdicts(Verdicts):
+    def __init__(
+        self, problem: LinearProblem, method: Method, solutions: LeastSquaresSet, tol: float
+    ) -> None:
+        super().__init__(problem, tol, solutions.quick_miss)
+        self.constraint, self._method, self.solutions = problem.network, method, solutions
+        self._sets = [term for _, term in problem.g.terms() if term.constrains and term.role != "loss"]
+
+    def at_zero(self, rows: Array, size: float) -> Optimality:
+        return self._optimality(0 * rows[0], size or NO_SIZE)
+
+    def measure(self, rows: Array, *, thorough: bool) -> Optimality:
+        return self._optimality(rows[0], float(norm(rows)))
+
+    def has_stalled(self, iteration: int, found: Optimality, least: int) -> bool:
+        """Never: x may rest at a vertex for most of a run, while the multipliers move on."""
+        super().has_stalled(iteration, found, least)
+        return False
+
+    def without_solution(self, x: Array, directions: list[Array]) -> Status | None:
+        if isinstance(self._method, Restarted) and self._is_separated(x, self._method.system):
             return Status.INFEASIBLE
-        return verdicts.without_solution(x, [drift], self._stays_feasible)
+        return super().without_solution(x, directions)
 
     def _is_separated(self, x: Array, system: System) -> bool:
         """Without a solution, x comes to rest where a normal of the equations presses on g's domain."""
@@ -95,21 +103,22 @@ class LinearStopping(Observer):
         total = normal + self._sets[0].misses((x - push * normal)[None]).sum(axis=1)[0] / push
         return is_separation(total, np.abs(normal).max(keepdims=True), gap, EPSILON * (size + gap))
 
-    def _stays_feasible(self, direction: Array) -> bool:
-        return bool(norm(self._solutions.miss(direction, homogeneous=True)) <= CANCELLATION * norm(direction))
+    def stays_feasible(self, direction: Array) -> bool:
+        return bool(norm(self.solutions.miss(direction, homogeneous=True)) <= CANCELLATION * norm(direction))
 
-    def _optimal(self, x: Array, size: float, method: Method) -> Status | None:
-        test, pull = self.verdicts.test_at(x, size), self._pull(method)
-        residual = test.measure(x[None], test.balancing(pull), self.verdicts.smooth, pull).residual
-        if not residual <= self.verdicts.tol:
-            return None
-        miss = self._solutions.miss(x)
-        residual = max(residual, test.distance(miss))
-        if not residual <= self.verdicts.tol:
-            return None
-        self.optimality, constraint = residual, self._constraint
-        rounding = 1e-12 * (math.sqrt(constraint.facts.norm) * float(norm(x)) + float(norm(constraint.b)))
-        return Status.LEAST_SQUARES if norm(constraint.residual(x - miss)) > rounding else Status.CONVERGED
+    def _optimality(self, x: Array, size: float) -> Optimality:
+        test, pull, constraint = self.test_at(x, size), self._pull(self._method), self.constraint
+        found = test.measure(x[None], test.balancing(pull), self.smooth, pull)
+        if not found.residual <= self.tol:
+            return found
+        miss = self.solutions.miss(x)
+        rounding = CONSISTENT * (
+            math.sqrt(constraint.facts.norm) * float(norm(x)) + float(norm(constraint.b))
+        )
+        self.solved = (
+            Status.LEAST_SQUARES if norm(constraint.residual(x - miss)) > rounding else Status.CONVERGED
+        )
+        return replace(found, residual=max(found.residual, test.distance(miss)))
 
     def _pull(self, method: Method) -> Array:
         """Aᵀy"""
@@ -119,6 +128,6 @@ class LinearStopping(Observer):
         y = (
             method.past[0]
             if isinstance(method, DualSpace)
-            else now.weight * self._constraint.residual(now.average)
+            else now.weight * self.constraint.residual(now.average)
         )
-        return self._constraint.transposed(y)
+        return self.constraint.transposed(y)

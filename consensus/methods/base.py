@@ -63,6 +63,8 @@ class Method:
     #: Whether the method pushes mass along the edges, and whether its nodes can step at their own pace.
     _pushes: ClassVar[bool] = False
     _unpaced: ClassVar[bool] = False
+    #: Whether the method has a second step.
+    _has_lam: ClassVar[bool] = True
     _completed = 0
     _started = False
     _own_iteration: int | None = None
@@ -76,11 +78,14 @@ class Method:
         self.problem, self.network, self.g, self.h = problem, problem.network, problem.g, problem.h
         self.x = problem.x0.copy()
         self.k = 0
+        self.network.clock = lambda: self._completed
         with self.network.setup():
             check_needs(self.name, self._needs(), problem)
+            if lam is not None and not self._has_lam:
+                raise problem.refusal(f"{self.name} has no lam: leave it out, or choose primal")
             self.tau, self.lam = self.choose_steps(tau, lam)
             self.start()
-            if self.network.asynchronous:
+            if not self.network.conditions.pace.in_step:
                 self._release()
         self._started = True
 

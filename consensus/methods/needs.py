@@ -39,15 +39,15 @@ def _proxes_differ(problem: Problem) -> bool:
 #: For each need: whether it is unmet, and then the reason and the cure.
 UNMET: dict[Need, tuple[Callable[[Problem], object], str]] = {
     "two-way edges": (
-        lambda problem: (timetable := problem.network.timetable) and timetable.facts.one_way,
+        lambda problem: problem.network.conditions.schedule.facts.one_way,
         "needs edges that carry messages both ways: use push-pull or push-diging, or leave out --directed",
     ),
     "fixed graph": (
-        lambda problem: (timetable := problem.network.timetable) and timetable.facts.changes,
+        lambda problem: problem.network.conditions.schedule.facts.changes,
         "needs a fixed graph: under a schedule, use edgewise, relaxed-admm or gradient-tracking",
     ),
     "lockstep": (
-        lambda problem: problem.network.asynchronous,
+        lambda problem: not problem.network.conditions.pace.in_step,
         "needs its nodes to step together: for an asynchronous run, use edgewise or relaxed-admm",
     ),
     "no h": (

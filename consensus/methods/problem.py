@@ -160,9 +160,7 @@ class Problem:
 
     def refusal(self, message: str) -> InputError:
         """An error that every rank raises alike, because it rests on global figures alone."""
-        error = InputError(message)
-        error.shared_by = self.network.transport.ranks
-        return error
+        return self.network.refusal(message)
 
 
 class SmoothPart:

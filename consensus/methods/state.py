@@ -10,7 +10,7 @@ import random
 from collections import deque
 from dataclasses import dataclass, field
 from operator import attrgetter
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 
@@ -19,27 +19,18 @@ from consensus.errors import InputError
 from consensus.methods.base import Method
 from consensus.methods.problem import Problem, SmoothPart
 from consensus.network.base import Network
-from consensus.network.substitution import ImperfectNetwork
 from consensus.problem.local import LocalFunctions
+from consensus.saved import Layout
 
-Layout = Literal["node", "edge", "shared"]
 LAYOUTS: tuple[Layout, ...] = ("node", "edge", "shared")
 CONTAINERS = {"list": list, "tuple": tuple, "set": set, "frozenset": frozenset}
 #: What `start` is given or derives from it, and so makes again on resuming.
 FIXED = (Problem, Network, LocalFunctions, SmoothPart, functools.partial, np.ufunc, np.dtype, type)
-TALLY = "network.channel.tally.counts"
-LINKS: dict[str, Layout] = {
-    TALLY: "edge",
-    "network.links.round": "shared",
-    "network.links.reviewed": "shared",
-    "network.links.memory": "edge",
-    "network.blurs": "shared",
-}
 
 
 @dataclass
 class State:
-    #: Each attribute as JSON, in which an array stands as its name in `arrays`.
+    #: By key, each attribute as JSON, in which an array stands as its name in `arrays`.
     values: dict[str, Any] = field(default_factory=dict)
     arrays: dict[str, Array] = field(default_factory=dict)
 
@@ -58,13 +49,18 @@ class StateKeeper:
 
     def __init__(self, method: Method) -> None:
         self._method = method
-        self._declared: dict[str, Layout] = {
-            name: layout
+        #: By key: the layout, the object, and its attribute. A method's own attribute is its own key.
+        self._declared: dict[str, tuple[Layout, object, str]] = {
+            name: (layout, method, name)
             for cls in reversed(type(method).__mro__)
             for layout in LAYOUTS
             for name in _names(cls.__dict__.get(f"{layout}_state", ()))
         }
-        self._declared |= LINKS if isinstance(method.network, ImperfectNetwork) else {TALLY: "edge"}
+        network = method.network
+        self._networks = _keyed(
+            [network.channel.tally, *([] if network.conditions.are_perfect else [network.links])]
+        )
+        self._declared |= _keyed([method, *vars(method).values()]) | self._networks
         self._at_start: dict[str, str] = {}
         first = self.capture()
         self._at_start = {name: first.digest(name) for name in first.values if self._is_cache(name)}
@@ -72,15 +68,16 @@ class StateKeeper:
     def capture(self) -> State:
         """Raises an InputError for an attribute that would be lost."""
         method, state = self._method, State()
-        for name in self._declared:
+        for name, (_, owner, attribute) in self._declared.items():
             try:
-                value = attrgetter(name)(method)
+                value = attrgetter(attribute)(owner)
             except AttributeError:
                 raise InputError(f"{method.name} declares the state {name}: create it in start()") from None
             self._add(state, name, value)
-        pieces = {name.partition(".")[0] for name in self._declared} | {"_completed", "_started"}
+        pieces = {path.partition(".")[0] for _, owner, path in self._declared.values() if owner is method}
         for name, value in method.__dict__.items():
-            if name in pieces or isinstance(value, FIXED) or inspect.isroutine(value):
+            fixed = isinstance(value, FIXED) or inspect.isroutine(value) or hasattr(value, "_saved")
+            if fixed or name in (*pieces, "_completed", "_started"):
                 continue
             if not method._declares_state:
                 self._add(state, name, value)
@@ -111,7 +108,7 @@ class StateKeeper:
 
     def layouts(self, name: str, array: Array) -> set[Layout]:
         """The layouts that an array of the state may have, as far as this process can tell."""
-        network, declared = self._method.network, self._declared.get(_attribute_of(name))
+        network, declared = self._method.network, self._declared.get(_attribute_of(name), (None,))[0]
         sizes: dict[Layout, int] = {"node": network.rows, "edge": len(network.block.columns)}
         fitting: set[Layout] = {layout for layout, size in sizes.items() if array.shape[:1] == (size,)}
         if declared not in (None, "shared", *fitting):
@@ -124,16 +121,27 @@ class StateKeeper:
     def restore(self, state: State, iteration: int) -> None:
         method = self._method
         self._put_back(state, set(state.values))
-        method._completed = iteration
+        method._completed, before = iteration, method.network.ledger.setup_exchanges
         with method.network.setup():
             method.resumed()
-        self._put_back(state, state.values.keys() & LINKS.keys())  # again, as resumed() may use up rounds
+        if method.network.channel.ledger.setup_exchanges > before:  # that used up rounds of the network's
+            self._put_back(state, state.values.keys() & self._networks.keys())
 
     def _put_back(self, state: State, names: set[str]) -> None:
         for name in (name for name in state.values if name in names):
-            path, _, last = name.rpartition(".")
-            owner = attrgetter(path)(self._method) if path else self._method
-            setattr(owner, last, _decode(state.values[name], state.arrays))
+            _, owner, attribute = self._declared.get(name, (None, self._method, name))
+            path, _, last = attribute.rpartition(".")
+            setattr(
+                attrgetter(path)(owner) if path else owner, last, _decode(state.values[name], state.arrays)
+            )
+
+
+def _keyed(owners: list[object]) -> dict[str, tuple[Layout, object, str]]:
+    return {
+        key: (layout, owner, attribute)
+        for owner in owners
+        for key, (layout, attribute) in getattr(owner, "_saved", {}).items()
+    }
 
 
 def _names(declared: str | tuple[str, ...]) -> tuple[str, ...]:

@@ -11,13 +11,13 @@ import numpy as np
 from mpi4py import MPI
 
 from consensus.arrays import Array
-from consensus.mpi.mailbox import Mailbox
+from consensus.mpi.mailbox import Mailbox, OpenReduction
 from consensus.mpi.watchdog import Watchdog
 from consensus.network.routes import Route
 from consensus.network.transport import Transport
 from consensus.topology.partition import Block
 
-HALO_TAG, MULTICAST_TAG = 1, 2
+HALO_TAG, MULTICAST_TAG, MAIL_TAG, ACK_TAG = 1, 2, 3, 4
 
 
 class _Plan:
@@ -56,6 +56,8 @@ class HaloTransport(Transport):
         self._comm = comm.Create_dist_graph_adjacent(peers, peers, reorder=False)
         self.ranks, self._block = comm.Get_size(), block
         self._plans: dict[tuple[Route, int, np.dtype[np.generic]], _Plan] = {}
+        #: Once the ranks stop waiting for each other: for messages, and for acknowledgements.
+        self._mail: list[Mailbox] = []
 
     def swap(self, route: Route, rows: Array) -> Array:
         key = route, rows.shape[1], rows.dtype
@@ -91,7 +93,7 @@ class HaloTransport(Transport):
         return every
 
     def swap_chosen(self, route: Route, rows: Array, chosen: Array) -> Array:
-        if rows.shape[1] and np.count_nonzero(chosen) == len(chosen):
+        if not self._mail and rows.shape[1] and np.count_nonzero(chosen) == len(chosen):
             return self.swap(route, rows)
         every = np.zeros((route.rows, rows.shape[1]), np.uint8)
         every[: len(rows)] = rows
@@ -100,13 +102,33 @@ class HaloTransport(Transport):
             peer: every[part][: np.count_nonzero(chosen[part])] for peer, part in route.receives.items()
         }
         outgoing = {peer: rows.take(own[chosen[own]], axis=0) for peer, own in route.sends.items()}
-        self._swap_buffers(incoming, outgoing)
+        if self._mail:
+            self._post(self._mail[0], outgoing)
+            for peer in (peer for peer, packed in incoming.items() if packed.size):
+                incoming[peer][...] = self._mail[0].take(peer).reshape(incoming[peer].shape)
+        else:
+            self._swap_buffers(incoming, outgoing)
         for peer, part in route.receives.items():
             if 0 < len(incoming[peer]) < part.stop - part.start:
                 packed = incoming[peer].copy()
                 every[part] = 0
                 every[part][chosen[part]] = packed
         return every
+
+    def acknowledge(self, route: Route, chosen: Array) -> None:
+        if not self._mail:
+            return super().acknowledge(route, chosen)
+        box = self._mail[1]
+        self._post(box, {peer: np.ones(chosen[own].sum(), np.uint8) for peer, own in route.sends.items()})
+        box.discard()  # the sender has drawn its message's fate already
+        return None
+
+    def _post(self, box: Mailbox, outgoing: dict[int, Array]) -> None:
+        for peer, rows in outgoing.items():
+            if rows.size:
+                box.post(peer, rows)
+                self.messages += 1
+                self.bytes += rows.size
 
     def _swap_buffers(self, incoming: dict[int, Array], outgoing: dict[int, Array]) -> None:
         started, comm = perf_counter(), self._comm
@@ -158,8 +180,21 @@ class HaloTransport(Transport):
         self.waited += perf_counter() - started
         return values
 
-    def mailbox(self) -> Mailbox:
-        return Mailbox(self._comm, list(self._block.sends), self._watchdog)
+    def stop_waiting(self) -> Mailbox:
+        self._mail = [
+            Mailbox(self._comm, list(self._block.sends), self._watchdog, tag) for tag in (MAIL_TAG, ACK_TAG)
+        ]
+        return self._mail[0]
+
+    def start_reducing(self, maxima: Array, sums: Array) -> OpenReduction:
+        requests = [
+            self._comm.Iallreduce(MPI.IN_PLACE, *pair) for pair in ((maxima, MPI.MAX), (sums, MPI.SUM))
+        ]
+        return OpenReduction(requests, maxima, sums, self._watchdog)
+
+    def drain(self) -> None:
+        for box in self._mail:
+            box.drain()
 
     def close(self) -> None:
         for plan in self._plans.values():

@@ -11,7 +11,6 @@ from mpi4py import MPI
 from consensus.arrays import Array
 from consensus.mpi.watchdog import Watchdog
 
-TAG = 3
 #: The most messages, and bytes, on their way to one rank. A fast rank needs a few steps to answer a slow
 #: one's news, and with a shorter queue the slow one would hear the answer a step late.
 WINDOW, WINDOW_BYTES = 32, 2**25
@@ -22,7 +21,8 @@ Letter = tuple[MPI.Request, Array]
 class Mailbox:
     """A send completes only once the receiver has looked for it, which is what bounds the queues."""
 
-    def __init__(self, comm: MPI.Comm, peers: list[int], watchdog: Watchdog) -> None:
+    def __init__(self, comm: MPI.Comm, peers: list[int], watchdog: Watchdog, tag: int) -> None:
+        self._tag = tag
         self._comm, self._watchdog, self._status = comm, watchdog, MPI.Status()
         self._outgoing: dict[int, deque[Letter]] = {peer: deque() for peer in peers}
         self._incoming: dict[int, deque[Letter]] = {peer: deque() for peer in peers}
@@ -35,7 +35,7 @@ class Mailbox:
         return len(queue) < 2 or len(queue) < min(WINDOW, WINDOW_BYTES / queue[0][1].size)
 
     def post(self, peer: int, message: Array) -> None:
-        self._outgoing[peer].append((self._comm.Issend(message, peer, TAG), message))
+        self._outgoing[peer].append((self._comm.Issend(message, peer, self._tag), message))
         self._sent[peer] += 1
 
     def look(self) -> None:
@@ -45,7 +45,7 @@ class Mailbox:
                 pass
 
     def _receive(self, peer: int) -> bool:
-        found = self._comm.Improbe(peer, TAG, self._status)
+        found = self._comm.Improbe(peer, self._tag, self._status)
         if found is not None:
             message = np.empty(self._status.Get_count(MPI.BYTE), np.uint8)
             self._incoming[peer].append((found.Irecv(message), message))
@@ -59,6 +59,15 @@ class Mailbox:
     def take(self, peer: int) -> Array:
         return self._incoming[peer].popleft()[1]
 
+    def discard(self) -> None:
+        """Drop what has come, and let go of what has been sent."""
+        self.look()
+        while peers := self.senders():
+            for peer in peers:
+                self.take(peer)
+        for peer in self._outgoing:
+            self.has_room(peer)
+
     def drain(self) -> None:
         """Receive all that has been sent. Every rank calls this."""
         sent, due = np.array(list(self._sent.values()), np.int64), np.empty(len(self._sent), np.int64)
@@ -70,14 +79,8 @@ class Mailbox:
             for request, _ in queue:
                 self._watchdog.wait(request)
 
-    def survey(self, maxima: Array, sums: Array) -> Survey:
-        requests = [
-            self._comm.Iallreduce(MPI.IN_PLACE, *pair) for pair in ((maxima, MPI.MAX), (sums, MPI.SUM))
-        ]
-        return Survey(requests, maxima, sums, self._watchdog)
 
-
-class Survey:
+class OpenReduction:
     """Reductions in place, which go on beside the iterations."""
 
     def __init__(self, requests: list[MPI.Request], maxima: Array, sums: Array, watchdog: Watchdog) -> None:

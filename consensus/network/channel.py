@@ -1,29 +1,44 @@
-"""The one place through which every message passes, to be counted."""
+"""The one place through which every message passes, and the only one that writes the ledger."""
 
 from __future__ import annotations
 
-from typing import Literal
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import fields, replace
+from typing import Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from consensus.arrays import Array
 from consensus.network.flood import Flood
+from consensus.network.graph import OUT, LocalGraph
 from consensus.network.ledger import Communication
 from consensus.network.routes import Route
-from consensus.network.tally import KINDS, Tally
+from consensus.network.tally import ACK_BYTES, BYTES, KINDS, LOST, MESSAGES, STOPPING_BYTES, Tally
 from consensus.network.transport import Transport
 
 
+class Fate(NamedTuple):
+    """What becomes of a round's messages: two columns each, OUT and IN."""
+
+    sent: Array
+    arrives: Array
+
+    def only(self, edges: Array) -> Fate:
+        sent = self.sent & edges
+        return Fate(sent, sent if self.arrives is self.sent else self.arrives & edges)
+
+
 class Channel:
-    def __init__(self, transport: Transport, nodes: int, edges: int, own_edges: int) -> None:
-        self.transport = transport
-        self.ledger = Communication()
+    def __init__(self, graph: LocalGraph, transport: Transport | None = None, reductions: int = 0) -> None:
+        """`reductions` were made while the data were prepared."""
+        self.graph, self.transport = graph, transport or Transport()
+        self.ledger, self.tally = Communication(reductions=reductions), Tally(len(graph.block.columns))
         #: The stopping signal, while it rides on the messages.
         self.flood: Flood | None = None
-        self._links = 2 * edges
-        self.tally = Tally(own_edges)
-        self._tree_links = 2 * (nodes - 1)
+        self.setting_up = False
+        self._links, self._tree_links = 2 * graph.facts.edges, 2 * (graph.facts.nodes - 1)
 
     def carry(self, route: Route, rows: Array) -> Array:
         """One round, in which every directed edge carries a row."""
@@ -31,44 +46,111 @@ class Channel:
         ledger.exchanges += 1
         ledger.messages += self._links
         ledger.bytes += self._links * rows.itemsize * rows.shape[1]
-        if flood is not None and flood.active:
-            return self._carry_with_signal(route, rows, flood)
-        return self.transport.swap(route, rows)
-
-    def _carry_with_signal(self, route: Route, wire: Array, flood: Flood) -> Array:
-        message, signal = (np.ascontiguousarray(a).view(np.uint8) for a in (wire, flood.outgoing(route)))
-        self.ledger.bytes += self._links * signal.shape[1]
-        self.ledger.stopping_bytes += self._links * signal.shape[1]
+        if flood is None or not flood.active:
+            return self.transport.swap(route, rows)
+        message, signal = (np.ascontiguousarray(a).view(np.uint8) for a in (rows, flood.outgoing(route)))
+        ledger.bytes += self._links * signal.shape[1]
+        ledger.stopping_bytes += self._links * signal.shape[1]
         both = self.transport.swap(route, np.hstack([message, signal]))
-        flood.incoming(route, both[:, message.shape[1] :].copy().view(float))
-        return both[:, : message.shape[1]].copy().view(wire.dtype)
+        flood.incoming(both[flood.heard(route), message.shape[1] :].copy().view(float))
+        return both[:, : message.shape[1]].copy().view(rows.dtype)
 
-    def carry_signal(self, route: Route) -> None:
-        """The stopping signal by itself, in a round whose messages it cannot rely on."""
-        if self.flood is not None and self.flood.active:
-            self._carry_with_signal(
-                route, np.zeros((len(self.flood.outgoing(route)), 0), np.uint8), self.flood
-            )
+    def begin(self, fate: Fate, everywhere: bool, rounds: int) -> None:
+        """Count a round along the edges, whose parts `carry_edges` then moves."""
+        self.ledger.exchanges += rounds
+        if everywhere:
+            self.ledger.messages += self._links
+        else:
+            self.tally.add(MESSAGES, fate.sent[:, OUT])
+        if fate.arrives is not fate.sent:
+            self.lose(fate.sent[:, OUT] & ~fate.arrives[:, OUT])
 
-    def settle(self) -> None:
-        """Bring the ledger up to date. This reduction is no cost of the method, and is not counted."""
-        if (own := self.tally.unsettled(clear=True)) is not None:
-            for name, total in zip(KINDS, self.transport.reduce(own, "sum"), strict=True):
-                setattr(self.ledger, name, getattr(self.ledger, name) + int(total))
+    def lose(self, edges: Array) -> None:
+        self.tally.add(LOST, edges)
 
-    def multicast(self, node: int, degree: int, own_edges: slice, message: Array) -> Array:
+    def carry_edges(self, rows: Array, sent: Array | None, lengths: Array | None = None) -> Array:
+        """A row by each edge, or by those that are `sent`, or as many of its bytes as `lengths` says.
+
+        Returns the rows that came the other way.
+        """
+        (route, reverse), wire = self.graph.edge_route, np.ascontiguousarray(rows).view(np.uint8)
+        if lengths is not None:
+            sizes = lengths if sent is None else sent * lengths
+            self.tally.add(BYTES, sizes[:, OUT])
+            every = sizes.take(self.graph.route_places)
+            padded = np.zeros((len(wire), every.max(initial=0)), np.uint8)
+            padded[:, : wire.shape[1]] = wire[:, : padded.shape[1]]
+            heard = self.transport.swap_some(route, padded, every)
+        elif sent is None:
+            self.ledger.bytes += self._links * wire.shape[1]
+            heard = self.transport.swap(route, wire)
+        else:
+            self.tally.add(BYTES, sent[:, OUT], wire.shape[1])
+            heard = self.transport.swap_chosen(route, wire, sent.take(self.graph.route_places))
+        return heard.take(reverse, axis=0).view(rows.dtype)
+
+    def acknowledge(self, arrives: Array) -> None:
+        """Answer each message that arrived with a byte."""
+        answers = arrives[:, ::-1]
+        for kind in (BYTES, ACK_BYTES):
+            self.tally.add(kind, answers[:, OUT])
+        self.transport.acknowledge(self.graph.edge_route[0], answers.take(self.graph.route_places))
+
+    def carry_signal(self, up: Array, round_: int) -> None:
+        """The stopping signal by itself, on the edges that are up, as the messages may be lost."""
+        if (flood := self.flood) is not None and flood.active:
+            signal = flood.outgoing(self.graph.edge_route[0])
+            self.tally.add(STOPPING_BYTES, up[:, OUT], signal.itemsize * signal.shape[1])
+            flood.incoming(self.carry_edges(signal, up), up, round_)
+
+    def multicast(self, node: int, degree: int, message: Array) -> Array:
         """One round, in which a single node speaks."""
         self.ledger.exchanges += 1
         self.ledger.messages += degree
         self.ledger.bytes += degree * message.nbytes
-        self.tally.add_known(own_edges, message.nbytes)
+        self.tally.add_known(self.graph.edges_of(node), message.nbytes)
         return self.transport.multicast(node, message)
+
+    def pass_rounds(self, rounds: int) -> None:
+        """Rounds in which nothing is sent."""
+        self.ledger.exchanges += rounds
 
     def reduce(self, values: ArrayLike, operation: Literal["sum", "max"]) -> Array:
         numbers = np.array(values, dtype=float)
-        self.count_reduction(numbers)
+        self.count_reduction(numbers.nbytes)
         return self.transport.reduce(numbers, operation)
 
-    def count_reduction(self, numbers: Array) -> None:
+    def count_reduction(self, size: int) -> None:
         self.ledger.reductions += 1
-        self.ledger.reduction_bytes += self._tree_links * numbers.nbytes
+        self.ledger.reduction_bytes += self._tree_links * size
+
+    def settle(self) -> None:
+        """Bring the ledger up to date. This reduction is no cost of the method, and is not counted."""
+        if (own := self.tally.unsettled(clear=True)) is not None:
+            self.ledger = self.with_totals(self.transport.reduce(own, "sum"))
+
+    def with_totals(self, totals: Array) -> Communication:
+        """The ledger, plus the sum of all processes' unsettled counts."""
+        pairs = zip(KINDS, totals.tolist(), strict=True)
+        return replace(self.ledger, **{name: getattr(self.ledger, name) + int(n) for name, n in pairs})
+
+    def align(self) -> None:
+        """Ranks that are out of step take the fastest one's count of rounds."""
+        self.ledger.exchanges = int(self.transport.reduce(np.array([self.ledger.exchanges], float), "max")[0])
+
+    def resume(self, ledger: Communication) -> None:
+        self.ledger = ledger
+
+    @contextmanager
+    def setup(self) -> Iterator[None]:
+        self.settle()
+        outside = self.ledger, self.flood, self.setting_up
+        self.ledger, self.flood, self.setting_up = Communication(), None, True
+        try:
+            yield
+            self.settle()
+        finally:
+            inside, (self.ledger, self.flood, self.setting_up) = self.ledger, outside
+            for name in (field.name for field in fields(inside)):
+                booked = f"setup_{name}" if name in ("exchanges", "messages", "bytes") else name
+                setattr(self.ledger, booked, getattr(self.ledger, booked) + getattr(inside, name))

@@ -12,46 +12,37 @@ import numpy as np
 
 from consensus.arrays import Array, Operator
 from consensus.network.base import Network
-from consensus.network.conditions.draws import IN, OUT
-from consensus.network.links import Links
-from consensus.network.substitution import ImperfectNetwork
-
-PREFIX = "sum"
+from consensus.network.graph import IN, OUT
+from consensus.network.links import Copies, Links
 
 
 def laplacian_for_sums(network: Network) -> Operator:
-    return partial(_laplacian, network.links) if isinstance(network, ImperfectNetwork) else network.laplacian
+    return network.laplacian if network.conditions.are_perfect else partial(_laplacian, network.links)
 
 
 def restart_sums(network: Network) -> None:
-    if isinstance(network, ImperfectNetwork):
-        network.links.forget(PREFIX, f"late {PREFIX}")
+    if not network.conditions.are_perfect:
+        network.links.forget("sum")
 
 
 def _laplacian(links: Links, v: Array) -> Array:
     """One exchange."""
-    network, memory = links.network, links.memory
-    own = v[network.tails]
-    if links.codec is None:
-        heard, arrived = links.send(own)
+    graph, memory, own = links.graph, links.memory, v[links.graph.tails]
+    if links.coding is None:
+        heard, arrives = links.send(own)
     else:
-        own, heard, arrived = _predicted(links, own)
-    gaps = memory[f"{PREFIX} gaps"] = np.where(arrived, own - heard, memory.get(f"{PREFIX} gaps", 0.0))
-    return network.sum_edges(network.weights * links.late(PREFIX, gaps))
+        (own, heard), arrives = _predicted(links, own)
+    gaps = memory["sum gaps"] = np.where(arrives[:, IN, None], own - heard, memory.get("sum gaps", 0.0))
+    return graph.sum_edges(graph.weights * links.late("sum", gaps))
 
 
-def _predicted(links: Links, own: Array) -> tuple[Array, Array, Array]:
+def _predicted(links: Links, own: Array) -> tuple[Copies, Array]:
     """The state has the shape (edges, OUT and IN, d)."""
-    names, zeros = [f"{PREFIX} {name}" for name in ("last", "slope", "age")], np.zeros((len(own), 2, 1))
+    names, zeros = ("sum last", "sum slope", "sum age"), np.zeros((len(own), 2, 1))
     last, slope, age = (links.memory.get(name, zeros) for name in names)
     guess = last + (age + 1) * slope
-    told, heard, arrives = links.correct(own - guess[:, OUT])
-    rest, arrives = np.stack([told, heard], axis=1), arrives[:, :, None]
-    decoded = guess + rest
-    state = (
-        np.where(arrives, decoded, last),
-        slope + arrives * rest / (age + 1),
-        np.where(arrives, 0, age + 1),
-    )
+    copies, arrives, rest = links.correct(Copies(guess[:, OUT], guess[:, IN]), own - guess[:, OUT])
+    decoded, came = np.stack(copies, axis=1), arrives[:, :, None]
+    state = np.where(came, decoded, last), slope + (decoded - guess) / (age + 1), np.where(came, 0, age + 1)
     links.memory.update(zip(names, state, strict=True))
-    return decoded[:, OUT], decoded[:, IN], arrives[:, IN]
+    return Copies(guess[:, OUT] + rest.told, copies.heard), arrives

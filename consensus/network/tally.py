@@ -3,18 +3,22 @@
 from __future__ import annotations
 
 from collections import defaultdict
+from typing import ClassVar
 
 import numpy as np
 
 from consensus.arrays import CACHED_NUMBERS, Array
+from consensus.saved import Saved
 
-KINDS = ("messages", "bytes", "lost", "ack_bytes")
-MESSAGES, BYTES, LOST, ACK_BYTES = range(len(KINDS))
+KINDS = ("messages", "bytes", "lost", "ack_bytes", "stopping_bytes")
+MESSAGES, BYTES, LOST, ACK_BYTES, STOPPING_BYTES = range(len(KINDS))
 #: Rounds that are added up at once, which is quicker than one by one.
 BATCH = 256
 
 
 class Tally:
+    _saved: ClassVar[Saved] = {"edge counts": ("edge", "counts")}
+
     def __init__(self, edges: int) -> None:
         #: (edges out of this process, kinds); None while all edges have carried the same.
         self.counts: Array | None = None

@@ -4,11 +4,13 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Literal
 
+import numpy as np
+
 from consensus.arrays import Array
 from consensus.network.routes import Route
 
 if TYPE_CHECKING:
-    from consensus.mpi.mailbox import Mailbox
+    from consensus.mpi.mailbox import Mailbox, OpenReduction
 
 
 class Transport:
@@ -29,6 +31,11 @@ class Transport:
         """The same where rows travel whole or not at all."""
         return self.swap_some(route, rows, chosen * rows.shape[1])
 
+    def acknowledge(self, route: Route, chosen: Array) -> None:
+        """One byte by each of the chosen rows."""
+        own = route.rows - sum(part.stop - part.start for part in route.receives.values())
+        self.swap_chosen(route, np.ones((own, 1), np.uint8), chosen)
+
     def multicast(self, node: int, message: Array) -> Array:
         """One node's message, on the processes of that node and of its neighbours. All processes call."""
         return message
@@ -36,8 +43,15 @@ class Transport:
     def reduce(self, values: Array, operation: Literal["sum", "max"]) -> Array:
         return values
 
-    def mailbox(self) -> Mailbox:
+    def stop_waiting(self) -> Mailbox:
+        """From here on `swap_chosen` takes only what has already come, as the mailbox knows."""
         raise NotImplementedError("a process alone has nobody to write to")
+
+    def start_reducing(self, maxima: Array, sums: Array) -> OpenReduction:
+        raise NotImplementedError("a process alone is never out of step")
+
+    def drain(self) -> None:
+        """Receive all that is on its way between ranks that do not wait. Every process calls this."""
 
     def close(self) -> None:
         """Release whatever the transport holds."""

@@ -37,6 +37,8 @@ def _gradient_of(own: object) -> Any:
 class Foreign(Term):
     """Taken through its prox if it has one, and else through its gradient."""
 
+    stored_as = "Foreign"
+
     def __init__(self, own: Any) -> None:
         super().__init__()
         self.objects = [own]

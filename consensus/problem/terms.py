@@ -51,6 +51,8 @@ class Term:
     constrains: bool = False
     #: Whether the term has a minimum, and so falls along no ray.
     attains_minimum: ClassVar[bool] = False
+    #: The class's name in a checkpoint's hashes, which never changes. A user's class has its own name.
+    stored_as: ClassVar[str]
     #: The names that pandas gave the coordinates, in each parameter that has some.
     names: frozenset[Names] = frozenset()
 
@@ -123,7 +125,9 @@ class Term:
 
     def hashes(self) -> Array:
         """One for each node, or one for all, of the parameters as they were given."""
-        total = np.array([zlib.crc32(type(self).__name__.encode())], dtype=np.uint64)
+        total = np.array(
+            [zlib.crc32(vars(type(self)).get("stored_as", type(self).__name__).encode())], dtype=np.uint64
+        )
         for name, field in self.fields.items():
             if name not in self.derived:
                 total = mixed(total + row_hashes(field.reshape(len(field), -1)), 0)

@@ -12,7 +12,7 @@ from consensus.arrays import Array
 from consensus.driver.inputs import Inputs
 from consensus.driver.placement import Placement
 from consensus.driver.traffic import gathered
-from consensus.errors import ConsensusError, muted
+from consensus.errors import ConsensusError, InputError, muted
 from consensus.experiments.compare import run_all
 from consensus.experiments.cost import busiest_share, node_seconds
 from consensus.experiments.describe import describe
@@ -24,9 +24,13 @@ from consensus.files import write_text
 from consensus.mpi.team import Team, join
 from consensus.studies.own_problem import own_problem
 from consensus.studies.plan import Case
+from consensus.studies.portable import portable
 from consensus.topology.weights import weigh
+from consensus.version import __version__
 
-FORMAT, VERSION = "consensus-study", 1
+FORMAT, VERSION = "consensus-study", 2
+#: Every record of format 1 was made by this version of consensus.
+FIRST_VERSION = "0.1.0"
 #: Past this, a case's file would be mostly its edges, and no drawing could show them.
 LISTED_EDGES = 20_000
 #: One case's file, as JSON.
@@ -54,6 +58,7 @@ def failed(case: Case, reason: str) -> Record:
     return {
         "format": FORMAT,
         "version": VERSION,
+        "made_by": __version__,
         "case": asdict(case),
         "graph": {},
         "outcome": _stored(outcome),
@@ -82,7 +87,7 @@ def run_case(case: Case, path: Path, team: Team | None = None) -> Record:
         record["outcome"]["reason"] = (
             str(error) if isinstance(error, ConsensusError) else f"{type(error).__name__}: {error}"
         )
-    text = to_json(record)
+    text = to_json(portable(record, case.folder))
     if team.leads and record["outcome"]["status"] != "interrupted":
         write_text(path, text)
     return dict(json.loads(text))
@@ -91,10 +96,13 @@ def run_case(case: Case, path: Path, team: Team | None = None) -> Record:
 def load_record(path: Path) -> Record | None:
     try:
         record = json.loads(path.read_bytes())
-        usable = (record["format"], record["version"]) == (FORMAT, VERSION) and "status" in record["outcome"]
+        usable = record["format"] == FORMAT and "status" in record["outcome"]
+        newer = usable and record["version"] > VERSION
     except (OSError, ValueError, KeyError, TypeError):
         return None
-    return dict(record) if usable else None
+    if newer:
+        raise InputError(f"{path} has format version {record['version']}, which needs a newer consensus")
+    return {"made_by": FIRST_VERSION} | record if usable else None
 
 
 if __name__ == "__main__":

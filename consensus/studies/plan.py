@@ -19,7 +19,7 @@ from typing import Any
 
 from consensus.driver.options import CONDITIONS, Options
 from consensus.errors import InputError
-from consensus.experiments.compare import options_by_method, usual_methods
+from consensus.experiments.compare import options_by_method
 from consensus.experiments.cost import Link, LinkOptions
 from consensus.experiments.model import ModelSpec
 from consensus.experiments.synthetic import is_synthetic, parse_recipe
@@ -34,7 +34,6 @@ from consensus.studies.keys import OWN, Axes, Tables, read_axes
 from consensus.studies.own_problem import load_maker, require_callable_with
 from consensus.topology.generators import with_seed
 from consensus.topology.weights import WeightMatrix
-from consensus.version import __version__
 
 PlanSource = str | PathLike[str] | Tables
 #: The axes that vary slowest, in this order. The first two and the seed are no setting of a panel.
@@ -67,9 +66,12 @@ class Case:
         options = Options(**shared, progress=False)
         return options.with_method(self.options["method"], Path(self.folder))
 
-    def key(self) -> str:
-        """Changes with the parameters and the files' content, but not with where the files lie."""
-        inputs: dict[str, Any] = asdict(self) | {"version": __version__, "source": _content(self.source)}
+    def key(self, version: str | None = None) -> str:
+        """Changes with the parameters and the files' content, but not with where the files lie.
+
+        Format 1 had the `version` of consensus in its keys.
+        """
+        inputs: dict[str, Any] = asdict(self) | {"version": version, "source": _content(self.source)}
         model, folder, options = inputs["model"], Path(inputs.pop("folder")), self.run_options()
         if code := source_of(self.options["method"], folder):
             inputs["code"] = _content(str(code))
@@ -151,7 +153,7 @@ def _methods(axes: Axes, folder: Path) -> list[str]:
         for value in axes.get(key, ())
         if value not in ("none", False)
     }
-    named = axes.get("method") or usual_methods(Options(**given))
+    named = axes.get("method") or Options(**given).usual_methods[1]
     return [run.method_class.name for run in options_by_method(Options(), named, folder)]
 
 

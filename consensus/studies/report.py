@@ -18,8 +18,9 @@ from consensus.studies import figures
 from consensus.studies.case import Record
 from consensus.studies.keys import OWN, words_for
 from consensus.studies.plan import Plan
+from consensus.studies.portable import portable
 from consensus.studies.ranking import RANKED, Standing, of_methods, ranking
-from consensus.studies.results import Row, cell, panels_of
+from consensus.studies.results import Row, about_versions, cell, panels_of
 
 HEAD = """<!doctype html>
 <html lang="en"><meta charset="utf-8"><meta name="viewport" content="width=device-width">
@@ -166,6 +167,12 @@ class _Report:
             text = "On real ranks; results.csv gives their number."
             yield _section("Measured seconds", text, self._by_method("seconds", ".3g"))
 
+    def versions(self) -> Iterator[str]:
+        if note := about_versions(self._rows):
+            columns = ["graph", "setting", "method", "seed", "version"]
+            table = html_table(columns, ([str(row[name]) for name in columns] for row in self._rows), "words")
+            yield _section("Versions", f"Note that {note}.", table)
+
     def shortfalls(self) -> Iterator[str]:
         columns = ["graph", *["setting"] * bool(self._plan.swept[0]), "method", "seed", "status", "reason"]
         short = [
@@ -200,13 +207,17 @@ def write_report(plan: Plan, rows: list[Row], records: list[Record], links: list
     report = _Report(plan, rows, records, folder)
     with canvas.style():
         sections = [
+            *report.versions(),
             *report.rankings(),
             *report.courses(),
             *report.sweeps(),
             *report.times(links),
             *report.shortfalls(),
         ]
-    problem = ", ".join(f"{key} = {value}" for key, value in plan.tables["problem"].items())
+    problem = ", ".join(
+        f"{key} = {value}"
+        for key, value in portable(dict(plan.tables["problem"]), plan.cases[0].folder).items()
+    )
     accuracy = " or ".join(dict.fromkeys(f"{case.accuracy:g}" for case in plan.cases))
     summary = f"{len(rows)} cases, each run until every node is within {accuracy} of the solution."
     title = escape(plan.title)

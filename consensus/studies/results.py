@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from consensus.driver.traffic import COLUMNS
+from consensus.errors import plural
 from consensus.experiments.cost import Link, predicted_seconds, waits
 from consensus.experiments.outcome import POINTS, Outcome
 from consensus.experiments.records import versions, write_csv, write_json
@@ -17,6 +18,8 @@ from consensus.files import write_text
 from consensus.studies.case import FORMAT, VERSION
 from consensus.studies.keys import OWN, words_for
 from consensus.studies.plan import Plan
+from consensus.studies.portable import portable
+from consensus.version import __version__
 
 Row = dict[str, Any]
 COSTS = ("iterations", "exchanges", "messages", "bytes", "setup_exchanges", "setup_bytes", "error", "seconds")
@@ -63,6 +66,7 @@ def _row(record: Row, key: str, link: Link, swept: dict[str, Any]) -> Row:
         **{name: record["graph"].get(name) for name in GRAPH_FIGURES},
         "reason": outcome["reason"],
         "case": key,
+        "version": record["made_by"],
         "reductions": reductions if ran else None,
         "reduction_bytes": reduction_bytes if ran else None,
         **{name: case["options"].get(name, "none") for name in ("compress", "faults", "schedule")},
@@ -126,6 +130,20 @@ def _latex(panels: Panels, methods: list[str]) -> str:
     )
 
 
+def about_versions(rows: list[Row]) -> str:
+    """A note on the cases that another version of consensus made, if there are any."""
+    counts = Counter(row["version"] for row in rows)
+    if counts.keys() == {__version__}:
+        return ""
+    made = " and ".join(
+        f"{plural(count, 'case')} from consensus {version}" for version, count in counts.items()
+    )
+    return (
+        f"this study holds {made}, and this is {__version__}, whose methods may differ. The column `version` "
+        "of results.csv tells them apart. To run them all again, choose a new --out"
+    )
+
+
 def points_of(record: Row) -> list[list[Any]]:
     """Rows of `POINTS`."""
     saved = record["outcome"]
@@ -133,7 +151,10 @@ def points_of(record: Row) -> list[list[Any]]:
 
 
 def write_results(plan: Plan, records: list[Row], links: list[Link], folder: Path) -> list[Row]:
-    rows = [_row(*given) for given in zip(records, plan.keys, links, plan.swept, strict=True)]
+    home = plan.cases[0].folder
+    rows: list[Row] = portable(
+        [_row(*given) for given in zip(records, plan.keys, links, plan.swept, strict=True)], home
+    )
     write_csv(folder / "results.csv", list(rows[0]), (row.values() for row in rows))
     names, by_key = (
         ["case", "graph", "method"],
@@ -147,7 +168,7 @@ def write_results(plan: Plan, records: list[Row], links: list[Link], folder: Pat
         write_csv(folder / f"{name}.csv", [*names, *columns], body)
     cases = {key: asdict(case) for key, case in zip(plan.keys, plan.cases, strict=True)}
     about = {"study": plan.tables, "link": links[0], "versions": versions(), "cases": cases}
-    write_json(folder / "study.json", {"format": FORMAT, "version": VERSION, **about})
+    write_json(folder / "study.json", {"format": FORMAT, "version": VERSION, **portable(about, home)})
     panels, methods = panels_of(rows), list(dict.fromkeys(row["method"] for row in rows))
     write_text(folder / "table.tex", _latex(panels, methods))
     return rows

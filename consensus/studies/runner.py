@@ -6,7 +6,7 @@ import json
 import signal
 import warnings
 from collections.abc import Iterator
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from os import PathLike
 from pathlib import Path
 from typing import cast
@@ -20,10 +20,10 @@ from consensus.formats.datasets import READING, open_data
 from consensus.mpi.launcher import cores, run_on_ranks
 from consensus.mpi.team import Communicator, Team, join
 from consensus.options import require_number
-from consensus.studies.case import failed, load_record, placement_of, run_case
+from consensus.studies.case import FIRST_VERSION, failed, load_record, placement_of, run_case
 from consensus.studies.plan import Case, Plan, PlanSource, read_plan
 from consensus.studies.report import write_report
-from consensus.studies.results import Row, write_results
+from consensus.studies.results import Row, about_versions, write_results
 
 Task = tuple[Case, Path]
 
@@ -76,7 +76,13 @@ def study(
             ]
             rows = write_results(read, records, links, folder)
             write_report(read, rows, records, links, folder)
-            return rows
+            if note := about_versions(rows):
+                log.warning(note)
+            # The files name a graph or a method by its relative path, and the caller as it was written.
+            return [
+                row | {"graph": case.graph, "method": case.options["method"]}
+                for row, case in zip(rows, read.cases, strict=True)
+            ]
 
         return team.from_leader(report)
 
@@ -95,6 +101,7 @@ def _prepare(
         ):  # without its data every case would fail alike
             open_data(*how)
     require_writable(folder / "cases", "--out")
+    plan = replace(plan, keys=[_key_in(folder, *pair) for pair in zip(plan.cases, plan.keys, strict=True)])
     tasks = [
         (case, folder / "cases" / f"{key}.json") for case, key in zip(plan.cases, plan.keys, strict=True)
     ]
@@ -103,6 +110,13 @@ def _prepare(
     if len(open_tasks) < len(tasks):
         log.warning("%d of %d cases are already done", len(tasks) - len(open_tasks), len(tasks))
     return plan, open_tasks
+
+
+def _key_in(folder: Path, case: Case, key: str) -> str:
+    """That of format 1, if the case was done under it and not since."""
+    first = case.key(FIRST_VERSION)
+    done = (_is_done(load_record(folder / "cases" / f"{own}.json")) for own in (key, first))
+    return first if not next(done) and next(done) else key
 
 
 def _is_done(record: Row | None) -> bool:

@@ -4,18 +4,18 @@ from __future__ import annotations
 
 import numpy as np
 
-from consensus.arrays import Array
+from consensus.arrays import Array, Sparse
 from consensus.topology.graph import Graph
 
 #: Edge visits that the exact diameter may cost; past them it is reported as a range.
 DIAMETER_BUDGET = 3e8
 
 
-def hops_from(graph: Graph, source: int) -> Array:
+def hops_from(adjacency: Sparse, source: int) -> Array:
     """Hops from `source` to every node; 0 for nodes that it cannot reach."""
     from scipy.sparse.csgraph import breadth_first_order
 
-    parent = breadth_first_order(graph.adjacency, source)[1]
+    parent = breadth_first_order(adjacency, source)[1]
     hops: Array = (parent >= 0).astype(np.int32)
     ancestor = np.where(parent >= 0, parent, source)
     while (ancestor != source).any():  # pointer doubling: depth in a logarithmic number of passes
@@ -26,7 +26,7 @@ def hops_from(graph: Graph, source: int) -> Array:
 
 def far_hops(graph: Graph) -> Array:
     """Hops from a node on the graph's rim."""
-    return hops_from(graph, int(hops_from(graph, int(graph.degrees.argmax())).argmax()))
+    return hops_from(graph.adjacency, int(hops_from(graph.adjacency, int(graph.degrees.argmax())).argmax()))
 
 
 def diameter_range(graph: Graph, searches: int | None = None) -> tuple[int, int]:
@@ -40,7 +40,7 @@ def diameter_range(graph: Graph, searches: int | None = None) -> tuple[int, int]
     most = np.full(graph.nodes, graph.nodes - 1, dtype=np.int32)
     source = int(graph.degrees.argmax())
     for search in range(searches):
-        hops = hops_from(graph, source)
+        hops = hops_from(graph.adjacency, source)
         least = np.maximum(least, np.maximum(hops, hops.max() - hops))
         most = np.minimum(most, hops + hops.max())
         if least.max() == most.max():
@@ -48,3 +48,11 @@ def diameter_range(graph: Graph, searches: int | None = None) -> tuple[int, int]
         central = np.where(least < most, least, graph.nodes).argmin()
         source = int(central if search % 2 else most.argmax())
     return int(least.max()), int(most.max())
+
+
+def longest_way(graph: Graph) -> int:
+    """A bound on the hops from any node to any other, along the directions of the edges."""
+    if graph.arcs is None:
+        return diameter_range(graph, searches=16)[1]  # a few searches come close on most graphs
+    arcs = graph.directed()
+    return min(graph.nodes - 1, int(hops_from(arcs, 0).max() + hops_from(arcs.T.tocsr(), 0).max()))

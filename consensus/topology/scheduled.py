@@ -20,18 +20,22 @@ BATCH_ROUNDS, BATCH_EDGES = 256, 2**16
 
 @dataclass(frozen=True)
 class ScheduleFacts:
-    """What every process knows of the whole."""
+    """What every process knows of the whole. The defaults are those of a fixed graph."""
 
-    changes: bool
-    one_way: bool
+    changes: bool = False
+    one_way: bool = False
     #: If the rounds come from a function, how many were looked at. Later, an edge may fall out of use.
-    foreseen: int
+    foreseen: int = 0
     #: The mean and the longest wait of an edge for its turn, in rounds.
-    wait: float
-    lull: float
+    wait: float = 1.0
+    lull: float = 1.0
     #: The most edges that a node has up at once.
-    degree: int
-    batch: int
+    degree: int = 0
+    batch: int = 1
+    #: The rounds after which the schedule repeats, if that is known.
+    period: int | None = 1
+    #: Whether the edges take their turns in a given order, and not at random or all at once.
+    ordered: bool = False
 
 
 @dataclass(frozen=True)
@@ -93,7 +97,7 @@ class Scheduled:
             short = rule.period <= batch and not self.open_ended
             batch, lull = (
                 rule.period if short else batch,
-                1 / positive.min() if self.open_ended else rule.period,
+                max(2, 1 / positive.min()) if self.open_ended else rule.period,
             )
         else:
             degree, lull = graph.degrees.max() if getattr(rule, "chance", None) else 1, 1 / positive.min()
@@ -102,8 +106,10 @@ class Scheduled:
             isinstance(rule, Listed) and not rule.is_two_way()
         )
         foreseen = (rule.period or 0) * self.open_ended
+        period, ordered = None if foreseen else rule.period, changes and isinstance(rule, Listed)
+        waits = float(1 / positive.mean()), float(lull)
         return ScheduleFacts(
-            changes, one_way, foreseen, float(1 / positive.mean()), float(lull), int(degree), batch
+            changes, one_way, foreseen, *waits, int(degree), batch, period if changes else 1, ordered
         )
 
     def local_parts(self, pieces: list[Block]) -> list[LocalSchedule]:
@@ -120,9 +126,9 @@ class Scheduled:
 
     def rounds(self, seed: int) -> Iterator[tuple[Array, Array]]:
         """For each round without end, what `LocalSchedule.batch` gives of the whole graph."""
-        (rota,) = self.local_parts(blocks(self.graph, np.zeros(self.graph.nodes, np.int32)))
-        for first in count(0, rota.facts.batch):
-            yield from zip(*rota.batch(self.rule, first, seed), strict=True)
+        (local,) = self.local_parts(blocks(self.graph, np.zeros(self.graph.nodes, np.int32)))
+        for first in count(0, local.facts.batch):
+            yield from zip(*local.batch(self.rule, first, seed), strict=True)
 
     def matrix(self, by_entry: Array) -> Sparse:
         return self.graph.reweighted(by_entry.astype(float)).adjacency

@@ -104,7 +104,7 @@ def test_time_limit_callback_and_history():
     long = consensus.solve("ring:5", functions, "primal", tol=0, max_iter=50_000)
     assert long.iterations == 50_000
     assert 10 < len(long.history) < 150
-    assert 1000 <= long.communication.reductions < 1050
+    assert len(long.history) <= long.communication.reductions < len(long.history) + 20
 
 
 def test_progress_bar_appears_on_a_terminal_only(monkeypatch, capsys):

@@ -152,3 +152,9 @@ def test_primal_predicts_its_sum_and_keeps_the_last_gap():
     plain, rounded, lossy = costs("primal,primal(compress=bits:3),primal(faults=loss:0.1)", accuracy=1e-8)
     assert rounded.iterations < 1.1 * plain.iterations and lossy.iterations < 1.5 * plain.iterations
     assert costs("primal", accuracy=1e-8, compress="bits:4", faults="loss:0.3")[0].ack_bytes > 0
+
+
+def test_restarts_speed_up_a_linear_program():
+    a, b = regression(16, rows=3)
+    functions = F.Linear(b) + F.Box(-1, 1 + a[:, 0] ** 2)
+    assert consensus.solve("path:16", functions, "edgewise", tol=1e-6, max_iter=1500).status == "converged"

@@ -10,6 +10,7 @@ from support import each, irregular_graph, least_squares_solution, pooled, regre
 
 import consensus
 from consensus import functions as F
+from consensus.driver.options import Options
 from consensus.driver.placement import Placement
 from consensus.methods.adaptive.blending import Blending
 from consensus.methods.adaptive.preconditioned import Preconditioned
@@ -66,7 +67,7 @@ def test_a_feature_that_only_distant_nodes_have(metric):
 
 @pytest.mark.parametrize("graph", ["ring:32", "star:9", "karate", "barbell:6,3", "complete:4"])
 def test_spreading_gives_every_row_a_positive_weight(graph):
-    network = Placement(Team(), graph).network("metropolis")
+    network = Placement(Team(), graph).network_for(Options(weights="metropolis"))
     weights = Blending(network).spread(np.eye(network.rows)) * network.rows
     assert weights.min() >= 0 and weights.max() <= 2
     np.testing.assert_allclose(weights.mean(axis=1), 1)

@@ -9,8 +9,7 @@ import consensus
 from consensus import InputError
 from consensus.functions import L1, LeastSquares
 from consensus.methods.paper.randomized import Randomized
-from consensus.network.conditions.draws import Weather
-from consensus.network.conditions.faults import Faults
+from consensus.network.conditions.draws import LOSS, Draws
 
 GRAPH, STEPS = irregular_graph(), 60
 A, B = regression(7)
@@ -143,11 +142,9 @@ def test_relaxed_admm(weights):
 
 def test_relaxed_admm_ignores_exactly_the_messages_that_are_lost():
     tails, heads = np.nonzero(oracles.laplacian(GRAPH) < 0)
-    weather = Weather(Faults(loss=0.4), 3, tails, heads)
-    fates = [
-        dict(zip(zip(tails, heads, strict=True), weather.fate(k + 1, None).arrives[:, 0], strict=True))
-        for k in range(STEPS)
-    ]
+    draws = Draws(3, tails, heads)
+    arrives = [draws.one(draws.edge_keys[:, 0], LOSS, k + 1) >= 0.4 for k in range(STEPS)]
+    fates = [dict(zip(zip(tails, heads, strict=True), own, strict=True)) for own in arrives]
     result = run("relaxed-admm", tau=0.4, faults="loss:0.4", seed=3)
     L = oracles.laplacian(GRAPH)
     same(result.local, oracles.relaxed_admm(L, A, B, X0, 2.5, 0.9, STEPS, lambda k, i, j: fates[k][i, j]))

@@ -46,7 +46,7 @@ def test_nodes_step_at_their_speeds_and_the_seed_decides(tmp_path):
         ({"method": "nids"}, "nids needs its nodes to step together"),
         ({"speeds": [1, 2]}, "one for each of the 8 nodes"),
         ({"speeds": [0] * 8}, "positive number"),
-        ({"faults": "loss:0.1"}, "leave out one"),
+        ({"stopping": "neighbours"}, "no common iteration"),
         ({"asynchronous": "yes"}, "True or False"),
     ],
 )

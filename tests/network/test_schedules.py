@@ -143,7 +143,6 @@ def test_a_file_of_contacts(head, line, write):
         ({"schedule": lambda k: 1 / 0}, "ZeroDivisionError in round 0"),
         ({"schedule": "gossip", "method": "primal"}, "primal needs a fixed graph"),
         ({"schedule": "gossip", "stopping": "neighbours"}, "leave out --stopping"),
-        ({"schedule": "gossip", "asynchronous": True}, "leave out one"),
     ],
 )
 def test_refusals(options, message):

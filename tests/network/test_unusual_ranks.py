@@ -42,7 +42,29 @@ def test_ranks_give_what_one_process_does(options, MPI):
     assert spread.communication == alone.communication
 
 
-@pytest.mark.parametrize("options", [{"schedule": "gossip"}, {"directed": True}, {"asynchronous": True}])
+UNPACED = [
+    {"asynchronous": True, "faults": "loss:0.2+burst:0.1+sleep:0.1+delay:1", "compress": "bits:3"},
+    {"asynchronous": True, "schedule": "gossip", "faults": "loss:0.2"},
+    {"asynchronous": True, "schedule": "matchings", "compress": "float16"},
+]
+
+
+@pytest.mark.parametrize("options", UNPACED)
+def test_ranks_that_are_out_of_step_take_faults_and_schedules(options):
+    result = consensus.solve("ring:10", FIT, **options)
+    assert result.status == "converged" and relative(result.x, SOLUTION) < 1e-7
+    assert bool(result.communication.lost) == ("faults" in options)
+
+
+def test_ranks_that_are_out_of_step_soon_find_a_problem_infeasible():
+    balls = [F.Ball([3.0 * node, 0], 1) + F.SquaredL2(1) for node in range(5)]
+    result = consensus.solve("path:5", balls, asynchronous=True, max_iter=20_000)
+    assert result.status == "infeasible" and result.iterations < 2000
+
+
+@pytest.mark.parametrize(
+    "options", [{"schedule": "gossip"}, {"directed": True}, {"asynchronous": True}, *UNPACED]
+)
 def test_what_crosses_mpi_is_what_is_counted(options, MPI):
     size = MPI.COMM_WORLD.size
     graph = nx.cycle_graph(size, nx.DiGraph if "directed" in options else nx.Graph)

@@ -2,9 +2,11 @@
 
 import csv
 import json
+import re
 import shutil
 from pathlib import Path
 
+import numpy as np
 import pytest
 from released import runs_42b91c8
 from released import runs_96991db as runs
@@ -37,7 +39,10 @@ def test_checkpoints_of_format_2_resume(name, tmp_path):
     assert (result.resumed_from, result.iterations) == (37, 45)
     for count in ("exchanges", "messages", "bytes", "lost"):
         assert getattr(result.communication, count) == expected[count]
-    if name == "two-ranks":  # its local solvers' warm starts are laid out for two ranks
+    if name in ("directed-delay", "directed-coded"):  # they now guard against light nodes and a codec's error
+        finished = runs_42b91c8.solve(name, checkpoint=tmp_path, resume=True, tol=1e-8, max_iter=9000)
+        assert finished.x == pytest.approx(runs_42b91c8.solve("edgewise", max_iter=200).x, rel=1e-6)
+    elif name == "two-ranks":  # its local solvers' warm starts are laid out for two ranks
         assert result.local[0] == pytest.approx(expected["local"], rel=1e-3)
     else:
         assert result.local[0] == pytest.approx(expected["local"], rel=1e-9)
@@ -56,14 +61,46 @@ def test_a_checkpoint_resumes_to_a_verdict(tmp_path):
     assert result.x == pytest.approx([3, 2])
 
 
-def test_a_study_resumes(tmp_path, caplog):
-    shutil.copytree(FIRST / "study", tmp_path, dirs_exist_ok=True)
+@pytest.mark.parametrize("release", [FIRST, SECOND])
+def test_a_study_opens_whole_and_tells_its_versions_apart(release, tmp_path, caplog):
+    shutil.copytree(release / "study", tmp_path, dirs_exist_ok=True)
     out = tmp_path / "out"
     before = list(csv.DictReader((out / "results.csv").read_text().splitlines()))
-    min((out / "cases").iterdir()).unlink()
+    (removed := min((out / "cases").iterdir())).unlink()
+    kept = {path: path.read_bytes() for path in (out / "cases").iterdir()}
     rows = consensus.study(tmp_path / "study.toml", out, jobs=1)
     assert "7 of 8 cases are already done" in caplog.text
+    for told in (caplog.text, (out / "report.html").read_text()):
+        assert (
+            "7 cases from consensus 0.1.0" in told
+            and f"1 case from consensus {consensus.__version__}" in told
+        )
+    assert all(path.read_bytes() == content for path, content in kept.items())
     for old, new in zip(before, rows, strict=True):
         assert old.keys() <= new.keys()
+        assert new["version"] == (consensus.__version__ if old["case"] == removed.stem else "0.1.0")
         for column in ("graph", "method", "status", "exchanges", "bytes", "case"):
-            assert old[column] == str(new[column])
+            assert old[column] == str(new[column]) or old["case"] == removed.stem
+
+
+def test_a_stored_study_holds_no_absolute_path_and_can_be_moved(tmp_path, caplog):
+    shutil.copytree(SECOND / "study", tmp_path / "here", ignore=shutil.ignore_patterns("out"))
+    outside = shutil.copy(SECOND / "study" / "path.edgelist", tmp_path)
+    sweep = f'graphs = ["path.edgelist", "{outside}", "missing.gml"]\nmethods = ["edgewise"]'
+    (tmp_path / "here/study.toml").write_text(f'[problem]\ndata = "rows.csv"\n[sweep]\n{sweep}')
+    consensus.study(tmp_path / "here/study.toml", tmp_path / "here/out", jobs=1)
+    for path in (tmp_path / "here/out").rglob("*.*"):
+        assert not re.search(rb"(?<![.\w])" + re.escape(bytes(tmp_path)), path.read_bytes()), path
+    (tmp_path / "here").rename(tmp_path / "there")
+    consensus.study(tmp_path / "there/study.toml", tmp_path / "there/out", jobs=1)
+    assert "2 of 3 cases are already done" in caplog.text
+
+
+def test_keys_and_hashes_outlive_a_rename(tmp_path, request):
+    shutil.copytree(SECOND / "checkpoints" / "bits", tmp_path, dirs_exist_ok=True)
+    F.Logistic.__name__ = "Renamed"
+    request.addfinalizer(lambda: setattr(F.Logistic, "__name__", "Logistic"))
+    assert runs_42b91c8.solve("bits", checkpoint=tmp_path, resume=True, max_iter=40).resumed_from == 37
+    with np.load(next(tmp_path.glob("part-*"))) as part:
+        keys = json.loads(part["values"].tobytes())
+    assert "multipliers held" in keys and not any("." in key for key in keys)

@@ -45,7 +45,7 @@ class Saving(Observer):
         status, tol = progress["finished"] or (None, 0.0)
         verdict = Status(status) if status and self._options.tol >= tol else None
         verdict = self._stopping.restore(progress["monitor"], snapshot.rows, verdict)
-        self._method.network.channel.ledger = Communication(**progress["ledger"])
+        self._method.network.channel.resume(Communication(**progress["ledger"]))
         loop.extra_seconds = progress["seconds"]
         return verdict
 
@@ -57,7 +57,9 @@ class Saving(Observer):
         return Request.SAVE if overdue else Request.NONE
 
     def observe(self, loop: Loop) -> None:
-        if loop.iteration == 1 and not self._method.network.runs_free:  # a step may create attributes too
+        if (
+            loop.iteration == 1 and not self._method.network.conditions.pace.ranks_drift
+        ):  # a step may create attributes too
             self._require_saveable()
         if loop.agreed is Request.SAVE and self._method.network.channel.flood is None:
             self._save(loop, None)

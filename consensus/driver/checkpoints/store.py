@@ -19,15 +19,16 @@ import numpy as np
 
 from consensus.arrays import Array
 from consensus.driver.checkpoints.fingerprint import fingerprints, first_mismatch, hashes
-from consensus.driver.checkpoints.migration import from_version_1
+from consensus.driver.checkpoints.migration import migrated
 from consensus.driver.options import CONDITIONS, Options
 from consensus.driver.placement import Placement
 from consensus.errors import ConsensusError, InputError, log
 from consensus.files import atomically, require_writable, write_text
 from consensus.methods import Method
-from consensus.methods.state import LAYOUTS, Layout, State, StateKeeper
+from consensus.methods.state import LAYOUTS, State, StateKeeper
+from consensus.saved import Layout
 
-FORMAT, VERSION = "consensus-checkpoint", 2
+FORMAT, VERSION = "consensus-checkpoint", 3
 MANIFEST = "checkpoint.json"
 PART = re.compile(r"\.?part-(\d+)-\d+\.npz.*")
 PREFIXES = {"node": "state", "edge": "edge", "shared": "shared"}
@@ -153,10 +154,7 @@ class Checkpoints:
                 )
         prefixes = tuple(f"{prefix}." for prefix in PREFIXES.values())
         arrays = {name.partition(".")[2]: array for name, array in rows.items() if name.startswith(prefixes)}
-        if content["version"] == 1:
-            state = from_version_1(content["problem"]["method"], content["numbers"], arrays)
-        else:
-            state = State(json.loads(rows["values"].tobytes()), arrays)
+        state = migrated(content, json.loads(rows["values"].tobytes()) if "values" in rows else {}, arrays)
         return Snapshot(
             content["progress"], state, {name: rows[name] for name in ("anchor", "dual") if name in rows}
         )
@@ -177,7 +175,11 @@ class Checkpoints:
             newer = sound = False
         if newer:
             raise self._refusal(f"has format version {manifest['version']}, which needs a newer consensus")
-        if not sound or manifest.get("format") != FORMAT or manifest.get("version") not in (1, VERSION):
+        if (
+            not sound
+            or manifest.get("format") != FORMAT
+            or manifest.get("version") not in range(1, VERSION + 1)
+        ):
             raise self._refusal(f"is damaged: {MANIFEST} cannot be read or fails its checksum")
         return dict(manifest["content"], version=manifest["version"])
 

@@ -16,6 +16,14 @@ SEARCH_STEPS, SEARCH_MEMORY = 300, 12
 CLEARANCE = 1e10
 #: The search goes no further than this many times its first gap, since rounding would hide that gap there.
 FARTHEST = 1e10
+#: The rounding of an exact projection; and the error of a coarse one, over the accuracy that it declares.
+PROJECTION_ERROR, COARSE_ERROR = 4 * EPSILON, 1e-4
+#: A gap within this many roundings is none.
+TOUCHING = 10
+#: Past steps that are dependent to within this share hold only rounding, which would spoil Anderson's step.
+DEPENDENT = 1e-14
+#: Entries of a direction were rounded to zero at CANCELLATION, so a slope must be well clear of that.
+CLEAR_SLOPE = 100
 
 
 def is_separation(total: Array, magnitudes: Array, gap: float, rounding: float) -> bool:
@@ -34,7 +42,7 @@ def feasibility(problem: Problem, x: Array, miss: Operator | None = None) -> boo
     """
     sets = [(len(rows), term) for rows, term in problem.g.terms() if term.constrains]
     coarse = max((term.accuracy(problem.x0[:count])[0] for count, term in sets), default=0.0)
-    precision = max(4 * EPSILON, 1e-4 * problem.largest(coarse))
+    precision = max(PROJECTION_ERROR, COARSE_ERROR * problem.largest(coarse))
 
     def measure(point: Array) -> tuple[Array, Array, float, float]:
         found = [term.misses(np.tile(point, (count, 1))).reshape(-1, len(point)) for count, term in sets]
@@ -55,7 +63,7 @@ def feasibility(problem: Problem, x: Array, miss: Operator | None = None) -> boo
         horizon = horizon or float(np.abs(x).max()) + FARTHEST * gap
         if not np.abs(x).max() <= horizon:
             gap = math.inf
-        elif gap <= 10 * rounding:
+        elif gap <= TOUCHING * rounding:
             return True
         elif is_separation(total, magnitudes, gap, rounding):
             return False
@@ -70,7 +78,7 @@ def feasibility(problem: Problem, x: Array, miss: Operator | None = None) -> boo
         x = best[1] - reach * best[2] / best[3]
         if len(past) > 1:
             moves, changes = (np.diff(column, axis=0) for column in zip(*past, strict=True))
-            x = x - np.linalg.lstsq(changes.T, best[2], 1e-14)[0] @ (moves - changes / best[3])
+            x = x - np.linalg.lstsq(changes.T, best[2], DEPENDENT)[0] @ (moves - changes / best[3])
     return None
 
 
@@ -90,6 +98,6 @@ def is_descent_ray(problem: Problem, direction: Array) -> bool:
         ]
         own = np.concatenate([own, *slopes])
         total, magnitude = problem.network.sum([own.sum(), np.abs(own).sum()])
-        if not total < -100 * CANCELLATION * magnitude:
+        if not total < -CLEAR_SLOPE * CANCELLATION * magnitude:
             return False
     return True

@@ -15,6 +15,16 @@ LOOKBACK = 4
 SLOW_ALLOWANCE = 100
 #: Iterates this far below the largest one, times the tolerance, may be on their way to zero.
 ZERO = 1e-4
+#: Sums of the nodes' forces round at about this share of `length`, so no finer goal can be met.
+FINEST = 100 * EPSILON
+#: A step this small changes a float only now and then, so a run that takes such steps may seem to rest.
+UNSEEN_STEP = 0.01 * EPSILON
+#: A running sum gains up to this much rounding in an iteration. Motion below that has no rate to read.
+ROUNDING = 8 * EPSILON
+#: Motion this far below the goal would need a thousand more windows to matter.
+NEGLIGIBLE = 1e-3
+#: Nodes that close their gap by less than this share in a window are worth a search for infeasibility.
+STUCK = 1e-4
 
 
 @dataclass
@@ -32,7 +42,7 @@ class Motion:
     windows: list[list[float]] = field(default_factory=list)  # iteration, speed
 
     def goal(self, size: float) -> float:
-        return max(self.tol * size, min(self.tol, 100 * EPSILON) * self.length)
+        return max(self.tol * size, min(self.tol, FINEST) * self.length)
 
     def is_still(self, iteration: int, span: int, change: float, size: float) -> bool:
         """Take in a window of `span` iterations, over which x moved by `change`."""
@@ -41,13 +51,21 @@ class Motion:
         self.windows = [*self.windows[-LOOKBACK:], [iteration, speed]]
         # Steps too small to change a float would look like arrival.
         still = (
-            change <= goal and max(speed, 0.01 * EPSILON * size) * self.time_constant <= SLOW_ALLOWANCE * goal
+            change <= goal and max(speed, UNSEEN_STEP * size) * self.time_constant <= SLOW_ALLOWANCE * goal
         )
-        if still and change > max(8 * EPSILON * iteration * max(size, self.length), 1e-3 * goal):  # not noise
+        if still and change > max(ROUNDING * iteration * max(size, self.length), NEGLIGIBLE * goal):
             then, faster = max(self.windows, key=lambda window: window[1])
             still = faster > speed and speed * (iteration - then) <= goal * math.log(faster / speed)
         self.passes = self.passes + 1 if still else 0
         return self.tol > 0 and self.passes >= 2
+
+    def iterations_left(self, iteration: int, size: float) -> float:
+        """Until the distance still to go is within the goal, if the speed keeps shrinking as it has."""
+        (then, faster), speed = self.windows[0], self.windows[-1][1]
+        if not 0 < speed < faster:
+            return math.inf if speed * iteration > self.goal(size) else 0.0
+        decay = (iteration - then) / math.log(faster / speed)
+        return decay * math.log(max(1.0, speed * decay / (self.goal(size) or math.inf)))
 
     def outgrew_rounding(self, iteration: int, change: float, size: float) -> bool:
         """Whether x moves by no more than the rounding of a much larger start, which spoils the goal."""
@@ -62,4 +80,4 @@ class Motion:
 
     def is_stuck(self, change: float, spread: float, size: float) -> bool:
         """Whether x has all but stopped, and still misses its constraints."""
-        return spread > self.goal(size) and change < 1e-4 * spread
+        return spread > self.goal(size) and change < STUCK * spread

@@ -12,17 +12,22 @@ import numpy as np
 from consensus.driver.stopping.optimality import Hints, Optimality, OptimalityTest
 from consensus.methods.adaptive.preconditioned import Preconditioned
 from consensus.methods.problem import Problem
+from consensus.network.base import Network
 from consensus.problem.solvers.budget import current_deadline
 
 #: The iterations between tests. Together they are many times what the default method usually needs.
 STRETCHES = (50, 50, 100, 200, 400, 800, 1600)
+#: A search that is this far within the tolerance at a point of its own will find no better multipliers.
+ELSEWHERE = 1e-2
 
 
 def search_multipliers(problem: Problem, test: OptimalityTest, tol: float) -> Optimality:
     """Its exchanges are reliable, and count as set-up. It gives up once it finds the solution elsewhere."""
     g, h = problem.g.only(lambda term: True), problem.h and problem.h.only(lambda term: True)
     fresh, best = (
-        replace(problem, g=g, h=h, network=problem.network.perfect, x0=np.tile(test.x, (g.count, 1))),
+        replace(
+            problem, g=g, h=h, network=Network(problem.network.channel), x0=np.tile(test.x, (g.count, 1))
+        ),
         Optimality(math.inf),
     )
     with problem.network.setup():
@@ -34,7 +39,7 @@ def search_multipliers(problem: Problem, test: OptimalityTest, tol: float) -> Op
             own = OptimalityTest(fresh, problem.mean(rows), tol).measure(rows, hints, smooth=False)
             if (
                 best.residual <= tol
-                or own.residual <= 1e-2 * tol
+                or own.residual <= ELSEWHERE * tol
                 or problem.largest(perf_counter() > current_deadline())
             ):
                 break

@@ -3,95 +3,148 @@
 from __future__ import annotations
 
 import math
-from dataclasses import asdict, replace
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from consensus.arrays import Array
+from consensus.arrays import Array, norms
+from consensus.driver.gathering import Maxima, gathering
 from consensus.driver.inputs import Inputs
-from consensus.driver.loop import Loop, Observer, Request
+from consensus.driver.loop import Loop, Observer
+from consensus.driver.options import DEFAULT_ITERATIONS
 from consensus.driver.result import Record, Status
-from consensus.driver.stopping.meters import Meter, Reading
 from consensus.driver.stopping.motion import WINDOW_SHARE, Motion
 from consensus.driver.stopping.optimality import Optimality
 from consensus.driver.stopping.verdict import FIRST_PROBE, Evidence, Verdicts
+from consensus.errors import log, plural
 from consensus.methods import Method
-from consensus.network.base import Network
 from consensus.network.ledger import Communication
 
 HISTORY_LENGTH = 500
+#: Sweeps between two looks at the motion, and twice as many once a run is past the second figure.
+LOOK_EVERY, LONG_RUN = 25, 500
+#: An edge that a schedule leaves out for some rounds may seem to rest for a few times as long.
+SILENCES = 4
+#: On its way to zero, x moves by at least this share of its size in a window.
+SHRINKING = 1e-3
+#: A run is told to be slow once it has lasted this many times as long as a probe waits.
+SLOW_RUN = 25
 
 
-def _longest_silence(network: Network) -> float:
-    """Rounds at rest that a schedule could explain. A function's edges are reviewed at doubling intervals."""
-    facts = network.timetable and network.timetable.facts
-    return 4 * max(facts.lull, facts.foreseen) if facts else 0.0
+@dataclass(frozen=True)
+class Reading:
+    """Maxima over all nodes, at the end of a window."""
+
+    iteration: int
+    span: int
+    spread: float
+    change: float
+    size: float
 
 
 class StoppingTest(Observer):
-    def __init__(self, method: Method, tol: float, inputs: Inputs) -> None:
-        self._inputs = inputs
-        self._method, self._problem, self._network = method, method.problem, method.network
-        self._meter, self.verdicts, self._sweep = (
-            Meter(method),
-            Verdicts(method.problem, tol),
-            method._sweep(),
+    def __init__(self, method: Method, verdicts: Verdicts, inputs: Inputs | None = None) -> None:
+        self._method, self.verdicts, self._inputs = method, verdicts, inputs
+        self._problem, self._network = verdicts.problem, method.network
+        self._by_neighbours, self._sweep = method.problem.stopping != "global", method._sweep()
+        self._gathering = gathering(self._network, counted=True, by_neighbours=self._by_neighbours)
+        hop_time, schedule = self._network.conditions.hop_time, self._network.conditions.schedule.facts
+        silence = SILENCES * max(schedule.lull, schedule.foreseen)
+        self._patience = round(max(FIRST_PROBE * self._sweep * hop_time, silence))
+        expected = (
+            (self._time_constant() * hop_time, self._problem.first_move) if verdicts.tol else (0.0, 0.0)
         )
-        slowness = self._network.slowness
-        self._patience = round(max(FIRST_PROBE * self._sweep * slowness, _longest_silence(self._network)))
-        expected = (method.time_constant() * slowness, method.problem.first_move) if tol else (0.0, 0.0)
-        self._motion = Motion(self.verdicts.tol, *expected)
-        self.history: list[Record] = []
+        self._motion = Motion(verdicts.tol, *expected)
+        self.history: list[Any] = []
         #: The test behind the verdict, once there is one.
         self.optimality: Optimality | None = None
-        self._anchored_at = 0
+        #: x at the end of the last window, and how the sum of its rows here moved during that window.
+        self._anchor, self._anchored_at = np.array(self._rows, dtype=float), 0
+        self._drift = np.zeros((1, self._anchor.shape[1]))
+        self._told_slow = False
+
+    @property
+    def _rows(self) -> Array:
+        return self._method.x
+
+    def _time_constant(self) -> float:
+        return self._method.time_constant()
 
     def due(self, iteration: int) -> int:
-        if self._network.channel.flood is not None:
-            return iteration + 1
-        every = self._sweep * (25 if iteration < 500 * self._sweep else 50)
-        return (iteration // every + 1) * every
+        earliest = max(iteration + 1, math.ceil(self._anchored_at / (1 - WINDOW_SHARE)))
+        every = self._sweep * LOOK_EVERY * (1 if earliest <= LONG_RUN * self._sweep else 2)
+        return self._gathering.due(iteration, math.ceil(earliest / every) * every)
 
     def observe(self, loop: Loop) -> Status | None:
-        reading = self._meter.read(loop.iteration, self._closes_window(loop.iteration), loop.request())
-        return None if reading is None else self._judge(loop, reading)
+        return self._gathering.watch(loop, self._figures, lambda maxima: self._judge(loop, maxima))
 
-    def _judge(self, loop: Loop, reading: Reading) -> Status | None:
-        loop.agreed = max(loop.agreed, Request(int(reading.request)))
-        if not math.isfinite(reading.size):
+    def _figures(self) -> tuple[Array, Array]:
+        move = self._rows - self._anchor
+        change, drift = norms(move), move.sum(axis=0, keepdims=True)
+        move[...] = self._rows
+        self._seen = move, drift
+        return np.column_stack([change, norms(move)]), move
+
+    def _spread(self, maxima: Maxima) -> float:
+        return maxima.spread
+
+    def _judge(self, loop: Loop, maxima: Maxima) -> Status | None:
+        (change, size), iteration = maxima.values.tolist(), maxima.iteration
+        if not math.isfinite(size):
             return Status.DIVERGED
-        if not self._closes_window(reading.iteration):
-            return None
-        span, self._anchored_at = reading.iteration - self._anchored_at, reading.iteration
-        self._record(reading, span, loop.seconds)
-        loop.error = max(reading.spread, reading.change) / (reading.size or math.nan)
-        still = self._motion.is_still(reading.iteration, span, reading.change, reading.size)
-        status = self._at_zero(reading) or self._at_rest(reading, still) or self._probe(reading, still)
-        status = status or self._at_floor(reading.iteration)
-        vanishing = self._motion.is_vanishing(reading.size) and reading.size <= 1e3 * reading.change
-        if (
-            not status
-            and not vanishing
-            and self._motion.outgrew_rounding(reading.iteration, reading.change, reading.size)
+        if (span := iteration - self._anchored_at) < max(
+            self._gathering.least_span, int(WINDOW_SHARE * iteration)
         ):
-            with self._network.setup():
-                self._method.shed_rounding()
-        return status
+            return None
+        (self._anchor, self._drift), self._anchored_at = self._seen, iteration
+        reading = Reading(iteration, span, self._spread(maxima), change, size)
+        self.history.append(self._record(reading, maxima.sent, loop.seconds))
+        if len(self.history) > HISTORY_LENGTH:
+            self.history = self.history[::2]
+        loop.error = max(reading.spread, change) / (size or math.nan)
+        still = self._motion.is_still(iteration, span, change, size)
+        status = self._at_zero(reading) or self._at_rest(reading, still) or self._probe(reading, still)
+        if status := status or self._at_floor(iteration):
+            return status
+        vanishing = self._motion.is_vanishing(size) and change >= SHRINKING * size
+        if not vanishing and self._motion.outgrew_rounding(iteration, change, size):
+            self._shed_rounding()
+        self._tell_if_slow(reading)
+        return None
 
-    def _closes_window(self, iteration: int) -> bool:
-        return iteration - self._anchored_at >= WINDOW_SHARE * iteration
+    def _shed_rounding(self) -> None:
+        with self._network.setup():
+            self._method.shed_rounding()
+
+    def _tell_if_slow(self, reading: Reading) -> None:
+        if (
+            self._told_slow
+            or not self.verdicts.tol
+            or reading.iteration < SLOW_RUN * FIRST_PROBE * self._sweep
+        ):
+            return
+        left = self._motion.iterations_left(reading.iteration, reading.size)
+        self._told_slow = left > DEFAULT_ITERATIONS * self._sweep
+        if self._told_slow and self._network.nodes[0] == 0:
+            log.warning(
+                "%s is slow here: after %s, %s. %s",
+                self._method.name,
+                plural(reading.iteration, "iteration"),
+                f"it needs about {left:.0e} more" if left < math.inf else "its steps no longer shrink",
+                "Standardize the data (--standardize), or raise tol",
+            )
 
     def _at_zero(self, reading: Reading) -> Status | None:
         if self._motion.is_vanishing(reading.size):
-            found = self.verdicts.at_zero(self._method.x, reading.size)
+            found = self.verdicts.at_zero(self._rows, reading.size)
             if found.residual <= self.verdicts.tol:
                 self.optimality, self.verdicts.evidence.at_zero = found, True
-                return Status.CONVERGED
+                return self.verdicts.solved
         return None
 
     def _at_rest(self, reading: Reading, still: bool) -> Status | None:
-        verdicts, rows, rest = self.verdicts, self._method.x, self.verdicts.evidence.rest
+        verdicts, rows, rest = self.verdicts, self._rows, self.verdicts.evidence.rest
         agreed = reading.spread <= self._motion.goal(reading.size)
         if not still:
             verdicts.evidence.rest = None
@@ -105,18 +158,16 @@ class StoppingTest(Observer):
             return None
         self.optimality = found
         return (
-            Status.CONVERGED if found.residual <= verdicts.tol else self._without_solution() or Status.STALLED
+            verdicts.solved if found.residual <= verdicts.tol else self._without_solution() or Status.STALLED
         )
 
     def _probe(self, reading: Reading, still: bool) -> Status | None:
         """At doubling intervals, once the run is long or x is at rest with constraints unmet."""
         evidence, iteration = self.verdicts.evidence, reading.iteration
-        if not self.verdicts.tol or self._meter.by_neighbours or iteration < evidence.next_probe:
+        if not self.verdicts.tol or self._by_neighbours or iteration < evidence.next_probe:
             return None
         stuck = still or self._motion.is_stuck(reading.change, reading.spread, reading.size)
-        if (iteration < self._patience or self._network.runs_free) and not (
-            stuck and evidence.feasible is None
-        ):
+        if iteration < self._patience and not (stuck and evidence.feasible is None):
             return None
         evidence.next_probe = 2 * iteration
         return self._without_solution()
@@ -125,7 +176,7 @@ class StoppingTest(Observer):
         """Under noise or plain rounding x never rests, so the residual is read at doubling intervals."""
         verdicts, floor = self.verdicts, self.verdicts.evidence.floor
         due = 2 * floor[-1][0] if floor else max(self._patience, self._motion.time_constant)
-        if not (self._network.blurs and verdicts.tol and iteration >= due):
+        if not (self._network.blurred and verdicts.tol and iteration >= due):
             return None
         found = verdicts.measure(self._method.x, thorough=False)
         if found.residual > verdicts.tol and not verdicts.is_at_floor(iteration, found):
@@ -134,8 +185,8 @@ class StoppingTest(Observer):
         return Status.CONVERGED if found.residual <= verdicts.tol else Status.STALLED
 
     def _without_solution(self) -> Status | None:
-        x = self._problem.mean(self._method.x)
-        return self.verdicts.without_solution(x, [self._problem.mean(self._meter.drift), x])
+        x = self._problem.mean(self._rows)
+        return self.verdicts.without_solution(x, [self._problem.mean(self._drift), x])
 
     def conclusion(self, status: Status) -> tuple[Status, Optimality]:
         """The last word on finite iterates. A run that reached its limit gets one more probe."""
@@ -145,32 +196,16 @@ class StoppingTest(Observer):
             return status, Optimality(math.inf)
         return status, self.optimality or self.verdicts.measure(self._method.x, thorough=False)
 
-    def _sent(self) -> Communication:
-        self._network.channel.settle()
-        return self._network.ledger
-
     def _score(self) -> float | None:
         """Measuring is no cost of the method, so this reduction stays out of the ledger."""
-        if self._inputs.score is None or self._network.runs_free:
+        if self._inputs is None or self._inputs.score is None or self._network.conditions.pace.ranks_drift:
             return None
         total = self._network.transport.reduce(self._method.x.sum(axis=0, dtype=float), "sum")
         return self._inputs.score_of(total / self._network.facts.nodes)
 
-    def _record(self, reading: Reading, span: int, seconds: float) -> None:
-        sent, speed = self._sent(), reading.change / span
-        self.history.append(
-            Record(
-                reading.iteration,
-                reading.spread,
-                speed,
-                sent.total_exchanges,
-                sent.total_bytes,
-                seconds,
-                self._score(),
-            )
-        )
-        if len(self.history) > HISTORY_LENGTH:
-            self.history = self.history[::2]
+    def _record(self, reading: Reading, sent: Communication, seconds: float) -> object:
+        motion = reading.iteration, reading.spread, reading.change / reading.span
+        return Record(*motion, sent.total_exchanges, sent.total_bytes, seconds, self._score())
 
     def state(self) -> tuple[dict[str, Any], dict[str, Array]]:
         """The figures, and the arrays with a row per node."""
@@ -183,13 +218,13 @@ class StoppingTest(Observer):
             "optimality": found and found.residual,
         }
         dual = {} if found is None or found.dual is None else {"dual": found.dual}
-        return figures, {"anchor": self._meter.anchor, **dual}
+        return figures, {"anchor": self._anchor, **dual}
 
     def restore(
         self, figures: dict[str, Any], rows: dict[str, Array], verdict: Status | None
     ) -> Status | None:
         """Returns the earlier `verdict`, if it holds. One of format 1 has yet to pass the test."""
-        self._anchored_at, self._meter.anchor = figures["anchored_at"], rows["anchor"]
+        self._anchored_at, self._anchor = figures["anchored_at"], rows["anchor"]
         self._motion = replace(self._motion, **figures["convergence"])
         self.history = [Record(**record) for record in figures["history"]]
         if "evidence" in figures:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -22,6 +21,12 @@ USUAL_TOLERANCE = 1e-8
 STALL_FLOOR = 1e-10
 #: Sweeps after which a run that has not settled is searched for a proof that it never will.
 FIRST_PROBE = 200
+#: A few roundings. No test can be passed more finely.
+FINEST_TOLERANCE = 1e-15
+#: Stands for the size of iterates that are exactly zero. Its square is still a float.
+NO_SIZE = 1e-100
+#: Subgradients whose size changes by less than this share are at rest too.
+STEADY = 1e-6
 
 
 @dataclass
@@ -39,9 +44,12 @@ class Evidence:
 
 
 class Verdicts:
+    #: The status of a point that passes the test.
+    solved = Status.CONVERGED
+
     def __init__(self, problem: Problem, tol: float, miss: Operator | None = None) -> None:
         """`miss` takes x to its offset from one more set that it must lie in."""
-        self._problem, self._network, self._miss = problem, problem.network, miss
+        self.problem, self._network, self._miss = problem, problem.network, miss
         terms = [(rows, term) for part in (problem.g, problem.h) if part for rows, term in part.terms()]
         limits = [term.accuracy(problem.x0[rows]) for rows, term in terms if term.role in ("smooth", "other")]
         limit, reason = max(limits, default=(0.0, ""))
@@ -60,32 +68,32 @@ class Verdicts:
 
     def hints(self, rows: Array) -> Hints | None:
         """None unless every process has some."""
-        hints = None if self.smooth else Hints.of(self._problem, rows)
-        return None if self.smooth or self._problem.largest(hints is None) else hints
+        hints = None if self.smooth else Hints.of(self.problem, rows)
+        return None if self.smooth or self.problem.largest(hints is None) else hints
 
     def test_at(self, x: Array, size: float | None = None) -> OptimalityTest:
-        return OptimalityTest(self._problem, x, max(self.tol or USUAL_TOLERANCE, 1e-15), size)
+        return OptimalityTest(self.problem, x, max(self.tol or USUAL_TOLERANCE, FINEST_TOLERANCE), size)
 
-    def at_zero(self, rows: Array, size: float, pull: Array | None = None) -> Optimality:
+    def at_zero(self, rows: Array, size: float) -> Optimality:
         """The test at zero itself, for iterates that have shrunk to `size`."""
         zero = np.zeros(rows.shape)
-        return self.test_at(zero[0], size or 1e-100).measure(zero, self.hints(rows), self.smooth, pull)
+        return self.test_at(zero[0], size or NO_SIZE).measure(zero, self.hints(rows), self.smooth)
 
     def measure(self, rows: Array, *, thorough: bool) -> Optimality:
         """At the mean of the rows. If `thorough`, multipliers that fail are sought elsewhere."""
-        test, hints = self.test_at(self._problem.mean(rows)), self.hints(rows)
+        test, hints = self.test_at(self.problem.mean(rows)), self.hints(rows)
         found = test.measure(rows, hints, self.smooth)
-        rota = self._network.timetable and self._network.timetable.facts
-        may_ask = not (rota and (rota.changes or rota.one_way))  # a second opinion uses every edge both ways
+        schedule = self._network.conditions.schedule.facts
+        may_ask = not (schedule.changes or schedule.one_way)  # the search uses every edge both ways
         if thorough and may_ask and not self.smooth and found.residual > self.tol:
-            other = search_multipliers(self._problem, test, self.tol)
+            other = search_multipliers(self.problem, test, self.tol)
             return replace(other, strain=found.strain) if other.residual < found.residual else found
         return found
 
     def has_stalled(self, iteration: int, found: Optimality, least: int) -> bool:
         """Whether x and the subgradients have been at rest, away from a solution, for half of the run."""
         rest = self.evidence.rest
-        if rest is None or found.residual < rest[1] / 2 or abs(found.strain - rest[2]) > 1e-6 * rest[2]:
+        if rest is None or found.residual < rest[1] / 2 or abs(found.strain - rest[2]) > STEADY * rest[2]:
             self.evidence.rest = rest = iteration, found.residual, found.strain
         return iteration >= max(2 * rest[0], least) and found.residual > max(self.tol, STALL_FLOOR)
 
@@ -96,15 +104,17 @@ class Verdicts:
 
     def is_infeasible(self, x: Array) -> bool:
         if self.evidence.feasible is None:
-            self.evidence.feasible = feasibility(self._problem, x, self._miss)
+            self.evidence.feasible = feasibility(self.problem, x, self._miss)
         return self.evidence.feasible is False
 
-    def without_solution(
-        self, x: Array, directions: list[Array], allowed: Callable[[Array], object] = np.any
-    ) -> Status | None:
-        if any(d.any() and is_descent_ray(self._problem, d) and allowed(d) for d in directions):
+    def stays_feasible(self, direction: Array) -> bool:
+        """Whether the coupling lets x move for ever along a direction."""
+        return True
+
+    def without_solution(self, x: Array, directions: list[Array]) -> Status | None:
+        if any(d.any() and is_descent_ray(self.problem, d) and self.stays_feasible(d) for d in directions):
             # Far out along a ray, rounding would hide a gap between the sets.
-            if self.is_infeasible(self._problem.mean(self._problem.x0)):
+            if self.is_infeasible(self.problem.mean(self.problem.x0)):
                 return Status.INFEASIBLE
             return Status.UNBOUNDED if self.evidence.feasible else None
         return Status.INFEASIBLE if self.is_infeasible(x) else None

@@ -30,7 +30,7 @@ class Blending:
         """Each round replaces a node's row, in place, by a mean over itself and its neighbours."""
         for _ in range(rounds):
             change = self._laplacian(rows)
-            change *= SHARE / self._network.degrees
+            change *= SHARE / self._network.graph.degrees
             rows -= change
         return rows
 
@@ -39,7 +39,7 @@ class Blending:
 
     def _spreading(self) -> tuple[float, int]:
         """The crossing time that `spread` allows for, and its rounds."""
-        facts = self._network.facts
+        facts = self._network.graph.facts
         per_crossing = log(2 * facts.nodes) / 2
         crossing = min(facts.crossing_time, MOST_ROUNDS / per_crossing)
         return crossing, ceil(crossing * per_crossing)

@@ -2,26 +2,31 @@
 
 from __future__ import annotations
 
+from math import ceil
+
 import numpy as np
 
 from consensus.arrays import Array
 from consensus.methods.adaptive.blending import Blending
 from consensus.methods.adaptive.factors import FactorCode, factor, squared
 from consensus.methods.adaptive.metric import pack, unpack
-from consensus.network.conditions.draws import IN, OUT
-from consensus.network.links import Links
+from consensus.network.base import Network
+from consensus.network.graph import IN, OUT
 
 
 class CodedBlending(Blending):
     """`told` and `heard` are the last factors to have crossed each edge. Its two ends know both."""
 
-    def __init__(self, links: Links, shape: tuple[int, ...]) -> None:
+    def __init__(self, network: Network, shape: tuple[int, ...]) -> None:
         """`shape` is that of one node's curvature."""
-        super().__init__(links.network)
-        self._links, self._shape = links, shape
+        super().__init__(network)
+        self._links, self._shape = network.links, shape
         unit = np.eye(shape[0]) if len(shape) == 2 else np.ones(shape)
-        self.told = np.repeat(unit[None], len(links.network.tails), axis=0)
+        self.told = np.repeat(unit[None], len(network.tails), axis=0)
         self.heard = self.told.copy()
+        #: A wait after each round could meet the same few edges of a schedule every time. So under delay a
+        #: row is offered until each edge has had its turn, and the wait comes after that.
+        self._sweep = ceil(self._links.schedule.facts.lull) if self._links.faults.delay else 1
         self._width = pack(unit[None]).shape[1]
 
     def _encoded(self, rows: Array) -> tuple[FactorCode, Array, Array]:
@@ -41,12 +46,13 @@ class CodedBlending(Blending):
         return riders
 
     def _swap(self, rows: Array) -> tuple[Array, Array]:
-        """One round. Returns which edges heard, and the rows that they heard."""
-        arrives = self._links.begin()
-        riders = self._carry(arrives, *self._encoded(rows))
-        self._links.acknowledge()
-        self._links.wait()
-        return arrives[:, IN], np.hstack([pack(squared(self.heard[arrives[:, IN]])), riders])
+        """One sweep. Returns which edges heard, and the rows that they heard."""
+        message, heard = self._encoded(rows), np.zeros(len(self.heard), bool)
+        riders = np.empty((len(heard), rows.shape[1] - self._width))
+        for arrives in self._links.attempts(self._sweep):
+            riders[arrives[:, IN]] = self._carry(arrives, *message)
+            heard |= arrives[:, IN]
+        return heard, np.hstack([pack(squared(self.heard[heard])), riders[heard]])
 
     def _summed(self, edges: Array, rows: Array) -> Array:
         by_edge = np.zeros((len(edges), rows.shape[1]))
@@ -63,7 +69,7 @@ class CodedBlending(Blending):
 
     def blended(self, rows: Array, rounds: int) -> Array:
         """A lost row is not sent again, as the next round's is better. There are more rounds instead."""
-        return super().blended(rows, round(rounds / self._links.delivery))
+        return super().blended(rows, round(rounds / min(1, self._sweep * self._network.conditions.delivery)))
 
     def spread(self, rows: Array) -> Array:
         """Plain means, since Chebyshev's pass through matrices that have no factor."""
@@ -72,6 +78,6 @@ class CodedBlending(Blending):
     def share(self, packed: Array) -> Array:
         """Send until every neighbour has heard. Returns the sum of each edge's two curvatures, as rounded."""
         message = self._encoded(packed)
-        for arrives in self._links.until_delivered():
+        for arrives in self._links.attempts():
             self._carry(arrives, *message)
         return np.asarray(squared(self.told) + squared(self.heard))

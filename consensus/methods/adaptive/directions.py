@@ -26,6 +26,8 @@ PROMINENCE = 4.0
 #: Rounds grow about as the root of the condition number that the metric leaves. Past this, full is better.
 LEFT_CONDITION = 40.0
 POWER_STEPS = 2
+#: On a unit diagonal, an eigenvalue below this is the rounding of the products.
+NOISE = 1e-9
 
 
 class Spectrum:
@@ -78,7 +80,7 @@ class Spectrum:
                 self._seen - np.arange(width + 1), 1
             )
             prominent = (
-                (values > PROMINENCE * means[1:]) & (np.arange(width) < self._seen - 1) & (values > 1e-9)
+                (values > PROMINENCE * means[1:]) & (np.arange(width) < self._seen - 1) & (values > NOISE)
             )
             rank = int(np.flatnonzero(prominent).max(initial=-1)) + 1
             if rank <= width - SPARE or width == most:

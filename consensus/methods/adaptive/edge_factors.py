@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import ClassVar
+
 from consensus.arrays import Array
 from consensus.methods.adaptive.coded_blending import CodedBlending
 from consensus.methods.adaptive.estimate import CurvatureEstimate
@@ -9,25 +11,29 @@ from consensus.methods.adaptive.factors import factor, squared
 from consensus.methods.adaptive.metric import ALONE, edge_factor, unpack
 from consensus.methods.adaptive.refresh import AdaptiveMetric
 from consensus.methods.problem import Problem
-from consensus.network.links import Links
+from consensus.saved import Saved
 
 
 class EdgeFactors(AdaptiveMetric):
-    EDGE_STATE = ("metric.factors", "metric.blending.told", "metric.blending.heard")
+    _saved: ClassVar[Saved] = {
+        **AdaptiveMetric._saved,
+        "edge factors": ("edge", "factors"),
+        "factors told": ("edge", "blending.told"),
+        "factors heard": ("edge", "blending.heard"),
+    }
 
-    def __init__(self, problem: Problem, links: Links, x: Array, tau: float) -> None:
+    def __init__(self, problem: Problem, x: Array, tau: float) -> None:
         estimate = CurvatureEstimate(problem)
-        self.blending = estimate.blending = CodedBlending(links, estimate.shape)
-        self._links = links
+        self.blending = estimate.blending = CodedBlending(problem.network, estimate.shape)
         super().__init__(problem, estimate, x, tau)
 
     def share(self, packed: Array) -> None:
         self.curvature, sums = unpack(packed, self.estimate.kind == "full"), self.blending.share(packed)
-        scales = 2 * edge_factor(self._network.facts, self._tau) * self._links.network.weights
+        scales = 2 * edge_factor(self._network.facts, self._tau) * self._network.graph.weights
         self.factors = factor(sums * scales.reshape(-1, *[1] * (sums.ndim - 1)))
 
     def proximal(self) -> Array:
-        network, in_use = self._network, self._links.in_use
+        network, in_use = self._network, self._network.links.in_use
         if network.facts.edges == 0:
             return ALONE / self._tau * self.curvature
         if in_use is None:

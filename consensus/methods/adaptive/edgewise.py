@@ -8,8 +8,6 @@ The map on z is averaged in the norm of M⁻¹, so updating only some of its blo
 
 from __future__ import annotations
 
-import math
-
 import numpy as np
 
 from consensus.arrays import Array, dots
@@ -20,7 +18,6 @@ from consensus.methods.adaptive.preconditioned import KINKED_RELAXATION, RELAXAT
 from consensus.methods.adaptive.prox_terms import ProxTerms
 from consensus.methods.adaptive.restarts import Restarts
 from consensus.methods.base import Method
-from consensus.network.substitution import links_of
 
 #: α where edges take turns in a fixed order. There an edge reads what the one before it wrote, and that can
 #: feed a fast mode: under matchings, 0.9 diverges on a star of 32, and elsewhere it gains nothing on average.
@@ -32,34 +29,36 @@ class Edgewise(Method):
     paper = "this project's, after Bastianello, Carli, Schenato and Todescato 2021"
     weights = "metropolis"
     needs = ("two-way edges",)
+    _has_lam = False
     tunable = False
     _unpaced = True
-    node_state = ("centre", "node_restarts.means", *EdgeFactors.STATE, *ProxTerms.STATE)
-    edge_state = ("anchor", "edge_restarts.means", *EdgeFactors.EDGE_STATE, *EdgeMultipliers.EDGE_STATE)
-    shared_state = ("rho", *EdgeFactors.SHARED_STATE, *EdgeMultipliers.SHARED_STATE)
+    node_state = ("centre",)
+    edge_state = ("anchor",)
+    shared_state = ("rho",)
     #: By default, half the relaxation of `preconditioned`, and no more than 0.8 under an ordered schedule.
     alpha: float | None = None
 
     def choose_steps(self, tau: float | None, lam: float | None) -> tuple[float, float]:
         """tau only rescales the metric, and any positive value converges."""
-        if lam is not None:
-            raise self.problem.refusal("edgewise has no lam: leave it out, or choose primal")
         return tau or 1.0, 1.0
 
     def start(self) -> None:
-        links = self._links = links_of(self.network)
+        links = self._links = self.network.links
         links.review_edges()
-        metric = self.metric = EdgeFactors(self.problem, links, self.x, self.tau)
+        metric = self.metric = EdgeFactors(self.problem, self.x, self.tau)
         self.prox_terms = ProxTerms(self.problem, metric.curvature, metric.estimate.kind == "scalar")
         self.rho = KINKED_RELAXATION if metric.estimate.is_guess else RELAXATION
-        usual = min(self.rho / 2, ORDERED_RELAXATION) if links.ordered else self.rho / 2
+        usual = min(self.rho / 2, ORDERED_RELAXATION) if links.schedule.facts.ordered else self.rho / 2
         alpha = usual if self.alpha is None else self.alpha
-        self.z = EdgeMultipliers(self.problem, links, metric.factors, alpha, metric.estimate.frame)
-        #: The prox_terms' counterpart of z, and the edges' forces at the last refresh.
+        self.z = EdgeMultipliers(self.problem, metric.factors, alpha, metric.estimate.frame)
+        #: The prox terms' counterpart of z, and the edges' forces at the last refresh.
         self.centre, self.anchor = self.x.copy(), np.zeros(self.z.held.shape)
-        self.node_restarts, self.edge_restarts = Restarts(self.network), Restarts(self.network)
+        self.node_restarts, self.edge_restarts = (
+            Restarts(self.network, "node"),
+            Restarts(self.network, "edge"),
+        )
         self._refreshes = True
-        self._restarts = not (links.faults.delay or self.network.asynchronous)  # news on its way undoes them
+        self._restarts = links.pace.in_step and not links.faults.delay  # news on its way undoes them
         self.resumed()
 
     def _release(self) -> None:
@@ -75,7 +74,6 @@ class Edgewise(Method):
             with self.network.setup():
                 self.metric.share(pack(self.metric.curvature))
             self._take_up_metric()
-            self.z.least = math.inf  # new edges bring large corrections
         self._advance(self.iteration)
 
     def _advance(self, iteration: int) -> None:

@@ -24,6 +24,9 @@ NULL = 1e-11
 #: Curvature that the last third of the blending still raises this many times comes in distant patches.
 #: At 3, the benchmark's rounds grow by 7%.
 FRONT = 10.0
+#: Rows that are lost or wait make fronts too, which pass by themselves. So FRONT grows with this power of
+#: the rounds that a hop takes.
+SLOW_FRONT = 3
 #: The edges between patches would be too soft to pass on their pull, so this share is spread over the graph.
 #: From 0.1 to 0.6, the benchmark's rounds differ by 1%.
 SPREAD = 0.25
@@ -69,7 +72,7 @@ class CurvatureEstimate:
     def __init__(self, problem: Problem) -> None:
         self._problem, self._network, whole = problem, problem.network, problem.whole
         flags = [whole.any(test) for test in (_is_uneven, _is_coupled, _moves, _is_rough, _is_opaque)]
-        rows, facts = whole.each(_rows_held), self._network.perfect.facts
+        rows, facts = whole.each(_rows_held), self._network.graph.facts
         *found, held = self._network.sum([*flags, rows.sum()])
         uneven, coupled, self.moves, self.is_guess, opaque = map(bool, found)
         large = whole.dim > curvature.FULL_DIMENSION
@@ -106,7 +109,7 @@ class CurvatureEstimate:
         network, own = self._network, pack(self._own(x))
         informed = own.any(axis=1) & ~self._empty
         some, lacking = network.max([informed.any(), not informed.all()])
-        for _ in range(ceil(PATIENCE * network.facts.nodes * network.slowness) if some else 0):
+        for _ in range(ceil(PATIENCE * network.facts.nodes * network.conditions.hop_time) if some else 0):
             if not lacking:
                 break
             known = self.blending.from_informed(own, informed)
@@ -116,7 +119,7 @@ class CurvatureEstimate:
             lacking = network.max([not informed.all()])[0]
         self._empty = self._empty | ~own.any(axis=1)
         own = self.blending.blended(own, 2 * self._rounds // 3)
-        ceiling = FRONT * network.slowness**3 * own  # lost rows make fronts too, which pass by themselves
+        ceiling = FRONT * network.conditions.hop_time**SLOW_FRONT * own
         own = self.blending.blended(own, ceil(self._rounds / 3))
         if self._rounds > 2:
             self._patchy = bool(network.max([not _below(own, ceiling, self.kind == "full")])[0])

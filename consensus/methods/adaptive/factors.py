@@ -43,7 +43,7 @@ def _cholesky(units: Array, jitter: float) -> Array:
         return np.linalg.cholesky(plus(units, np.full((1, 1), jitter)))
     except np.linalg.LinAlgError:
         if len(units) == 1:
-            return _cholesky(units, 10 * jitter)
+            return _cholesky(units, 10 * jitter)  # until rounding no longer hides the factor
         return np.concatenate([_cholesky(one[None], jitter) for one in units])
 
 
@@ -57,7 +57,7 @@ def product(left: Array, right: Array) -> Array:
 
 def squared(factors: Array) -> Array:
     matrices = product(factors, transposed(factors))
-    return np.where(np.abs(matrices) < 100 * NOTHING**2, 0, matrices)
+    return np.where(np.abs(matrices) < 100 * NOTHING**2, 0, matrices)  # NOTHING, as rounded
 
 
 def solved(factors: Array, right: Array) -> Array:

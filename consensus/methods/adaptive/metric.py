@@ -13,7 +13,8 @@ from math import isqrt, sqrt
 import numpy as np
 
 from consensus.arrays import Array, chunks, dots, times
-from consensus.network.base import GraphFacts, Network
+from consensus.network.base import Network
+from consensus.network.graph import GraphFacts
 from consensus.problem.low_rank import Frame
 
 #: Any factor above 1 makes P − L_M definite, and this one survives rounding.

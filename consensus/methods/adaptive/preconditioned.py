@@ -31,14 +31,13 @@ class Preconditioned(Method):
     paper = "this project's, after Malitsky 2017 and Pock and Chambolle 2011"
     weights = "metropolis"
     needs = PLAIN_GRAPH
+    _has_lam = False
     tunable = False
-    node_state = ("z", "w", "restarts.means", *NodeMetric.STATE, *ProxTerms.STATE)
-    shared_state = ("rho", *NodeMetric.SHARED_STATE)
+    node_state = ("z", "w")
+    shared_state = ("rho",)
 
     def choose_steps(self, tau: float | None, lam: float | None) -> tuple[float, float]:
         """tau only rescales the metric, and any positive value converges."""
-        if lam is not None:
-            raise self.problem.refusal("preconditioned has no lam: leave it out, or choose primal")
         return tau or 1.0, 1.0
 
     def start(self) -> None:
@@ -47,7 +46,7 @@ class Preconditioned(Method):
         self.prox_terms = ProxTerms(
             self.problem, self.metric.curvature, self.metric.estimate.kind == "scalar"
         )
-        self.restarts = Restarts(self.network)
+        self.restarts = Restarts(self.network, "node")
         self.rho = KINKED_RELAXATION if self.metric.estimate.is_guess else RELAXATION
         self._solve = self.metric.local_solver(self.prox_terms, self.rho, self.x)
 

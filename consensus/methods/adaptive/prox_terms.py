@@ -11,10 +11,11 @@ The whole is still one splitting, so one pass per iteration is enough.
 from __future__ import annotations
 
 from operator import itemgetter
+from typing import ClassVar
 
 import numpy as np
 
-from consensus.arrays import Array, norms
+from consensus.arrays import EPSILON, Array, norms
 from consensus.methods.problem import Problem
 from consensus.problem.composite import Composite
 from consensus.problem.low_rank import Metric, added, applied
@@ -22,6 +23,7 @@ from consensus.problem.solvers import choice as solvers
 from consensus.problem.solvers.descent import Solver
 from consensus.problem.solvers.stepping import Near
 from consensus.problem.terms import Term
+from consensus.saved import Saved
 
 #: The first c, over the geometric mean of H's eigenvalues. From 1 to 4, random problems took equally long.
 FIRST = 4.0
@@ -33,8 +35,12 @@ MOST_CHANGE = 10.0
 
 
 class ProxTerms:
-    #: What a method that holds this as `prox_terms` has to save.
-    STATE = tuple(f"prox_terms.{name}" for name in ("forces", "stiffness", "anchor", "force_anchors"))
+    _saved: ClassVar[Saved] = {
+        "prox forces": ("node", "forces"),
+        "prox stiffness": ("node", "stiffness"),
+        "prox anchor": ("node", "anchor"),
+        "prox force anchors": ("node", "force_anchors"),
+    }
 
     def __init__(self, problem: Problem, curvature: Array, scalar: bool) -> None:
         self._whole = problem.whole
@@ -59,7 +65,7 @@ class ProxTerms:
         """Move each c towards the ratio of its force's motion to that of x."""
         if self.stiffness.size:
             moved = np.linalg.norm(self.forces - self.force_anchors, axis=2)
-            ratio = moved / np.maximum(norms(x - self.anchor), 1e-300)[:, None] / self.stiffness
+            ratio = moved / np.maximum(norms(x - self.anchor), np.finfo(float).tiny)[:, None] / self.stiffness
             values = _eigenvalues(proximal)
             self.stiffness = np.clip(
                 self.stiffness * np.clip(np.sqrt(ratio), 1 / MOST_CHANGE, MOST_CHANGE),
@@ -110,4 +116,4 @@ class ProxTerms:
 
 def _eigenvalues(stack: Array) -> Array:
     values = np.linalg.eigvalsh(np.nan_to_num(stack)) if stack.ndim == 3 else stack
-    return np.asarray(np.maximum(values, 1e-16 * values.max(axis=1, keepdims=True)))
+    return np.asarray(np.maximum(values, EPSILON * values.max(axis=1, keepdims=True)))

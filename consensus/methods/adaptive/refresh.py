@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from typing import ClassVar
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from consensus.methods.problem import MetricKind, Problem
 from consensus.problem.low_rank import Frame
 from consensus.problem.solvers.descent import Solver
 from consensus.problem.solvers.stepping import Near
+from consensus.saved import Saved
 
 #: The iterations before which curvature is measured anew. The list is finite, so from some iteration
 #: on the metric is fixed and the theorem for a fixed metric applies.
@@ -29,11 +31,13 @@ LEAST_LEARNING = 32
 class AdaptiveMetric:
     """A subclass says how the edges get their matrices."""
 
-    #: What a method that holds this as `metric` has to save.
-    STATE: tuple[str, ...] = tuple(
-        f"metric.{name}" for name in ("curvature", "point", "balancing.factor", "balancing.anchor")
-    )
-    SHARED_STATE = ("metric.choice",)
+    _saved: ClassVar[Saved] = {
+        "metric curvature": ("node", "curvature"),
+        "metric point": ("node", "point"),
+        "metric choice": ("shared", "choice"),
+        "balancing factor": ("node", "balancing.factor"),
+        "balancing anchor": ("node", "balancing.anchor"),
+    }
     curvature: Array
 
     def __init__(self, problem: Problem, estimate: CurvatureEstimate, x: Array, tau: float) -> None:
@@ -89,7 +93,7 @@ class AdaptiveMetric:
         self.share(self.estimate.finished(measured * balancing.factor))
 
     def _after(self, iteration: int, crossings: float) -> bool:
-        return iteration >= crossings * self._network.perfect.facts.crossing_time * self._network.slowness
+        return iteration >= crossings * self._network.crossing_time
 
     def time_constant(self) -> float:
         facts = self._network.facts
@@ -99,10 +103,12 @@ class AdaptiveMetric:
 class NodeMetric(AdaptiveMetric):
     """Each node keeps its neighbours' curvature, and no edge has a matrix of its own."""
 
-    STATE = (*AdaptiveMetric.STATE, "metric.balancing.sent")
+    _saved: ClassVar[Saved] = {**AdaptiveMetric._saved, "balancing sent": ("node", "balancing.sent")}
 
     def resumed(self) -> None:
-        if self.curvature.shape[1:] != self.estimate.shape:  # 0.1.0 saved no choice, and had a diagonal here
+        if (
+            self.curvature.shape[1:] != self.estimate.shape
+        ):  # format 1 saved no choice, and had a diagonal here
             nothing = np.zeros((self.curvature.shape[1], 0))
             self.choice = "diagonal", nothing, nothing
         self.share(pack(self.curvature))

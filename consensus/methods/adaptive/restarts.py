@@ -1,9 +1,14 @@
-"""Restarts from an average, in which the waves cancel that nodes of unlike curvature reflect."""
+"""Restarts from an average of the iterates.
+
+When neighbours differ much in curvature, the error oscillates and shrinks slowly. Averaging over one
+oscillation removes it.
+"""
 
 from __future__ import annotations
 
 from consensus.arrays import Array
 from consensus.network.base import Network
+from consensus.saved import Layout, Saved
 
 #: The time between restarts, in crossings of the graph: just over the slowest wave's cycle of 2π.
 #: Twice as long does as well.
@@ -15,10 +20,9 @@ FREE_PERIODS = 2
 
 
 class Restarts:
-    def __init__(self, network: Network) -> None:
-        self._period = int(
-            PERIOD * max(LEAST_CROSSING, network.perfect.facts.crossing_time) * network.slowness
-        )
+    def __init__(self, network: Network, layout: Layout) -> None:
+        self._saved: Saved = {f"{layout} means": (layout, "means")}
+        self._period = int(PERIOD * max(LEAST_CROSSING * network.conditions.hop_time, network.crossing_time))
         self.means: list[Array] = []
 
     def skip_average(self) -> None:

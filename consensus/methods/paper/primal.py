@@ -20,7 +20,7 @@ class Primal(Method):
 
     def choose_steps(self, tau: float | None, lam: float | None) -> tuple[float, float]:
         tau, usual = plain_steps(self.problem, tau, lam, power=1)
-        return tau, lam or usual / self.network.slowness**2  # old gaps act like a longer step
+        return tau, lam or usual / self.network.conditions.hop_time**2  # old gaps act like a longer step
 
     def start(self) -> None:
         self.s = self.x

@@ -10,6 +10,8 @@ from consensus.methods.problem import Problem
 SAFETY = 0.99
 #: A step on the boundary must not pass or fail by the rounding of an eigenvalue.
 SLACK = 1e-12
+#: A smooth term and the coupling share the step condition's room, by default evenly.
+SMOOTH_SHARE = 0.5
 
 
 def balanced_tau(problem: Problem, power: int) -> float:
@@ -25,7 +27,7 @@ def plain_steps(problem: Problem, tau: float | None, lam: float | None, power: i
     norm, beta = problem.norm(power), problem.h_lipschitz
     if tau is None:
         tau = balanced_tau(problem, power)
-        if beta and (room := 0.5 if lam is None else SAFETY * (1 - lam * norm.lower)) > 0:
+        if beta and (room := SMOOTH_SHARE if lam is None else SAFETY * (1 - lam * norm.lower)) > 0:
             tau = min(tau, room / beta)
         elif beta:
             beta = 0.0  # lam is too large whatever tau is

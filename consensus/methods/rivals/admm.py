@@ -20,11 +20,10 @@ class Admm(Method):
     name = "admm"
     paper = "Shi, Ling, Yuan, Wu and Yin 2014"
     needs = ("no h", *PLAIN_GRAPH)
+    _has_lam = False
     node_state = ("alpha",)
 
     def choose_steps(self, tau: float | None, lam: float | None) -> tuple[float, float]:
-        if lam is not None:
-            raise self.problem.refusal("admm has one step, tau, and no lam: leave lam out")
         facts = self.network.facts
         return tau or (sqrt(facts.gap * facts.norm) or 1) / self.problem.scale, 1.0
 

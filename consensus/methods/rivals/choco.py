@@ -13,7 +13,6 @@ import numpy as np
 
 from consensus.methods.needs import PLAIN_GRAPH
 from consensus.methods.rivals.mixing import MixingMethod
-from consensus.network.substitution import links_of
 
 #: Under a codec h lags behind x, and the full mixing step overshoots.
 CAUTION = 0.25
@@ -28,7 +27,7 @@ class Choco(MixingMethod):
     decay = 0.0
 
     def default_lam(self) -> float:
-        return super().default_lam() * (CAUTION if links_of(self.network).codec else 1)
+        return super().default_lam() * (CAUTION if self.network.conditions.codec else 1)
 
     def safe_step(self, lowest: float) -> float:
         return (1 + lowest) / 2

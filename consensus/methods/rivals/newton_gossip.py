@@ -27,13 +27,14 @@ class NewtonGossip(Method):
     paper = "after Zanella, Varagnolo, Cenedese, Pillonetto and Schenato 2011"
     weights = "metropolis"
     needs = ("smooth", *PLAIN_GRAPH)
+    _has_lam = False
     node_state = ("own", "tracked", "previous")
     shared_state = ("weight", "rounds")
     rounds: int | None = None
 
     def choose_steps(self, tau: float | None, lam: float | None) -> tuple[float, float]:
-        if lam is not None or (tau or 1) > 1:
-            raise self.problem.refusal("newton-gossip has no lam, and its tau is a share: take at most 1")
+        if (tau or 1) > 1:
+            raise self.problem.refusal("newton-gossip's tau is a share: take at most 1")
         if self.problem.largest(self.problem.whole.any(lambda f: f.others)):
             raise self.problem.refusal("newton-gossip needs Hessians: give each term a gradient, and no prox")
         if self.rounds is None:

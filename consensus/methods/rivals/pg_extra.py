@@ -17,7 +17,7 @@ class PgExtra(MixingMethod):
     node_state = ("correction",)
 
     def safe_step(self, lowest: float) -> float:
-        return 0.9 * (1 + lowest)
+        return 0.9 * (1 + lowest)  # just inside the paper's bound
 
     def start(self) -> None:
         self.correction = np.zeros_like(self.x)

@@ -6,6 +6,7 @@ term r that all nodes share takes the step prox_{τr}(x − τ y/v), as in SONAT
 
 from __future__ import annotations
 
+from math import sqrt
 from typing import ClassVar
 
 import numpy as np
@@ -14,10 +15,13 @@ from consensus.arrays import Array
 from consensus.methods.base import Method
 from consensus.methods.paper.steps import balanced_tau
 from consensus.network.arcs import Arcs
-from consensus.network.substitution import links_of
+from consensus.topology.mixing import Pushing
 
 #: The share of the stable step that the default takes. That limit is for nodes that are all alike.
 CAUTION = 0.5
+#: Under a coarse codec, mixing is this many times slower than the copies follow. At 1.5, top:1 fails to
+#: converge on directed-exponential:8. A finer codec gets closer to the full pace.
+LAG_MARGIN = 3.0
 
 
 class PushMethod(Method):
@@ -25,22 +29,25 @@ class PushMethod(Method):
 
     weights = "metropolis"
     needs = ("shared nonsmooth terms",)
+    _has_lam = False
     node_state: ClassVar[tuple[str, ...]] = ("tracked", "slope", "mass")
     _pushes = True
 
     def choose_steps(self, tau: float | None, lam: float | None) -> tuple[float, float]:
-        problem, links, timetable = self.problem, links_of(self.network), self.network.timetable
-        if lam is not None:
-            raise problem.refusal(f"{self.name} has no lam: leave it out")
-        if links.codec and links.faults.loses and timetable and timetable.facts.one_way:
+        problem, links = self.problem, self.network.links
+        if links.coding and links.faults.loses and not links.acknowledges:
             raise problem.refusal(
                 "compressed messages that can be lost need acknowledgements, which one-way edges cannot "
                 "carry: leave out one of --compress and the loss"
             )
+        best, share = links.coding.quality(2 * problem.g.dim) if links.coding else (1.0, 1.0)
+        if not 1 / 2 < best < 2:
+            raise problem.refusal(f"{self.name} needs a codec that keeps the size of a row: take another")
+        # Copies lag behind by about 1/share rounds, and mixing any faster would feed on the codec's error.
+        self._pace = share * max(1 / LAG_MARGIN, 1 - LAG_MARGIN * sqrt(max(0.0, 1 - share)))
+        figures = self._figures = self.network.facts.pushing or Pushing(1.0, 1.0, 1.0)
         if tau is None:
-            figures = self.network.facts.pushing
-            assert figures is not None
-            step = CAUTION * figures.step / links.faults.slowness**2
+            step = CAUTION * figures.step * self._pace / links.faults.hop_time**2
             if self._divides_by_mass():  # a light node steps by τ/v
                 step = min(step * figures.least**0.5, figures.least)
             else:
@@ -54,12 +61,33 @@ class PushMethod(Method):
 
     def start(self) -> None:
         self.mass = np.ones((len(self.x), self._divides_by_mass() * 1))
-        self._arcs = Arcs(self.network, exact=self.mass.shape[1])
+        # τy is smaller than x's error by about the step, and the two share a codec's scale.
+        self._units = np.repeat([1.0, self._figures.step * self._pace], self.g.dim)
+        self._arcs = Arcs(self.network.links, self._divides_by_mass(), self._pace, self._units)
         self.tracked = self.slope = self.tau * self.smooth.gradient(self.x)
 
     def _descended(self, x: Array) -> Array:
-        direction = self.tracked / self.mass if self.mass.size else self.tracked
-        return x - direction if self.problem.is_smooth else self.nonsmooth.prox(x - direction, self.tau)
+        if not self.mass.size:
+            return np.asarray(x - self.tracked)
+        aim = x - self.tracked / self.mass
+        aim = aim if self.problem.is_smooth else self.nonsmooth.prox(aim, self.tau)
+        # A node that hears nothing loses its mass, and τ/v would grow without bound.
+        light = self.mass < self._figures.least / 2
+        return (
+            np.where(light, x + 2 * self.mass / self._figures.least * (aim - x), aim) if light.any() else aim
+        )
+
+    def resumed(self) -> None:
+        """Format 2 held shares that a codec had yet to pass on. They go back to their senders."""
+        memory, graph, dim = self.network.links.memory, self.network.graph, self.g.dim
+        if "copy" in memory:
+            owed = graph.sum_edges(memory.pop("sums")[:, : 2 * dim] - memory["copy"])
+            self.tracked = self.tracked + owed[:, dim:]
+            pulled = np.arange(2 * dim) < dim * isinstance(self, PushPull)
+            memory["told"], memory["heard"] = (
+                memory.pop("copy") * pulled,
+                memory["last"][:, : 2 * dim] * pulled,
+            )
 
     def _change_of_slope(self) -> Array:
         before, self.slope = self.slope, self.tau * self.smooth.gradient(self.x)
@@ -103,10 +131,6 @@ class PushDiging(PushMethod):
 
     name = "push-diging"
     paper = "Nedić, Olshevsky and Shi 2017"
-
-    def start(self) -> None:
-        super().start()
-        self.network.blurs |= links_of(self.network).codec is not None  # shares of u do not shrink
 
     def step(self) -> None:
         rows, dim = [self.mass * self._descended(self.x), self.tracked, self.mass], self.g.dim

@@ -1,13 +1,19 @@
-"""What may go wrong with a message, and the words that say so."""
+"""What is lost or late, and the words that say so."""
 
 from __future__ import annotations
 
 import math
 import re
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
+import numpy as np
+
+from consensus.arrays import Array
 from consensus.errors import InputError, unknown
+from consensus.network.channel import Fate
+from consensus.network.conditions.draws import BURST, DELAY, LOSS, NOISE, SLEEP, Draws
+from consensus.network.graph import IN
 
 FORMS = ("loss:P", "burst:P,length=N", "sleep:P", "delay:ROUNDS", "noise:SIGMA")
 KINDS = tuple(form.partition(":")[0] for form in FORMS)
@@ -42,9 +48,64 @@ class Faults:
         return (1 - self.loss) * (1 - self.burst) * (1 - self.sleep)
 
     @property
-    def slowness(self) -> float:
+    def hop_time(self) -> float:
         """About how many rounds news takes to cross an edge."""
         return 1 / self.delivery + self.burst * (self.length - 1) + self.delay / 2
+
+    def awake(self, draws: Draws, keys: Array, round_: int) -> Array:
+        return draws.one(keys, SLEEP, round_) >= self.sleep
+
+    def fate(self, fate: Fate, draws: Draws, round_: int, memory: dict[str, Array]) -> Fate:
+        if self.sleep:
+            fate = fate.only(draws.by_edge(SLEEP, round_) >= self.sleep)
+        if self.loss:
+            fate = Fate(fate.sent, fate.arrives & (draws.by_edge(LOSS, round_) >= self.loss))
+        if self.burst:
+            memory["burst"] = self._in_burst(draws.by_edge(BURST, round_), memory.get("burst"))
+            fate = Fate(fate.sent, fate.arrives & ~memory["burst"])
+        return fate
+
+    def _in_burst(self, chances: Array, before: Array | None) -> Array:
+        """Gilbert and Elliott's chain of a good and a bad state, started in its steady state."""
+        share, length = self.burst, self.length
+        if before is None:
+            return chances < share
+        return np.where(before, chances >= 1 / length, chances < share / (1 - share) / length)
+
+    def delayed(
+        self,
+        rows: Array,
+        draws: Draws,
+        round_: int,
+        memory: dict[str, Array],
+        name: str,
+        first: Callable[[], Array] | None,
+    ) -> Array:
+        """`rows` as they were when each edge's last message that has come through was sent.
+
+        No message overtakes another. Before any has come through, the rows are `first()`, or zeros.
+        """
+        if not self.delay:
+            return rows
+        past = memory.get(name)
+        if past is None or past.shape[2:] != rows.shape[1:] or past.dtype != rows.dtype:
+            past = np.repeat((first() if first else np.zeros_like(rows))[:, None], self.delay + 1, axis=1)
+        past = memory[name] = np.concatenate([rows[:, None], past[:, :-1]], axis=1)
+        ages = np.arange(min(self.delay, round_))
+        delays = draws.one(draws.edge_keys[:, IN, None], DELAY, round_ - ages) * (self.delay + 1)
+        return np.asarray(
+            past[np.arange(len(rows)), ((delays >= ages + 1) * (ages + 1)).max(axis=1, initial=0)]
+        )
+
+    def on_time(self, draws: Draws, round_: int) -> Array:
+        return np.asarray(draws.by_edge(DELAY, round_) * (self.delay + 1) < 1)
+
+    def noisy(self, rows: Array, draws: Draws, keys: Array, round_: int) -> Array:
+        """With Gaussian noise, by Box and Muller's transform."""
+        if not self.noise:
+            return rows
+        radii, angles = np.split(draws.rows(keys, NOISE, round_, 2 * rows.shape[1]), 2, axis=1)
+        return np.asarray(rows + self.noise * np.sqrt(-2 * np.log1p(-radii)) * np.cos(2 * np.pi * angles))
 
 
 def parse_faults(value: object) -> Faults | None:

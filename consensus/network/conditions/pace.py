@@ -1,23 +1,24 @@
-"""Links between nodes that step at their own pace: on real ranks, or simulated in one process."""
+"""When a node steps: with all the others, at a simulated speed of its own, or as fast as its rank runs."""
 
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from itertools import count
 from typing import Any
 
 import numpy as np
 
 from consensus.arrays import Array
 from consensus.errors import InputError
-from consensus.network.base import Network
-from consensus.network.conditions.codecs import Codec
-from consensus.network.conditions.draws import OUT, Fate
-from consensus.network.links import Links
-from consensus.network.tally import BYTES, MESSAGES
+from consensus.network.channel import Channel, Fate
+from consensus.network.conditions.draws import SLEEP, STEP, Draws
+from consensus.network.graph import IN, OUT, LocalGraph
 
 #: Ticks of the simulation in a mean step of the fastest node. With 1, its steps would all be equally long.
 TICKS = 2
+#: What the schedule and the faults make of a round, given its number and their memory.
+Fates = Callable[[int, dict[str, Array]], Fate]
 
 
 def parse_speeds(value: Any) -> tuple[float, ...] | None:
@@ -34,100 +35,125 @@ def parse_speeds(value: Any) -> tuple[float, ...] | None:
     return speeds
 
 
-class UnpacedLinks(Links):
-    """In lockstep during set-up, until `release`."""
+class Pace:
+    """All nodes step together. The other paces do so too during set-up, until `release`."""
 
-    free = False
+    in_step = True
+    #: Whether the ranks are out of step, so that none may make a global call of its own accord.
+    ranks_drift = False
+    #: The rounds in which a node hears news and answers it.
+    hop_time = 1.0
+    #: False in a round that only takes in what has arrived.
+    speaks = True
 
     def release(self, take_in: Callable[[], None]) -> None:
-        """`take_in` makes the method go through its backlog."""
-        self.free, self._take_in = True, take_in
+        """End set-up. `take_in` makes the method go through its backlog."""
 
-    def _signs(self, width: int) -> Array:
-        return self.weather.signs(0, width)  # the two ends share no count of rounds
+    def fate(self, round_: int, memory: dict[str, Array], fates: Fates, draws: Draws) -> Fate:
+        return fates(round_, memory)
+
+    def held(self, rows: Array, memory: dict[str, Array], name: str, first: Callable[[], Array]) -> Array:
+        """What has come in by each edge, as its node's current step sees it."""
+        return rows
+
+    def common_round(self, round_: int) -> int:
+        """A count that the two ends of an edge share."""
+        return round_ if self.in_step else 0
+
+    def has_backlog(self) -> bool:
+        """Whether more messages have arrived, which the next round would take in without sending any."""
+        return False
+
+    def pause(self) -> None:
+        """Let every message that is on its way between ranks arrive."""
+
+    def simulated_time(self, iterations: int) -> float | None:
+        return None
 
 
-class SimulatedLinks(UnpacedLinks):
+class SimulatedPace(Pace):
     """A round is a tick of the clock, in which each node ends its step with a chance that its speed sets.
 
     It then sends, and starts the next step from all that has arrived.
     """
 
-    def __init__(self, network: Network, codec: Codec | None, seed: int, speeds: Array) -> None:
-        super().__init__(network, codec, None, seed)
-        self.tick = float(1 / (TICKS * speeds.max()))
-        self._chances = self.tick * speeds[np.column_stack([network.nodes[network.tails], network.heads])]
-        self._slowest = float(1 / (self.tick * speeds.min()))
+    in_step = False
+
+    def __init__(self, graph: LocalGraph, speeds: Array, sleeps: bool) -> None:
+        self._purpose = STEP if sleeps else SLEEP  # stored runs, which could not sleep, drew from the latter
+        self._tick, self._slowest = float(1 / (TICKS * speeds.max())), float(speeds.min())
+        self._chances = self._tick * speeds[np.column_stack([graph.nodes[graph.tails], graph.heads])]
+        #: Whether the two ends of each edge ended a step in the last round; None during set-up.
+        self._done: Array | None = None
 
     def release(self, take_in: Callable[[], None]) -> None:
-        super().release(take_in)
-        self._all_speak, self.turn = False, 2 * self._slowest  # to hear the news, and to answer it
+        self._done, self.hop_time = np.ones(self._chances.shape, bool), 2 / (self._tick * self._slowest)
 
-    def next_fate(self) -> Fate:
-        if not self.free:
-            return super().next_fate()
-        self.round += 1
-        done = self.weather.awake(self.round, self._chances)
-        return Fate(done, done)
+    def fate(self, round_: int, memory: dict[str, Array], fates: Fates, draws: Draws) -> Fate:
+        if self._done is None:
+            return fates(round_, memory)
+        self._done = draws.by_edge(self._purpose, round_) < self._chances
+        return fates(round_, memory).only(self._done)
 
-    def late(self, stream: str, rows: Array, first: Callable[[], Array] | None = None) -> Array:
-        if not self.free or first is None:
-            return rows
-        name = f"late {stream}"
-        self.memory[name] = np.where(self._fate.sent[:, OUT, None], rows, self.memory.get(name, first()))
-        return self.memory[name]
+    def held(self, rows: Array, memory: dict[str, Array], name: str, first: Callable[[], Array]) -> Array:
+        if self._done is not None:
+            rows = memory[name] = np.where(self._done[:, OUT, None], rows, memory.get(name, first()))
+        return rows
+
+    def simulated_time(self, iterations: int) -> float:
+        return iterations * self._tick
 
 
-class FreeLinks(UnpacedLinks):
-    """A round sends to each rank whose queue has room, and takes one message from each that has written."""
+class FreePace(Pace):
+    """A round sends to each rank whose queue has room, and takes one message from each that has written.
 
-    def __init__(self, network: Network, codec: Codec | None, seed: int) -> None:
-        super().__init__(network, codec, None, seed)
-        self.mailbox = network.transport.mailbox()
-        self._listening = False
+    The ranks share no count of rounds. So each link between two ranks has its own in each direction, by
+    which its schedule and its faults go: the sender counts its chances to send, and the receiver catches up.
+    """
 
-    def begin(self, wanted: Array | None = None) -> Array:
-        if not self.free:
-            return super().begin(wanted)
-        route, mailbox, speaks = self.network.edge_route[0], self.mailbox, not self._listening
-        if speaks:
-            self.round += 1
-            self._channel.ledger.exchanges += 1
+    in_step, ranks_drift = False, True
+
+    def __init__(self, channel: Channel) -> None:
+        self._channel = channel
+        self._take_in: Callable[[], None] | None = None
+        self._links: dict[tuple[int, int], Iterator[Fate]] = {}
+
+    def release(self, take_in: Callable[[], None]) -> None:
+        self._take_in, self.mailbox = take_in, self._channel.transport.stop_waiting()
+
+    def _link(self, peer: int, way: int, fates: Fates) -> Iterator[Fate]:
+        if (peer, way) not in self._links:
+            memory: dict[str, Array] = {}
+            self._links[peer, way] = (fates(round_, memory) for round_ in count(1))
+        return self._links[peer, way]
+
+    def fate(self, round_: int, memory: dict[str, Array], fates: Fates, draws: Draws) -> Fate:
+        if self._take_in is None:
+            return fates(round_, memory)
+        graph, mailbox = self._channel.graph, self.mailbox
+        both = np.zeros((2, len(graph.tails), 2), bool)
+        if self.speaks:
             mailbox.look()
-        self._readers = [peer for peer in route.sends if speaks and mailbox.has_room(peer)]
-        self._writers = mailbox.senders()
-        arrives = np.full((self._edges, 2), speaks)
-        for peer, edges in route.sends.items():
-            arrives[edges] = peer in self._readers, peer in self._writers
-        if speaks and not self._writers:
+            both[:] = fates(round_, memory)
+        writers = mailbox.senders()
+        for peer, edges in graph.edge_route[0].sends.items():
+            both[:, edges] = False
+            if self.speaks and mailbox.has_room(peer):
+                both[:, edges, OUT] = [mask[edges, OUT] for mask in next(self._link(peer, OUT, fates))]
+            if peer in writers:
+                written = next(fate for fate in self._link(peer, IN, fates) if fate.sent[edges, IN].any())
+                both[:, edges, IN] = [mask[edges, IN] for mask in written]
+        if self.speaks and not writers:
             os.sched_yield()  # where ranks share a core, the one with news should have it
-        self._fate = Fate(arrives, arrives)
-        return arrives
-
-    def carry(self, rows: Array, lengths: Array | None = None) -> Array:
-        if not self.free:
-            return super().carry(rows, lengths)
-        (route, reverse), wire = self.network.edge_route, np.ascontiguousarray(rows).view(np.uint8)
-        every, transport = np.zeros((route.rows, wire.shape[1]), np.uint8), self._channel.transport
-        every[: self._edges] = wire
-        for peer in self._readers:
-            self.mailbox.post(peer, message := wire[route.sends[peer]])
-            transport.messages += 1
-            transport.bytes += message.size
-        for peer in self._writers:
-            every[route.receives[peer]] = self.mailbox.take(peer).reshape(-1, wire.shape[1])
-        self._channel.tally.add(MESSAGES, self._fate.sent[:, OUT])
-        self._channel.tally.add(BYTES, self._fate.sent[:, OUT], wire.shape[1])
-        return np.asarray(every[reverse].view(rows.dtype))
+        return Fate(*both)
 
     def has_backlog(self) -> bool:
-        self._listening = self.free and bool(self.mailbox.senders())
-        return self._listening
+        self.speaks = self._take_in is None or not self.mailbox.senders()
+        return not self.speaks
 
     def pause(self) -> None:
-        if self.free:
-            self.mailbox.drain()
+        if self._take_in is not None:
+            self._channel.transport.drain()
             self._take_in()
-            channel = self._channel
-            own = np.array([self.round, channel.ledger.exchanges], float)
-            self.round, channel.ledger.exchanges = map(int, channel.transport.reduce(own, "max"))
+            self._channel.transport.drain()  # the acknowledgements of what was taken in
+            self._channel.align()

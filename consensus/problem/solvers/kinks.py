@@ -19,6 +19,9 @@ STIFFNESS = 1e5
 #: So this many reach `PRECISION` where the active set stays.
 ROUNDS_ON_A_PIECE = 3
 SOFTENING = (1e-5, 1e-4, 1e-3, 1e-2, 1e-1)
+#: Most solves end within four passes, so one that lasts has nearly dependent rows, which need a stiffer
+#: penalty. It is raised three times at most, since each time the Newton systems lose digits.
+STIFFENED_AFTER = (4, 8, 12)
 
 
 class MethodOfMultipliers(Newton):
@@ -120,7 +123,7 @@ class MethodOfMultipliers(Newton):
             going &= np.isfinite(t).all(axis=1)
             if not going.any():
                 break
-            if done in (4, 8, 12):  # nearly dependent rows need a stiffer penalty
+            if done in STIFFENED_AFTER:
                 penalty = 10 * penalty
         f.warm["u"] = multipliers
         return z

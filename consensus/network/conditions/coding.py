@@ -1,0 +1,77 @@
+"""How a message is encoded: the policy that applies a codec to rows, and to corrections that shrink."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+
+from consensus.arrays import Array, Operator
+from consensus.network.conditions.codecs import Codec
+from consensus.network.conditions.draws import CODEC, Draws
+from consensus.network.graph import IN, OUT
+
+#: After a correction that vanished in a narrow codec, its unit shrinks by this much: half of float16's range.
+UNDERFLOW = 2.0**-12
+#: A unit stays this far from the least float, so that a correction divided by it stays finite.
+LEAST_UNIT = 1e-280
+#: A codec is tried on this many numbers, which gives its figures to a few percent.
+PROBED_NUMBERS = 4096
+
+
+def _hartley(rows: Array) -> Array:
+    """A rotation that is its own inverse. After random signs, it leaves any row nearly Gaussian."""
+    spectrum = np.fft.fft(rows, norm="ortho")
+    return np.asarray(spectrum.real - spectrum.imag)
+
+
+class Coding:
+    def __init__(self, codec: Codec, draws: Draws) -> None:
+        self.codec, self._draws = codec, draws
+
+    @cached_property
+    def _contractive(self) -> Codec:
+        return self.codec.contractive()
+
+    def encode(self, rows: Array, keys: Array, round_: int, codec: Codec | None = None) -> Array:
+        codec = codec or self.codec
+        return codec.encode(rows, self._draws.rows(keys, CODEC, round_, rows.shape[1] * codec.is_random))
+
+    def corrections(
+        self, rows: Array, arrives: Array, carry: Operator, clock: tuple[int, int], memory: dict[str, Array]
+    ) -> Array:
+        """(OUT and IN, edges, d): the rows as they are decoded, where they arrive.
+
+        `clock` has this process's round, and one that both ends agree on.
+        """
+        codec, width = self._contractive, rows.shape[1]
+        if codec.narrow:
+            units = memory.setdefault("units", np.ones((len(rows), 2)))
+            rows = rows / units[:, :1]
+        if codec.evenly:
+            signs = self._draws.signs(clock[1], width)
+            rows = _hartley(signs * rows)
+        packed = self.encode(rows, self._draws.edge_keys[:, OUT], clock[0], codec)
+        heard = np.where(arrives[:, IN, None], carry(packed), packed)  # silence is no valid code
+        both = codec.decode(np.concatenate([packed, heard]), width).reshape(2, len(rows), width)
+        if codec.evenly:
+            both = signs * _hartley(both)
+        if codec.narrow:
+            largest = np.abs(both).max(axis=2).T
+            both *= units.T[:, :, None]
+            units *= np.where(arrives, np.maximum(largest, UNDERFLOW), 1)
+            np.maximum(units, LEAST_UNIT, out=units)
+        return both
+
+    def quality(self, width: int) -> tuple[float, float]:
+        """The best factor on a decoded correction, and the share of its square that this then removes.
+
+        Every process tries the codec on the same Gaussian rows, so nothing is sent.
+        """
+        stream, codec = np.random.default_rng(0), self._contractive
+        rows = stream.standard_normal((max(2, PROBED_NUMBERS // width), width))
+        decoded = codec.decode(codec.encode(rows, stream.random(rows.shape)), width)
+        gain, power = float(np.vdot(decoded, rows)), float(np.vdot(decoded, decoded))
+        return (
+            (gain / power, gain**2 / power / float(np.vdot(rows, rows))) if gain > 0 < power else (0.0, 0.0)
+        )

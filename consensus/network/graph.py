@@ -1,0 +1,125 @@
+"""This process's part of the graph. Nothing here sends anything."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from math import sqrt
+
+import numpy as np
+
+from consensus.arrays import Array, Matrix
+from consensus.network.routes import Route, edge_route, node_route
+from consensus.topology.mixing import Pushing
+from consensus.topology.partition import Block
+
+#: Up to this size a dense product beats a sparse one, and spares the rank from importing SciPy.
+DENSE_ENTRIES = 4096
+#: The columns of an array with a row per edge: the message that leaves by it, and the one that comes in.
+OUT, IN = 0, 1
+
+
+@dataclass(frozen=True)
+class GraphFacts:
+    """The few numbers about the whole graph that every rank knows."""
+
+    nodes: int
+    edges: int
+    gap: float  # lambda_2; an estimate on large graphs
+    norm: float  # an upper bound on lambda_max
+    norm_floor: float  # a lower bound on it; the same as `norm` on small graphs
+    degree: float  # the mean weighted degree
+    reach: int  # an upper bound on the diameter
+    digest: str
+    weights: str  # the weighting scheme
+    round_norm: float | None = None  # under a schedule, `norm` of a single round
+    pushing: Pushing | None = None  # for the methods that push mass along the edges
+
+    @property
+    def crossing_time(self) -> float:
+        """The iterations in which the slowest wave on the graph turns by about a radian."""
+        return sqrt(self.norm / self.gap) if self.edges else 0.0
+
+
+class LocalGraph:
+    """Arrays have a row for each node here, or for each directed edge out of those nodes."""
+
+    def __init__(self, block: Block, facts: GraphFacts, labels: Array | None = None) -> None:
+        """`labels` are those of the block's nodes, then of its halo."""
+        self.block, self.facts, self.rows = block, facts, len(block.nodes)
+        self.labels = np.r_[block.nodes, block.halo] if labels is None else labels
+        self.node_route = node_route(block)
+
+    @property
+    def nodes(self) -> Array:
+        """The position in the whole graph of each node here."""
+        return self.block.nodes
+
+    @cached_property
+    def heads(self) -> Array:
+        """For each edge, the position of the node that it leads to."""
+        return np.asarray(np.r_[self.block.nodes, self.block.halo][self.block.columns])
+
+    @cached_property
+    def tails(self) -> Array:
+        """For each edge, the row of the node that it leaves."""
+        return np.repeat(np.arange(self.rows, dtype=np.int32), np.diff(self.block.starts))
+
+    @cached_property
+    def weights(self) -> Array:
+        """The weight of each edge, as a column."""
+        return self.block.weights[:, None]
+
+    @cached_property
+    def degrees(self) -> Array:
+        """The weighted degree of each node, as a column."""
+        return np.bincount(self.tails, self.block.weights, self.rows).astype(float)[:, None]
+
+    def sum_edges(self, by_edge: Array) -> Array:
+        """For each node, the sum of the rows of its edges."""
+        if len(by_edge) == 0:  # a node alone
+            return np.zeros((1, *by_edge.shape[1:]))
+        return np.add.reduceat(by_edge, self.block.starts[:-1], dtype=np.result_type(by_edge, float))
+
+    @cached_property
+    def edge_route(self) -> tuple[Route, Array]:
+        return edge_route(self.block, self.tails)
+
+    @cached_property
+    def route_places(self) -> Array:
+        """For each row of the edges' route, its place in a flattened array of OUT and IN."""
+        (route, reverse), edges = self.edge_route, np.arange(len(self.tails))
+        places = np.zeros(route.rows, int)
+        places[reverse], places[edges] = 2 * edges + IN, 2 * edges + OUT
+        return places
+
+    def laplacian_rows(self) -> Matrix:
+        block, own = self.block, np.arange(self.rows)
+        shape = (self.rows, self.rows + len(block.halo))
+        if shape[0] * shape[1] <= DENSE_ENTRIES or self.rows == 1:
+            dense = np.zeros(shape)
+            dense[self.tails, block.columns] = -block.weights
+            dense[own, own] = self.degrees[:, 0]
+            return dense
+        from scipy import sparse
+
+        adjacency = sparse.csr_array((block.weights, block.columns, block.starts), shape=shape)
+        return sparse.diags_array(adjacency.sum(axis=1), shape=shape, format="csr") - adjacency
+
+    def edges_of(self, node: int) -> slice:
+        row = self._rows_by_node.get(node)
+        return slice(0) if row is None else slice(*self.block.starts[row : row + 2])
+
+    @cached_property
+    def _rows_by_node(self) -> dict[int, int]:
+        return {node: row for row, node in enumerate(self.nodes.tolist())}
+
+    @cached_property
+    def columns(self) -> dict[int, tuple[Array, Array]]:
+        """The nonzeros of L in this process's rows, by the node of their column."""
+        own = np.arange(self.rows)
+        rows, values = np.r_[own, self.tails], np.r_[self.degrees[:, 0], -self.block.weights]
+        nodes = np.r_[self.nodes, self.heads]
+        order = np.argsort(nodes, kind="stable")
+        groups = np.split(order, np.flatnonzero(np.diff(nodes[order])) + 1)
+        return {int(nodes[group[0]]): (rows[group], values[group, None]) for group in groups}
