@@ -25,7 +25,7 @@ for name, features in (("standardized", (raw - raw.mean(axis=0)) / raw.std(axis=
         built_in, own = (
             consensus.compare(
                 graph, [loss(*share) + SquaredL2(1 / nodes) for share in shares], ["preconditioned"]
-            )["preconditioned"].exchanges
+            )["preconditioned"].overall_rounds
             for loss in (Logistic, by_gradient)
         )
         rows.append([name, graph, built_in, own, f"{own / built_in:.2f}"])

@@ -43,7 +43,7 @@ def messages(arguments: argparse.Namespace) -> None:
     cases, rows = [case for case in CASES if case[0] != "lasso" and case[1]][:: arguments.every], []
     for schedule in SCHEDULES:
         found = Parallel(arguments.jobs)(delayed(against_rivals)(c, schedule, arguments.cap) for c in cases)
-        ratios = [advantage(ours, others, "messages") for ours, *others in found]
+        ratios = [advantage(ours, others, "overall_messages") for ours, *others in found]
         reached = [sum(any(o.reached for o in case[part]) for case in found) for part in np.s_[:1, 1:]]
         shown = [f"{n} of {len(found)}" for n in reached]
         rows.append([f"`{schedule}`", f"{geometric_mean(ratios):.1f}", f"{min(ratios):.1f}", *shown])

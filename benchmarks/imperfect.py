@@ -39,13 +39,13 @@ def suite(arguments: argparse.Namespace) -> None:
     rows = [
         [
             f"`{method}`",
-            spread_of([case[column].exchanges / case[0].exchanges for case in found]),
-            spread_of([case[0].bytes / case[column].bytes for case in found]),
+            spread_of([case[column].overall_rounds / case[0].overall_rounds for case in found]),
+            spread_of([case[0].overall_bytes / case[column].overall_bytes for case in found]),
             f"{sum(case[column].reached for case in found)} of {len(found)}",
         ]
         for column, method in enumerate(methods, 1)
     ]
-    print_table(["method", "times the exchanges", "times fewer bytes", "reached"], rows)
+    print_table(["method", "times the overall rounds", "times fewer bytes", "reached"], rows)
 
 
 def rivals(arguments: argparse.Namespace) -> None:
@@ -57,7 +57,8 @@ def rivals(arguments: argparse.Namespace) -> None:
         ("`relaxed-admm` at 2 bits", slice(1, 2)),
     ):
         ratios = [
-            min(o.bytes for o in case[columns] if o.status != "diverged") / case[0].bytes for case in found
+            min(o.overall_bytes for o in case[columns] if o.status != "diverged") / case[0].overall_bytes
+            for case in found
         ]
         reached = sum(any(o.reached for o in case[columns]) for case in found)
         rows.append([name, spread_of(ratios), f"{reached} of {len(found)}"])
@@ -76,13 +77,13 @@ def a1a(arguments: argparse.Namespace) -> None:
         [
             f"`{o.method}`",
             o.status,
-            o.exchanges,
-            f"{o.bytes * 8e-6 / 32:.3f}",
-            f"{o.setup_bytes / o.bytes:.0%}",
+            o.overall_rounds,
+            f"{o.overall_bytes * 8e-6 / 32:.3f}",
+            f"{o.setup_bytes / o.overall_bytes:.0%}",
         ]
         for o in found
     ]
-    print_table(["method", "status", "exchanges", "Mbit per directed link", "of which curvature"], rows)
+    print_table(["method", "status", "overall rounds", "Mbit per directed link", "of which curvature"], rows)
 
 
 if __name__ == "__main__":

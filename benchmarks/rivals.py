@@ -2,6 +2,7 @@
 
 python benchmarks/rivals.py [--cap 5000] [--jobs 2] [--only standardized|raw|nonsmooth]
 python benchmarks/rivals.py --files A1A W8A    # logistic regression on these LIBSVM files
+python benchmarks/rivals.py --unseen SAMPLES   # on data and graphs that played no part in choosing constants
 """
 
 import argparse
@@ -50,11 +51,16 @@ def fitted(
     model: str, standardize: bool, split: str, graph: str, methods: list[str], accuracy: float, cap: int
 ) -> list[Outcome]:
     """One case of the suite, with every method tuned that can be."""
-    placement, l1 = Placement(Team(), graph), lasso_weight(standardize) if model == "lasso" else 0.0
+    l1 = lasso_weight(standardize) if model == "lasso" else 0.0
+    return compared(
+        ModelSpec(**MODELS[model], l1=l1, standardize=standardize, split=split), graph, methods, accuracy, cap
+    )
+
+
+def compared(spec: ModelSpec, graph: str, methods: list[str], accuracy: float, cap: int) -> list[Outcome]:
     runs = options_by_method(Options(max_iter=cap, accuracy=accuracy, tune=True, progress=False), methods)
     with muted():
-        spec = ModelSpec(**MODELS[model], l1=l1, standardize=standardize, split=split)
-        fit = Model(placement, spec, keep_whole=True)
+        fit = Model(placement := Placement(Team(), graph), spec, keep_whole=True)
         return run_all(runs, placement, fit.inputs, reference_for(fit, placement, accuracy)).outcomes
 
 
@@ -80,28 +86,21 @@ def advantage(ours: Outcome, others: list[Outcome], cost: str) -> float:
     return min(getattr(o, cost) for o in ran) / getattr(ours, cost)
 
 
-def cell(outcomes: list[Outcome], cap: int) -> str:
-    """Ours, the best first-order rival, and the second-order one if it takes the problem."""
+def cells(outcomes: list[Outcome], cap: int) -> list[str]:
+    """Ours, the best first-order rival and its name, and the second-order one if it takes the problem."""
     ours, *first, second = outcomes
-    best = min((o for o in first if o.reached), key=lambda o: o.exchanges, default=None)
-    parts = [f"{ours.exchanges:,}", f"{best.exchanges:,} {best.method}" if best else f"> {cap:,}"]
-    return " / ".join([*parts, f"{second.exchanges:,}" if second.reached else "-"])
+    best = min((o for o in first if o.reached), key=lambda o: o.overall_rounds, default=None)
+    rival = [f"{best.overall_rounds:,}", best.method] if best else [f"> {cap:,}", "-"]
+    return [f"{ours.overall_rounds:,}", *rival, f"{second.overall_rounds:,}" if second.reached else "-"]
 
 
-def smooth(pool: Parallel, cap: int, features: str) -> None:
-    cases = [case for case in CASES if features == ("standardized" if case[1] else "raw")]
-    results = dict(
-        zip(cases, pool(delayed(outcomes_of)(*case, RIVALS, 1e-6, cap) for case in cases), strict=True)
-    )
-    rows = [
-        [model, "standardized" if scaled else "raw", split, *(cell(results[case], cap) for case in group)]
-        for (model, scaled, split), group in itertools.groupby(cases, lambda case: case[:3])
-    ]
-    print_table(["problem", "features", "split", *GRAPHS], rows)
+def summarize(results: dict[tuple, list[Outcome]], cap: int) -> None:
+    rows = ([" ".join(map(str, case)), *cells(found, cap)] for case, found in results.items())
+    print_table(["case", "preconditioned", "first order", "which", "newton-gossip"], rows)
     summary = []
     for order, rivals in (("first", slice(1, -1)), ("second", slice(-1, None))):
-        usable = [case for case in cases if order == "first" or results[case][-1].reached]
-        for cost in ("exchanges", "bytes", "seconds"):
+        usable = [case for case in results if order == "first" or results[case][-1].reached]
+        for cost in ("overall_rounds", "overall_bytes", "seconds"):
             gains = {case: advantage(results[case][0], results[case][rivals], cost) for case in usable}
             lost, worst = sum(gain < 1 for gain in gains.values()), min(gains, key=gains.get)
             figures = (
@@ -111,7 +110,44 @@ def smooth(pool: Parallel, cap: int, features: str) -> None:
             )
             summary.append([order, cost, *figures, " ".join(map(str, worst))])
     print_table(["order", "cost", "geometric mean", "least", "a rival wins", "the least is on"], summary)
-    print("preconditioned fell short in", sum(not results[case][0].reached for case in cases), "cases")
+    ours = [found[0] for found in results.values()]
+    share = geometric_mean(o.overall_rounds / o.exchanges for o in ours)
+    print(f"our overall rounds over our exchanges: {share:.2f}")
+    print("preconditioned fell short in", sum(not o.reached for o in ours), "cases")
+
+
+def smooth(pool: Parallel, cap: int, features: str) -> None:
+    cases = [case for case in CASES if features == ("standardized" if case[1] else "raw")]
+    summarize(
+        dict(zip(cases, pool(delayed(outcomes_of)(*case, RIVALS, 1e-6, cap) for case in cases), strict=True)),
+        cap,
+    )
+
+
+def unseen(pool: Parallel, cap: int, samples: Path) -> None:
+    models = {
+        "housing_scale": {"l2": 1.0},
+        "winequality-red.csv": {"l1": 10.0},
+        "heart_scale": {"loss": "logistic", "l2": 1.0},
+    }
+    cases = list(
+        itertools.product(models, ("graphs/Geant2012.gml", "graphs/Abilene.gml", "tree:15", "torus:5x5"))
+    )
+    specs = {
+        name: ModelSpec(str(samples / "data" / name), standardize=True, **more)
+        for name, more in models.items()
+    }
+    found = pool(
+        delayed(compared)(
+            specs[name],
+            str(samples / graph) if "/" in graph else graph,
+            ["preconditioned", *RIVALS],
+            1e-6,
+            cap,
+        )
+        for name, graph in cases
+    )
+    summarize(dict(zip(cases, found, strict=True)), cap)
 
 
 def standardized(pool: Parallel, cap: int) -> None:
@@ -137,10 +173,10 @@ def on_files(pool: Parallel, cap: int, paths: list[str]) -> None:
     for path in paths:
         found = pool(delayed(on_file)(path, method, cap) for method in methods)
         rows = [
-            [o.method, o.status, f"{o.exchanges:,}", f"{o.bytes / 48e6:.2f}", f"{o.seconds:.2f}"]
+            [o.method, o.status, f"{o.overall_rounds:,}", f"{o.overall_bytes / 48e6:.2f}", f"{o.seconds:.2f}"]
             for o in found
         ]
-        print_table([Path(path).name, "status", "exchanges", "MB per directed link", "seconds"], rows)
+        print_table([Path(path).name, "status", "overall rounds", "MB per directed link", "seconds"], rows)
 
 
 def nonsmooth(pool: Parallel, cap: int) -> None:
@@ -148,12 +184,14 @@ def nonsmooth(pool: Parallel, cap: int) -> None:
     found = pool(
         delayed(outcomes_of)(m, True, "contiguous", g, ("primal",), 1e-4, cap) for m in models for g in GRAPHS
     )
-    cells = [" / ".join(f"{'' if o.reached else '> '}{o.exchanges:,}" for o in pair) for pair in found]
+    cells = [" / ".join(f"{'' if o.reached else '> '}{o.overall_rounds:,}" for o in pair) for pair in found]
     print_table(
         ["problem", *GRAPHS], ([m, *cells[i * len(GRAPHS) :][: len(GRAPHS)]] for i, m in enumerate(models))
     )
-    worst = max(ours.exchanges / primal.exchanges if ours.reached else np.inf for ours, primal in found)
-    print(f"at worst {worst:.2f} times the exchanges of tuned primal")
+    worst = max(
+        ours.overall_rounds / primal.overall_rounds if ours.reached else np.inf for ours, primal in found
+    )
+    print(f"at worst {worst:.2f} times the overall rounds of tuned primal")
 
 
 if __name__ == "__main__":
@@ -162,9 +200,12 @@ if __name__ == "__main__":
     parser.add_argument("--jobs", type=int, default=2)
     parser.add_argument("--only", choices=("standardized", "raw", "nonsmooth"))
     parser.add_argument("--files", nargs="+")
+    parser.add_argument("--unseen", type=Path)
     arguments = parser.parse_args()
+    if arguments.unseen:
+        unseen(Parallel(arguments.jobs), arguments.cap, arguments.unseen)
     if arguments.files:
         on_files(Parallel(arguments.jobs), arguments.cap, arguments.files)
-    for suite in () if arguments.files else (standardized, raw, nonsmooth):
+    for suite in () if arguments.files or arguments.unseen else (standardized, raw, nonsmooth):
         if arguments.only in (None, suite.__name__):
             suite(Parallel(arguments.jobs), arguments.cap)

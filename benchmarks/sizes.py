@@ -84,7 +84,7 @@ def row(name: str, functions: list, centralized) -> list[object] | None:
         outcome.seconds + outcome.setup_seconds,
         f"{chosen['metric']} {chosen.get('rank', '')}".strip(),
     )
-    cells = [name, metric, outcome.exchanges if outcome.reached else f"error {outcome.error:.0e}"]
+    cells = [name, metric, outcome.overall_rounds if outcome.reached else f"error {outcome.error:.0e}"]
     return [*cells, f"{ours:.1f}", f"{theirs:.2f}", f"{ours / theirs:.1f}"] if found.leads else None
 
 
@@ -99,7 +99,7 @@ def seconds(path: str, chosen: list[int]) -> None:
     with threadpool_limits(1):
         rows = [row(name, *make()) for i, (name, make) in enumerate(problems.items()) if i in chosen]
     if all(rows):
-        print_table(["problem", "metric", "exchanges", "seconds", "scikit-learn", "ratio"], rows)
+        print_table(["problem", "metric", "overall rounds", "seconds", "scikit-learn", "ratio"], rows)
 
 
 def cliff() -> None:
@@ -109,9 +109,10 @@ def cliff() -> None:
         reference = np.linalg.solve(A.T @ A + np.eye(dim), A.T @ b)
         functions = dealt(F.LeastSquares, A, b, F.SquaredL2(1 / NODES))
         rounds += [
-            o.exchanges for o in consensus.compare(GRAPH, functions, "preconditioned", reference=reference)
+            o.overall_rounds
+            for o in consensus.compare(GRAPH, functions, "preconditioned", reference=reference)
         ]
-    print_table(["d", *map(str, dims)], [["exchanges", *rounds]])
+    print_table(["d", *map(str, dims)], [["overall rounds", *rounds]])
 
 
 def memory() -> None:

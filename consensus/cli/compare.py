@@ -42,7 +42,7 @@ def main(arguments: Namespace) -> int:
         edges = {o.method: gathered(team, o.edges) for o in comparison if o.edges and arguments.out}
     if team.leads:
         predictions = {
-            outcome.method: _predict(outcome, link, placement, model, options)
+            outcome.method: _predict(outcome, link, model, options)
             for outcome, options in zip(comparison, runs, strict=False)
             if predicts and outcome.reached
         }
@@ -55,14 +55,9 @@ def main(arguments: Namespace) -> int:
     return 0 if all(outcome.reached for outcome in comparison) else 1
 
 
-def _predict(
-    outcome: Outcome, link: cost.Link, placement: Placement, model: Model, options: Options
-) -> float:
-    work = outcome.iterations * cost.node_seconds(outcome, model.inputs, options)
-    waits = cost.waits(
-        outcome.exchanges, outcome.rounds - outcome.exchanges, placement.total, outcome.ack_bytes
-    )
-    return cost.predicted_seconds(link, waits, outcome.bytes * cost.busiest_share(outcome, options), work)
+def _predict(outcome: Outcome, link: cost.Link, model: Model, options: Options) -> float:
+    share, step = cost.busiest_share(outcome, options), cost.node_seconds(outcome, model.inputs, options)
+    return cost.outcome_seconds(link, outcome.row(), share, step)
 
 
 def _report(
@@ -99,7 +94,9 @@ def _report(
             f"{arguments.graph}: {plural(placement.total, 'node')}, {plural(placement.whole.edges, 'edge')}"
         )
         goal = f"within {comparison.accuracy:g} of the centralized solution"
-        print(printable(f"{graph}, {where}\nCost to bring every node {goal}, set-up included:\n"))
+        print(
+            printable(f"{graph}, {where}\nCost to bring every node {goal}, set-up and reductions included:\n")
+        )
         output.print_table(*table(comparison, predictions))
         if link is not None:
             print(f"\nPredicted, not measured: seconds with one node per rank over {link}.", flush=True)
@@ -122,8 +119,8 @@ def _explain(outcome: Outcome, method: type[Method]) -> None:
 
 
 def _plot(comparison: Comparison, path: Path) -> None:
-    panels = [("exchanges", "error"), ("bytes", "error")]
-    panels += [("exchanges", "score")] * any(outcome.curve_scores for outcome in comparison)
+    panels = [("overall_rounds", "error"), ("overall_bytes", "error")]
+    panels += [("overall_rounds", "score")] * any(outcome.curve_scores for outcome in comparison)
     with canvas.style():
         figure = canvas.new_figure(4 * len(panels), 3.8)
         for axes, panel in zip(figure.subplots(1, len(panels)), panels, strict=True):

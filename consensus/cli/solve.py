@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from argparse import Namespace
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,7 @@ from consensus.experiments.model import Model
 from consensus.mpi.detection import launch
 from consensus.mpi.signals import listening
 from consensus.mpi.team import join
+from consensus.network.ledger import OVERALL
 from consensus.options import pick
 
 SHOWN_COEFFICIENTS = 40
@@ -33,7 +35,6 @@ FIELDS = (
     "diverged_node",
     "simulated_time",
     "seconds",
-    "communication",
     "traffic",
     "resumed_from",
     "parameters",
@@ -66,6 +67,8 @@ def _report(arguments: Namespace, model: Model, result: Result) -> None:
         "x": x,
         "intercept": intercept,
         **{name: getattr(result, name) for name in FIELDS},
+        "communication": asdict(result.communication)
+        | {name: getattr(result.communication, name) for name in OVERALL},
         **{name: getattr(result.edges, name) for name in ("busiest_node", "busiest_bytes")},
         **model.scored(result.score),
         **model.summary,
@@ -93,6 +96,10 @@ def _head(model: Model) -> list[str]:
     return ["feature", *model.summary.get("classes", ["coefficient"])]
 
 
+def _traffic(rounds: int, kind: str, messages: int, sent: int) -> str:
+    return f"{plural(rounds, kind)}, {plural(messages, 'message')}, {size(sent)}"
+
+
 def _print(model: Model, result: Result, named: list[tuple[Any, ...]]) -> None:
     sent, traffic, summary = result.communication, result.traffic, model.summary
     resumed = f", resumed from {result.resumed_from:,}" if result.resumed_from else ""
@@ -105,9 +112,11 @@ def _print(model: Model, result: Result, named: list[tuple[Any, ...]]) -> None:
         "disagreement": f"{result.disagreement:.2g}",
         "optimality": f"{result.optimality:.2g}",
         "iterations": f"{result.iterations:,} in {result.seconds:.3g} s{resumed}",
-        "sent": f"{sent.exchanges:,} exchanges, {sent.messages:,} messages, {size(sent.bytes)}",
+        "overall": _traffic(sent.overall_rounds, "round", sent.overall_messages, sent.overall_bytes),
+        "sent": _traffic(sent.exchanges, "exchange", sent.messages, sent.bytes),
         "set-up": f"{plural(sent.setup_exchanges, 'exchange')}, {size(sent.setup_bytes)}",
-        "reductions": f"{sent.reductions:,}",
+        "reductions": f"{sent.reductions:,}, in "
+        + _traffic(sent.reduction_rounds, "round", sent.reduction_messages, sent.reduction_bytes),
     }
     facts |= {
         name: result.parameters[name] for name in ("metric", "rank", *CONDITIONS) if name in result.parameters
@@ -119,9 +128,7 @@ def _print(model: Model, result: Result, named: list[tuple[Any, ...]]) -> None:
             f"{result.score:.4g} on {plural(summary['test_rows'], 'row')}"
         )
     if result.edges:
-        facts["busiest node"] = (
-            f"{result.edges.busiest_node} sent {size(result.edges.busiest_bytes)}, set-up included"
-        )
+        facts["busiest node"] = f"{result.edges.busiest_node} sent {size(result.edges.busiest_bytes)} overall"
     if result.simulated_time is not None:
         facts["simulated time"] = f"{result.simulated_time:.4g}"
     if sent.ack_bytes:

@@ -26,8 +26,10 @@ def main(arguments: Namespace) -> int:
     if team.leads:
         panels = panels_of(rows)
         methods = list(next(iter(panels.values())))
-        cost = "messages" if any(row["schedule"] != "none" for row in rows) else "exchanges"
-        print(f"{cost.capitalize()} to reach the accuracy, set-up included:\n")
+        cost = "overall_messages" if any(row["schedule"] != "none" for row in rows) else "overall_rounds"
+        print(
+            f"{cost.replace('_', ' ').capitalize()} to reach the accuracy, set-up and reductions included:\n"
+        )
         output.print_table(
             ["graph", *methods],
             ([panel, *(cell(found[m], cost) for m in methods)] for panel, found in panels.items()),

@@ -19,7 +19,7 @@ MARKER_GAP, MARKER_SHIFT = 0.2, 0.035
 def draw_curves(axes: Axes, curves: Mapping[str, Sequence[Curve]], across: str, up: str) -> None:
     """`curves` holds for each method one curve per seed."""
     scale = scale_for(curve[-1][0] for seeds in curves.values() for curve in seeds if len(curve))
-    axes.set(xscale=scale, xlabel=across, ylabel=up)
+    axes.set(xscale=scale, xlabel=across.replace("_", " "), ylabel=up)
     for order, (method, look) in enumerate(looks(curves).items()):
         for curve in filter(len, curves[method]):
             costs, values = np.array(curve, dtype=float).T
@@ -48,10 +48,16 @@ def draw_history(axes: Axes, method: str, history: Sequence[Any]) -> None:
     axes.set(yscale="log", title=method)
     names = {"disagreement": "disagreement", "change per iteration": "change"}
     curves = {
-        label: [[(record.exchanges, value) for record in history if (value := getattr(record, name)) > 0]]
+        label: [
+            [
+                (record.overall_rounds or record.exchanges, value)
+                for record in history
+                if (value := getattr(record, name)) > 0
+            ]
+        ]
         for label, name in names.items()
     }
-    draw_curves(axes, curves, "exchanges", "distance")
+    draw_curves(axes, curves, "overall rounds", "distance")
     add_legend_to(axes)
 
 

@@ -43,12 +43,13 @@ def _lines(axes: Axes, segments: Sequence[Any], **look: object) -> Any:
 
 
 def draw_traffic(axes: Axes, edges: Sequence[Sequence[Any]]) -> None:
-    """Rows of sender, receiver, messages, bytes and lost. The half of an edge at a node is what that node
+    """Rows of `traffic.COLUMNS`, or of the first five. The half of an edge at a node is what that node
     sent along it: the darker and wider, the more bytes. A cross grows with the share that was lost.
     """
     import networkx as nx
 
     places, area = _layout(axes, nx.Graph([edge[:2] for edge in edges]))
+    edges = [(*edge[:3], edge[6] if len(edge) > 6 else edge[3], edge[4]) for edge in edges]
     used = [edge for edge in edges if edge[3]] or edges
     starts, ends = (np.array([places[edge[end]] for edge in used]) for end in (0, 1))
     messages, sent, lost = np.array([edge[2:] for edge in used], dtype=float).T

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
 from dataclasses import replace
 from time import perf_counter
@@ -16,10 +15,14 @@ from consensus.driver.result import Status
 from consensus.network.base import Network
 from consensus.network.flood import Flood
 from consensus.network.ledger import Communication
+from consensus.network.rounding import rounded_up
 from consensus.network.tally import KINDS
 
 #: Steps between the answers of a rank that is out of step. Fewer would tell little of the motion.
 STEPS = 10
+#: The bytes of a figure of motion, which give it six digits. The box around x has two numbers for each
+#: coordinate, so under a codec those get two digits.
+FIGURE_BYTES, BOX_BYTES, CODED_BOX_BYTES = 4, 4, 2
 
 
 class Maxima(NamedTuple):
@@ -44,6 +47,9 @@ class Gathering:
 
     def __init__(self, network: Network, counted: bool) -> None:
         self._network, self._channel, self._counted = network, network.channel, counted
+        #: The middle of the last box around the rows of x. The next is sent as offsets from it.
+        self.centre: Array | float = 0.0
+        self._box_bytes = BOX_BYTES if network.conditions.codec is None else CODED_BOX_BYTES
 
     def due(self, iteration: int, wanted: int) -> int:
         return wanted
@@ -51,19 +57,24 @@ class Gathering:
     def watch(self, loop: Loop, figures: Figures, judge: Judge) -> Status | None:
         found = self._network.transport.reduce(self._packed(loop, figures), "max")
         self._channel.settle()
-        return judge(self._unpacked(loop, loop.iteration, found, self._channel.ledger))
+        return judge(self._unpacked(loop, loop.iteration, found, lambda: self._channel.ledger))
 
     def _packed(self, loop: Loop, figures: Figures) -> Array:
         values, x = figures()
-        self._dim, own = x.shape[1], np.r_[loop.request(), values.max(axis=0), x.max(axis=0), -x.min(axis=0)]
+        self._dim, largest = x.shape[1], np.r_[loop.request(), values.max(axis=0)]
+        box = rounded_up(np.r_[x.max(axis=0) - self.centre, self.centre - x.min(axis=0)], self._box_bytes)
+        own = np.r_[rounded_up(largest, FIGURE_BYTES) if self._counted else largest, box]
         return np.asarray(np.nan_to_num(own, nan=np.inf, posinf=np.inf))  # MPI's maximum may drop a NaN
 
-    def _unpacked(self, loop: Loop, iteration: int, found: Array, sent: Communication) -> Maxima:
-        if self._counted:
-            self._channel.count_reduction(found.nbytes)
+    def _unpacked(
+        self, loop: Loop, iteration: int, found: Array, sent: Callable[[], Communication]
+    ) -> Maxima:
         loop.agreed, end = max(loop.agreed, Request(int(found[0]))), len(found) - 2 * self._dim
-        widths = found[end : end + self._dim] + found[end + self._dim :]
-        return Maxima(iteration, found[1:end], math.sqrt(widths.dot(widths)), sent)
+        if self._counted:
+            self._channel.count_reduction(FIGURE_BYTES * end + self._box_bytes * 2 * self._dim)
+        above, below = found[end:].reshape(2, -1)
+        self.centre = self.centre + (above - below) / 2
+        return Maxima(iteration, found[1:end], float(np.linalg.norm(above + below)), sent())
 
 
 class BesideSteps(Gathering):
@@ -99,9 +110,14 @@ class BesideSteps(Gathering):
             )
         if self._open is None or not self._open.is_done(wait=at_cap):
             return None
-        found, sent, self._open = self._open.maxima, channel.with_totals(self._open.sums), None
+        found, sums, self._open = self._open.maxima, self._open.sums, None
         self._was_slowest = self._answered == -found[0]
-        return self._unpacked(loop, -int(found[0]), found[2:], replace(sent, exchanges=int(found[1])))
+        return self._unpacked(
+            loop,
+            -int(found[0]),
+            found[2:],
+            lambda: replace(channel.with_totals(sums), exchanges=int(found[1])),
+        )
 
 
 class AlongMessages(Gathering):

@@ -10,7 +10,7 @@ from typing import Literal, TypedDict, TypeVar
 
 from consensus.arrays import Array
 from consensus.driver.options import Options
-from consensus.methods.problem import MetricKind, Stopping
+from consensus.methods.figures import MetricKind, Stopping
 from consensus.options import Option, rows
 from consensus.topology.partition import Partition
 from consensus.topology.weights import Weights

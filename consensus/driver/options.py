@@ -15,7 +15,7 @@ from consensus.formats.graphs import READERS, GraphSource, load_graph
 from consensus.formats.text import Hints
 from consensus.formats.weights import parse_weights
 from consensus.methods import METHODS, Method
-from consensus.methods.problem import MetricKind, Stopping
+from consensus.methods.figures import MetricKind, Stopping
 from consensus.methods.spec import MethodSpec, parse_method
 from consensus.mpi.watchdog import STALL_TIMEOUT
 from consensus.network.conditions import compression
@@ -110,7 +110,7 @@ class Options:
         metavar="E")
     accuracy: float = option(1e-6, "positive", "relative, at every node", "stopping", "compare", metavar="E")
     tune: bool = option(
-        False, "switch", "search each method's tau, lam and numeric settings for the fewest rounds",
+        False, "switch", "search each method's tau, lam and numeric settings for the fewest overall rounds",
         "method", "compare")
     max_iter: int | None = option(
         None, "count", f"the iteration limit (default: {DEFAULT_ITERATIONS})", "stopping", ALL, metavar="K")

@@ -7,7 +7,7 @@ import os
 from collections.abc import Hashable
 from contextlib import suppress
 from dataclasses import replace
-from typing import cast
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -25,17 +25,26 @@ from consensus.network.conditions.faults import Faults, parse_faults
 from consensus.network.conditions.pace import FreePace, Pace, SimulatedPace, parse_speeds
 from consensus.network.conditions.schedule import AlwaysUp, OnSchedule
 from consensus.network.graph import GraphFacts, LocalGraph
+from consensus.network.pricing import price
 from consensus.topology import partition as parts
-from consensus.topology.distances import longest_way
+from consensus.topology.distances import diameter_range
 from consensus.topology.graph import Graph
 from consensus.topology.mixing import pushing, round_norm
-from consensus.topology.scheduled import LocalSchedule, Scheduled
+from consensus.topology.scheduled import LocalSchedule, Scheduled, ScheduleFacts
 from consensus.topology.schedules import Listed
 from consensus.topology.spectrum import estimate
+from consensus.topology.trees import shallowest
 from consensus.topology.weights import weigh
 
-#: It ends with the labels of the halo.
-Plan = tuple[parts.Block, GraphFacts, LocalSchedule | None, Array]
+
+class Plan(NamedTuple):
+    """One process's part."""
+
+    block: parts.Block
+    facts: GraphFacts
+    schedule: LocalSchedule | None
+    halo_labels: Array
+    tree: Array
 
 
 class Placement:
@@ -43,8 +52,8 @@ class Placement:
         given = options or Options()
         self.team = team
         team.watchdog.timeout, team.watchdog.aborts = given.stall_timeout, given.abort_on_stall
-        #: Reductions made while the data were prepared, which the ledger of each run includes.
-        self.reductions = 0
+        #: The bytes of each reduction that prepared the data, which the ledger of `solve` includes.
+        self.reductions: list[int] = []
         self._plans: dict[Hashable, Plan] = {}
         self._directed = given.directed
         self._schedules: dict[Schedule | None, tuple[Scheduled, Oracle | None]] = {}
@@ -82,10 +91,18 @@ class Placement:
         """A new network with an empty ledger, under the conditions of one run. The caller closes it."""
         schedule = parse_schedule(options.schedule)
         pushes = options.method is not None and options.method_class._pushes
-        key = options.weights or "unit", schedule, options.directed, pushes, options.stopping != "global"
+        faults, pace = parse_faults(options.faults) or Faults(), Pace()
+        key = (
+            options.weights or "unit",
+            schedule,
+            options.directed,
+            pushes,
+            options.stopping != "global",
+            faults,
+        )
         if key not in self._plans:
             self._plans[key] = self.team.deal(lambda: self._plan(*key))
-        block, facts, local, halo = self._plans[key]
+        block, facts, local, halo, tree = self._plans[key]
         oracle = self._laid_out(schedule)[1] if local and self.team.leads else None
 
         def fetch(first: int, count: int) -> Listed:
@@ -94,9 +111,10 @@ class Placement:
         up = OnSchedule(local, int(options.seed), fetch, len(block.sends)) if local else AlwaysUp()
         with self.team.agreed():
             options.require_servable(up.facts, self.total, self.team.size)
-        graph = LocalGraph(block, facts, np.concatenate([self.labels, halo]) if len(halo) else self.labels)
-        channel = Channel(graph, self.team.transport(block), self.reductions)
-        faults, pace = parse_faults(options.faults) or Faults(), Pace()
+        graph = LocalGraph(
+            block, facts, np.concatenate([self.labels, halo]) if len(halo) else self.labels, tree
+        )
+        channel = Channel(graph, self.team.transport(block))
         if options.asynchronous:
             speeds = np.array(parse_speeds(options.speeds) or [1.0] * self.total)
             pace = FreePace(channel) if self.team.size > 1 else SimulatedPace(graph, speeds, faults.sleep > 0)
@@ -105,13 +123,35 @@ class Placement:
         )
 
     def _plan(
-        self, weights: str, schedule: Schedule | None, directed: bool, pushes: bool, floods: bool
+        self,
+        weights: str,
+        schedule: Schedule | None,
+        directed: bool,
+        pushes: bool,
+        floods: bool,
+        faults: Faults,
     ) -> list[Plan]:
-        if schedule or directed or pushes:
-            return self._scheduled_plan(weights, schedule, pushes, floods)
-        graph = weigh(self.whole, weights)
-        facts = _facts(graph, weights, floods)
-        return [(block, facts, None, graph.labels[block.halo]) for block in parts.blocks(graph, self.owners)]
+        scheduled = self._laid_out(schedule)[0] if schedule or directed or pushes else None
+        graph = used = weigh(scheduled.graph if scheduled else self.whole, weights)
+        if scheduled:
+            scheduled = replace(scheduled, graph=graph)
+            used = graph if (union := scheduled.union()).components().any() else union
+        blocks, tree = parts.blocks(graph, self.owners), shallowest(used)
+        # A few searches come close to the diameter of most graphs.
+        reach = (
+            diameter_range(used, searches=16)[1] if floods and used.edges and used.arcs is None else tree.hops
+        )
+        figures = *estimate(used), float(used.adjacency.data.sum()) / graph.nodes, min(reach, graph.nodes - 1)
+        facts = GraphFacts(
+            graph.nodes, graph.edges, *figures, graph.digest(), str(weights), price(tree, scheduled, faults)
+        )
+        own = scheduled.local_parts(blocks) if scheduled else [None] * len(blocks)
+        if scheduled and own[0]:
+            facts = _under_schedule(facts, scheduled, own[0].facts, pushes)
+        return [
+            Plan(block, facts, local, graph.labels[block.halo], tree.uses(block))
+            for block, local in zip(blocks, own, strict=True)
+        ]
 
     def _laid_out(self, schedule: Schedule | None) -> tuple[Scheduled, Oracle | None]:
         if schedule not in self._schedules:
@@ -130,26 +170,6 @@ class Placement:
         schedule = parse_schedule(options.schedule)
         return self._laid_out(schedule)[0].graph if schedule else self.whole
 
-    def _scheduled_plan(
-        self, weights: str, schedule: Schedule | None, pushes: bool, floods: bool
-    ) -> list[Plan]:
-        laid_out = self._laid_out(schedule)[0]
-        scheduled = replace(laid_out, graph=weigh(laid_out.graph, weights))
-        graph, union, blocks = scheduled.graph, scheduled.union(), parts.blocks(scheduled.graph, self.owners)
-        own = scheduled.local_parts(blocks)
-        facts = _facts(graph if union.components().any() else union, weights, floods)
-        facts = replace(facts, edges=graph.edges, digest=graph.digest() + scheduled.digest())
-        if own[0].facts.changes:
-            degree = own[0].facts.degree
-            bound = min(facts.norm, 2 * degree * float(graph.adjacency.data.max()))
-            facts = replace(
-                facts, round_norm=round_norm(scheduled, degree) if weights == "metropolis" else bound
-            )
-        facts = replace(facts, pushing=pushing(scheduled) if pushes else None)
-        return [
-            (block, facts, local, graph.labels[block.halo]) for block, local in zip(blocks, own, strict=True)
-        ]
-
     def release_graph(self) -> None:
         """Forget the whole graph, so that the leader's memory too follows its own nodes."""
         self.graph, self.owners, self._schedules = None, np.zeros(0, dtype=np.int32), {}
@@ -158,7 +178,14 @@ class Placement:
                 ctypes.CDLL(None).malloc_trim(0)
 
 
-def _facts(graph: Graph, weights: str, floods: bool) -> GraphFacts:
-    reach = longest_way(graph) if floods and graph.edges else graph.nodes - 1
-    degree = float(graph.adjacency.data.sum()) / graph.nodes
-    return GraphFacts(graph.nodes, graph.edges, *estimate(graph), degree, reach, graph.digest(), str(weights))
+def _under_schedule(
+    facts: GraphFacts, scheduled: Scheduled, rounds: ScheduleFacts, pushes: bool
+) -> GraphFacts:
+    if rounds.changes:
+        bound = min(facts.norm, 2 * rounds.degree * float(scheduled.graph.adjacency.data.max()))
+        facts = replace(
+            facts, round_norm=round_norm(scheduled, rounds.degree) if facts.weights == "metropolis" else bound
+        )
+    return replace(
+        facts, digest=facts.digest + scheduled.digest(), pushing=pushing(scheduled) if pushes else None
+    )

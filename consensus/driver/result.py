@@ -55,6 +55,9 @@ class Record:
     bytes: int
     seconds: float = field(compare=False)
     score: float | None = None
+    #: With the reductions too. None in the records that an earlier release saved.
+    overall_rounds: int | None = None
+    overall_bytes: int | None = None
 
 
 @dataclass(frozen=True)
@@ -78,7 +81,8 @@ class Result:
     disagreement: the largest distance of a node from x
     nodes, local, local_average: this process's labels, and its rows of x and of the running average
     dual: its rows of the multipliers, which sum to zero over the nodes; None if none were found
-    communication: the counts of exchanges, messages, bytes and reductions, alike on any number of ranks
+    communication: the whole bill as `overall_rounds`, `overall_messages` and `overall_bytes`, and its parts:
+        `exchanges`, `messages`, `bytes`, set-up and `reductions`. They are alike on any number of ranks
     edges: those of each directed edge of this process, and the busiest node
     traffic: what really crossed between ranks, and each rank's `steps`
     history: at most 500 records of iteration, disagreement, change, exchanges, bytes, seconds and score
@@ -122,7 +126,8 @@ class Result:
         return (
             f"Result: {self.status} after {steps} of {self.parameters['method']}\n"
             f"  objective {self.objective:.8g}, optimality {self.optimality:.1e}\n"
-            f"  sent {size(sent.total_bytes)} in {plural(sent.total_exchanges, 'exchange')}\n"
+            f"  sent {size(sent.overall_bytes)} in {plural(sent.overall_rounds, 'round')} overall, "
+            f"of which the iterations took {plural(sent.exchanges, 'exchange')}\n"
             f"  x = {x}"
         )
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from contextlib import closing
 from dataclasses import replace
 
@@ -20,10 +20,11 @@ from consensus.driver.progress import ProgressBar
 from consensus.driver.result import Iterate, Result, Status
 from consensus.driver.stopping.observer import StoppingTest
 from consensus.driver.stopping.optimality import Optimality
-from consensus.driver.stopping.verdict import Verdicts
+from consensus.driver.stopping.verdict import Verdicts, stopping_figures
 from consensus.driver.traffic import edge_traffic
 from consensus.errors import log
 from consensus.methods import Method
+from consensus.methods.figures import Figure
 from consensus.methods.problem import Problem
 from consensus.mpi.signals import listening
 from consensus.mpi.team import Team
@@ -32,7 +33,8 @@ from consensus.network.ledger import Traffic
 from consensus.problem.solvers.budget import limited
 
 
-def start(network: Network, inputs: Inputs, options: Options) -> Method:
+def start(network: Network, inputs: Inputs, options: Options, figures: Sequence[Figure] = ()) -> Method:
+    """`figures` are those that the caller will need, which then share the method's reduction."""
     problem = Problem(
         inputs.g,
         inputs.h,
@@ -44,6 +46,7 @@ def start(network: Network, inputs: Inputs, options: Options) -> Method:
         metric=options.metric,
         stopping=options.stopping,
     )
+    problem.expect(*figures)
     if (codec := network.conditions.codec) and (reason := codec.misfit(inputs.g.dim)):
         raise problem.refusal(reason)
     method = options.method_class(problem, options.tau, options.lam)
@@ -63,7 +66,9 @@ def run(
     with closing(placement.network_for(options)) as network:
         if not keep_graph:
             placement.release_graph()
-        method = start(network, inputs, options)
+        for size in placement.reductions:
+            network.channel.count_reduction(size)
+        method = start(network, inputs, options, stopping_figures(options.tol))
         parameters = {
             "method": method.name,
             "weights": str(options.weights),
@@ -93,11 +98,10 @@ def run(
         traffic = _traffic(placement.team, network, seconds - earlier, loop.iteration)
         with np.errstate(all="ignore"), limited(loop.budget):
             network.channel.flood, optimality = None, Optimality(math.nan)
-            x = method.problem.mean(method.x) * (not stopping.verdicts.evidence.at_zero)
+            x = stopping.answer()
             finite = bool(np.isfinite(x.dot(x)))
-            disagreement = method.problem.largest(norms(method.x - x)) if finite else math.nan
-            objective = _objective(method.problem, x) if finite else math.nan
-            status, optimality = stopping.conclusion(status) if finite else (Status.DIVERGED, optimality)
+            objective, disagreement = _at_answer(method, x) if finite else (math.nan, math.nan)
+            status, optimality = stopping.conclusion(status, x) if finite else (Status.DIVERGED, optimality)
             culprit = _first_to_diverge(placement, loop) if status is Status.DIVERGED else None
         if status is Status.STALLED and network.blurred and placement.team.leads:
             log.warning(
@@ -124,9 +128,7 @@ def run(
             history=stopping.history,
             optimality=optimality.residual,
             diverged_node=culprit,
-            edges=edge_traffic(
-                placement.team, network, sent.total_messages, sent.total_bytes, network.channel.tally.counts
-            ),
+            edges=edge_traffic(placement.team, network, sent, network.channel.tally.counts),
             score=inputs.score_of(x) if finite else None,
             simulated_time=network.conditions.pace.simulated_time(loop.iteration),
             dual=None if optimality.dual is None else _shaped(optimality.dual, inputs.shape),
@@ -162,15 +164,19 @@ def _shaped(rows: Array, shape: Shape) -> Array:
     return rows.reshape(len(rows), *shape) if len(shape) > 1 else rows
 
 
-def _objective(problem: Problem, x: Array) -> float:
-    """At the agreed x. It may lie just outside a set, which then counts at its nearest point."""
+def _at_answer(method: Method, x: Array) -> tuple[float, float]:
+    """The objective and the disagreement. A set that x just misses counts at its nearest point."""
+    problem = method.problem
     everywhere = np.broadcast_to(x, problem.x0.shape)
     parts = (
         part.each(lambda f, at: f.values(at, lenient=True), everywhere)
         for part in (problem.g, problem.h)
         if part
     )
-    return float(problem.network.sum([sum(part.sum() for part in parts)])[0])
+    total, _, farthest = method.network.combine(
+        sum(part.sum() for part in parts), maxima=norms(method.x - x).max()
+    )
+    return float(total[0]), float(farthest[0])
 
 
 def _traffic(team: Team, network: Network, seconds: float, steps: int) -> Traffic:

@@ -2,24 +2,27 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
-from dataclasses import dataclass, field
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
 from consensus.arrays import Array
 from consensus.mpi.team import Team
 from consensus.network.base import Network
+from consensus.network.ledger import Communication
 from consensus.network.tally import BYTES, LOST, MESSAGES
 from consensus.topology.partition import Block
 
-COLUMNS = ("sender", "receiver", "messages", "bytes", "lost")
+COLUMNS = ("sender", "receiver", "messages", "bytes", "lost", "overall_messages", "overall_bytes")
 
 
 @dataclass(frozen=True, eq=False)
 class EdgeTraffic:
-    """Arrays with an entry for each directed edge out of this process's nodes, set-up included:
-    `sender`, `receiver`, `messages`, `bytes` and `lost`. The busiest node is that of the whole graph.
+    """Arrays with an entry for each directed edge out of this process's nodes: `sender` and `receiver`;
+    `overall_messages` and `overall_bytes`; and `messages`, `bytes` and `lost`, which leave out the
+    reductions. The busiest node is that of the whole graph, by its overall bytes.
     """
 
     busiest_node: Hashable
@@ -29,6 +32,9 @@ class EdgeTraffic:
     _labels: Array = field(repr=False)
     #: (edges, kinds)
     _counts: Array = field(repr=False)
+    #: How often each edge is in the reductions' tree, and the messages and bytes that each use brought.
+    _tree: Array = field(repr=False)
+    _reduced: tuple[int, int] = field(repr=False)
 
     @property
     def sender(self) -> Array:
@@ -50,21 +56,40 @@ class EdgeTraffic:
     def lost(self) -> Array:
         return self._counts[:, LOST]
 
-    def rows(self) -> list[tuple[Hashable, Hashable, int, int, int]]:
-        return list(zip(*(getattr(self, name).tolist() for name in COLUMNS), strict=True))
+    @property
+    def overall_messages(self) -> Array:
+        return np.asarray(self.messages + self._tree * np.int64(self._reduced[0]))
+
+    @property
+    def overall_bytes(self) -> Array:
+        return np.asarray(self.bytes + self._tree * np.int64(self._reduced[1]))
+
+    def rows(self, columns: Sequence[str] = COLUMNS[:5]) -> list[tuple[Any, ...]]:
+        return list(zip(*(getattr(self, name).tolist() for name in columns), strict=True))
 
 
-def edge_traffic(team: Team, network: Network, messages: int, sent: int, uneven: Array | None) -> EdgeTraffic:
+def edge_traffic(team: Team, network: Network, sent: Communication, uneven: Array | None) -> EdgeTraffic:
     """From the totals, and a tally's counts. Whatever those leave, all edges carried alike."""
-    block, own = network.graph.block, np.zeros((1, 3), np.int64) if uneven is None else uneven[:, :3]
-    alike = np.array([messages, sent, 0]) - sum(team.allgather(own.sum(axis=0))) * [1, 1, 0]
-    counts = np.broadcast_to(own + alike // max(1, 2 * network.facts.edges), (len(block.columns), 3))
-    by_node = np.add.reduceat(counts[:, BYTES], block.starts[:-1]) if len(counts) else np.zeros(1, int)
-    row, labels = int(by_node.argmax()), network.graph.labels
-    most, _, label = max(team.allgather((int(by_node[row]), -block.nodes[row], labels[[row]].tolist()[0])))
-    return EdgeTraffic(label, most, block, labels, counts)
+    graph, own = network.graph, np.zeros((1, 3), np.int64) if uneven is None else uneven[:, :3]
+    alike = np.array([sent.total_messages, sent.total_bytes, 0]) - sum(team.allgather(own.sum(axis=0))) * [
+        1,
+        1,
+        0,
+    ]
+    counts = np.broadcast_to(own + alike // max(1, 2 * graph.facts.edges), (len(graph.tree), 3))
+    links = max(1, 2 * (graph.facts.nodes - 1))
+    reduced = sent.reduction_messages // links, sent.reduction_bytes // links
+    edges = EdgeTraffic(None, 0, graph.block, graph.labels, counts, graph.tree, reduced)
+    by_node = (
+        np.add.reduceat(edges.overall_bytes, graph.block.starts[:-1]) if len(counts) else np.zeros(1, int)
+    )
+    row = int(by_node.argmax())
+    most, _, label = max(
+        team.allgather((int(by_node[row]), -graph.nodes[row], graph.labels[[row]].tolist()[0]))
+    )
+    return replace(edges, busiest_node=label, busiest_bytes=most)
 
 
-def gathered(team: Team, edges: EdgeTraffic) -> list[tuple[Hashable, Hashable, int, int, int]]:
-    """The rows of all processes, on the leader."""
-    return [row for rows in team.gather(edges.rows()) for row in rows]
+def gathered(team: Team, edges: EdgeTraffic) -> list[tuple[Any, ...]]:
+    """The rows of all processes with all `COLUMNS`, on the leader."""
+    return [row for rows in team.gather(edges.rows(COLUMNS)) for row in rows]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from copy import copy
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -18,37 +19,39 @@ from consensus.experiments.outcome import Outcome
 from consensus.methods import Method
 from consensus.methods.spec import settings_of
 from consensus.mpi.team import Team
-from consensus.network.ledger import Communication
+from consensus.network.ledger import OVERALL, Communication
 
 #: Errors are kept locally and reduced once per stretch, so the count is exact without a reduction each time.
 STRETCH = 50
 #: Points this far apart are indistinguishable on a logarithmic axis.
 CURVE_GROWTH = 1.03
+#: An error this many times the first has diverged.
 BLOWN_UP = 1e12
-
-
-class _Cost(NamedTuple):
-    """The totals after one iteration, under the names that they have in `Outcome`."""
-
-    iterations: int
-    exchanges: int
-    messages: int
-    bytes: int
-    setup_exchanges: int
-    setup_bytes: int
-    reductions: int
-    reduction_bytes: int
-    lost: int
-    ack_bytes: int
-    seconds: float
-    compute_seconds: float
+#: The counts that an outcome takes from the ledger, by their names in each.
+COUNTS = {
+    **{name: f"total_{name}" for name in ("exchanges", "messages", "bytes")},
+    **{
+        name: name
+        for name in (
+            "setup_exchanges",
+            "setup_bytes",
+            "reductions",
+            "reduction_bytes",
+            "lost",
+            "ack_bytes",
+            *OVERALL,
+        )
+    },
+}
 
 
 class _Sample(NamedTuple):
     """One iteration, as this process saw it."""
 
+    iteration: int
     square: float
-    cost: _Cost
+    sent: Communication
+    seconds: tuple[float, float]  # in the steps, and in them less the waits
     uneven: Array | None
     #: Of this process's rows of x, if x is to be scored.
     total: Array | None = None
@@ -68,6 +71,7 @@ class Accuracy(Observer):
         self.outcome.setup_reductions = sent.reductions
         self.outcome.setup_reduction_bytes = sent.reduction_bytes
         self._size = float(np.linalg.norm(reference)) or method.problem.first_move or 1.0
+        self._length = STRETCH * method._look_every // Method._look_every
         self._gathering = gathering(network, counted=False)
         self._drifts = network.conditions.pace.ranks_drift
         #: The samples that have yet to be gathered, and those that are being gathered.
@@ -83,13 +87,20 @@ class Accuracy(Observer):
         if not self._drifts:
             self._network.channel.settle()
             self._stretch.append(self._sample(loop))
-        return self._gather(loop) if self._drifts or len(self._stretch) == STRETCH else None
+        return self._gather(loop) if self._drifts or len(self._stretch) == self._length else None
 
     def _sample(self, loop: Loop) -> _Sample:
         channel, gap = self._network.channel, loop.method.x - self._reference
         total = loop.method.x.sum(axis=0) if self._inputs.score and not self._drifts else None
-        cost = self._cost(loop, loop.iteration, channel.ledger)
-        return _Sample(float(dots(gap, gap).max()), cost, channel.tally.snapshot(), total)
+        seconds = loop.stepping, loop.stepping - loop.waiting
+        return _Sample(
+            loop.iteration,
+            float(dots(gap, gap).max()),
+            copy(channel.ledger),
+            seconds,
+            channel.tally.snapshot(),
+            total,
+        )
 
     def _gather(self, loop: Loop) -> Status | None:
         def figures() -> tuple[Array, Array]:
@@ -97,20 +108,10 @@ class Accuracy(Observer):
             return np.array([[sample.square for sample in self._gathered]]), np.zeros((1, 0))
 
         def judge(maxima: Maxima) -> Status | None:
-            last = self._gathered[-1]._replace(cost=self._cost(loop, maxima.iteration, maxima.sent))
+            last = self._gathered[-1]._replace(iteration=maxima.iteration, sent=copy(maxima.sent))
             return self._record(loop, maxima.values.tolist(), [*self._gathered[:-1], last])
 
         return self._gathering.watch(loop, figures, judge)
-
-    def _cost(self, loop: Loop, iteration: int, sent: Communication) -> _Cost:
-        return _Cost(
-            iteration,
-            *(sent.total_exchanges, sent.total_messages, sent.total_bytes),
-            *(sent.setup_exchanges, sent.setup_bytes),
-            *(sent.reductions, sent.reduction_bytes),
-            *(sent.lost, sent.ack_bytes),
-            *(loop.stepping, loop.stepping - loop.waiting),
-        )
 
     def finish(self, loop: Loop, status: Status) -> Status:
         status = (self._gather(loop) if self._stretch else None) or status
@@ -119,7 +120,7 @@ class Accuracy(Observer):
         if last and outcome.curve[-1][0] < outcome.iterations:
             self._mark(last, outcome.error)
         edges = edge_traffic(
-            self._team, self._network, outcome.messages, outcome.bytes, last.uneven if last else None
+            self._team, self._network, last.sent if last else Communication(), last and last.uneven
         )
         self.outcome = replace(
             outcome,
@@ -135,18 +136,29 @@ class Accuracy(Observer):
     def _record(self, loop: Loop, worst: Sequence[float], samples: Sequence[_Sample]) -> Status | None:
         curve, status = self.outcome.curve, None
         for error, sample in zip((np.sqrt(worst) / self._size).tolist(), samples, strict=True):
-            if not curve or sample.cost.iterations >= CURVE_GROWTH * curve[-1][0]:
+            if not curve or sample.iteration >= CURVE_GROWTH * curve[-1][0]:
                 self._mark(sample, error)
             if not self._accuracy < error < BLOWN_UP * max(1.0, curve[0][3]):
                 status = Status.CONVERGED if error <= self._accuracy else Status.DIVERGED
                 break
-        self.outcome = replace(self.outcome, error=error, **sample.cost._asdict())
+        counts = {name: getattr(sample.sent, source) for name, source in COUNTS.items()}
+        seconds, computing = sample.seconds
+        self.outcome = replace(
+            self.outcome,
+            error=error,
+            iterations=sample.iteration,
+            seconds=seconds,
+            compute_seconds=computing,
+            **counts,
+        )
         loop.error, self._last = error, sample
         return status
 
     def _mark(self, sample: _Sample, error: float) -> None:
-        self.outcome.curve.append((sample.cost.iterations, sample.cost.exchanges, sample.cost.bytes, error))
-        self.outcome.curve_messages.append(sample.cost.messages)
+        sent = sample.sent
+        self.outcome.curve.append((sample.iteration, sent.total_exchanges, sent.total_bytes, error))
+        self.outcome.curve_messages.append(sent.total_messages)
+        self.outcome.curve_overall.append((sent.overall_rounds, sent.overall_messages, sent.overall_bytes))
         if (score := self._score(sample.total)) is not None:
             self.outcome.curve_scores.append(score)
 

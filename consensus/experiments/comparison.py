@@ -13,8 +13,14 @@ from consensus.drawing.curves import add_legend_to, draw_curves, draw_errors
 from consensus.errors import import_extra, unknown
 from consensus.experiments.outcome import POINTS, Outcome
 
-COSTS = ("iterations", "exchanges", "messages", "bytes", "seconds")
-Cost = Literal["iterations", "exchanges", "messages", "bytes"]
+#: The whole bill leads, and its parts follow.
+COSTS = (
+    *("overall_rounds", "overall_bytes", "busiest_bytes"),
+    *("iterations", "exchanges", "messages", "bytes", "seconds", "reductions"),
+)
+Cost = Literal[
+    "overall_rounds", "overall_messages", "overall_bytes", "iterations", "exchanges", "messages", "bytes"
+]
 Quantity = Literal["error", "score"]
 
 
@@ -22,8 +28,9 @@ Quantity = Literal["error", "score"]
 class Comparison:
     """What `compare` returns: one outcome per method, by its name or place. It prints as a table.
 
-    An outcome has `method`, `status`, `reached` and `error`; the costs `iterations`, `exchanges`,
-    `messages`, `bytes`, `reductions` and `seconds`; `edges`, `busiest_node` and `score` as in a `Result`;
+    An outcome has `method`, `status`, `reached` and `error`; the whole bill as `overall_rounds`,
+    `overall_messages` and `overall_bytes`; its parts `iterations`, `exchanges`, `messages`, `bytes` and
+    `reductions`; `seconds`; `edges`, `busiest_node` and `score` as in a `Result`;
     and the `tau`, `lam` and `settings` that it ran with. Its `curve` has rows of iteration, exchanges,
     bytes and error. A method that cannot take the problem has the status `refused`, and a `reason`.
 
@@ -70,7 +77,7 @@ class Comparison:
         """A pandas DataFrame with a row for each method."""
         return import_extra("pandas", "frame", "to_frame()").DataFrame([outcome.row() for outcome in self])
 
-    def plot(self, ax: Axes = None, x: Cost = "exchanges", y: Quantity = "error") -> Axes:
+    def plot(self, ax: Axes = None, x: Cost = "overall_rounds", y: Quantity = "error") -> Axes:
         """Draw each method's `y` against its cost `x` on matplotlib axes, by default new. Returns them."""
         for name, given, choices in (("x", x, get_args(Cost)), ("y", y, get_args(Quantity))):
             if given not in choices:
@@ -93,15 +100,8 @@ def draw(axes: Axes, comparison: Comparison, cost: str, quantity: str) -> None:
 def table(comparison: Comparison, predictions: Mapping[str, float]) -> tuple[list[str], list[list[str]]]:
     """The head and the rows. A column beyond the costs appears only if it has something to say."""
     outcomes, first = comparison.outcomes, comparison.outcomes[0]
-    # Every method makes a few small reductions in set-up, which say nothing unless they weigh.
-    reduces = any(o.rounds > o.exchanges or 10 * o.reduction_bytes > o.bytes for o in outcomes)
     costs = {
-        **{name: [f"{getattr(o, name):,}" for o in outcomes] for name in COSTS[:3]},
-        "bytes": [size(o.bytes) for o in outcomes],
-        "seconds": [f"{o.seconds:.3g}" for o in outcomes],
-        "busiest node": [size(o.busiest_bytes) for o in outcomes],
-        "global reductions": [f"{o.reductions:,}" for o in outcomes if reduces],
-        "their bytes": [size(o.reduction_bytes) for o in outcomes if reduces],
+        **{_heading(name): [_cost(o, name) for o in outcomes] for name in COSTS},
         "lost": [f"{o.lost:,}" for o in outcomes] * any(o.lost for o in outcomes),
         "simulated time": _cells([o.simulated_time for o in outcomes], ".4g"),
     }
@@ -124,12 +124,23 @@ def table(comparison: Comparison, predictions: Mapping[str, float]) -> tuple[lis
     ratios = [
         [
             f"{o.method} / {first.method}",
-            *(_ratio(getattr(o, n), getattr(first, n), o.reached) for n in COSTS),
+            *(_ratio(getattr(o, n), getattr(first, n), o.reached) for n in COSTS[:-1]),
         ]
         for o in outcomes[1:]
         if first.reached and o.status not in ("refused", "diverged")
     ]
     return ["method", *costs, *others], [*rows, *[[""]] * bool(ratios), *ratios]
+
+
+def _heading(cost: str) -> str:
+    return {"busiest_bytes": "busiest node", "reductions": "global reductions"}.get(
+        cost, cost.replace("_", " ")
+    )
+
+
+def _cost(outcome: Outcome, name: str) -> str:
+    value = getattr(outcome, name)
+    return size(value) if name.endswith("bytes") else f"{value:.3g}" if name == "seconds" else f"{value:,}"
 
 
 def _cells(values: list[float | None], style: str) -> list[str]:
@@ -139,6 +150,6 @@ def _cells(values: list[float | None], style: str) -> list[str]:
 def _ratio(cost_of_other: float, cost_of_first: float, exact: bool) -> str:
     return (
         f"{'' if exact else '> '}{cost_of_other / cost_of_first:#.3g}".rstrip(".") + "×"
-        if cost_of_first
+        if cost_of_first and cost_of_other
         else "-"
     )

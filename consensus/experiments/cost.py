@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from contextlib import closing
 from dataclasses import dataclass, replace
 from time import perf_counter
+from typing import Any
 
 import numpy as np
 
@@ -92,21 +94,21 @@ def measure_link(team: Team) -> Link:
         )
 
 
-def predicted_seconds(link: Link, exchanges: int, busiest_bytes: float, compute_seconds: float) -> float:
-    return exchanges * link.latency + busiest_bytes / link.bandwidth + compute_seconds
+def predicted_seconds(link: Link, rounds: int, busiest_bytes: float, compute_seconds: float) -> float:
+    return rounds * link.latency + busiest_bytes / link.bandwidth + compute_seconds
 
 
-def waits(exchanges: int, reductions: int, nodes: int, ack_bytes: int = 0) -> int:
-    """The latencies on the critical path. A reduction passes up and down a binary tree of the ranks.
-
-    Acknowledgements double an exchange's, since the next message depends on them.
-    """
-    return exchanges * (2 if ack_bytes else 1) + reductions * 2 * (nodes - 1).bit_length()
+def outcome_seconds(link: Link, outcome: Mapping[str, Any], share: float, node_seconds: float) -> float:
+    """Acknowledgements double an exchange's latency, since the next message depends on them."""
+    waits = outcome["overall_rounds"] + outcome["exchanges"] * bool(outcome.get("ack_bytes"))
+    return predicted_seconds(
+        link, waits, outcome["overall_bytes"] * share, outcome["iterations"] * node_seconds
+    )
 
 
 def busiest_share(outcome: Outcome, options: Options) -> float:
     """The share of all bytes that the others wait for: the busiest node's, or all if nodes take turns."""
-    return outcome.busiest_bytes / max(1, outcome.bytes) if options.method_class.synchronous else 1.0
+    return outcome.busiest_bytes / max(1, outcome.overall_bytes) if options.method_class.synchronous else 1.0
 
 
 def node_seconds(outcome: Outcome, inputs: Inputs, options: Options) -> float:

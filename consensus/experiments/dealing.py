@@ -170,13 +170,15 @@ def read_shards(placement: Placement, how: Opening, selection: Selection, holdou
     with team.together():
         shards = [Shard(_reopened(data, how, clues), selection) for data in opened]
     del opened
-    placement.reductions += 2
     everyone = team.allgather(
         list(zip(placement.nodes.tolist(), (shard.schema for shard in shards), strict=True))
     )
     in_order = sorted((pair for own in everyone for pair in own), key=lambda pair: pair[0])
     with team.together(), muted(not team.leads):
         schema = settle([schema for _, schema in in_order], selection)
+        placement.reductions += [
+            max(len(repr(own).encode()) for own in every) for every in (clues, [own for _, own in in_order])
+        ]
         return Dealt.of_nodes((shard.encode(schema) for shard in shards), schema, holdout, placement.nodes)
 
 

@@ -195,7 +195,7 @@ class Model:
     def _moments(self, placement: Placement, dealt: Dealt) -> tuple[Array | float, Array | float]:
         """Two reductions. Centring is left out where it would fill a sparse matrix or need an intercept."""
         features, rows = dealt.features, self.summary["rows"]
-        placement.reductions += 2
+        placement.reductions += [8 * features.shape[1]] * 2
         mean = placement.team.sum(np.ravel(features.sum(axis=0))) / rows
         if is_sparse(features):
             stored = np.bincount(features.indices, minlength=len(mean))

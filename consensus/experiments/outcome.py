@@ -10,8 +10,9 @@ from typing import Any
 
 from consensus.driver.result import Status
 from consensus.driver.traffic import EdgeTraffic
+from consensus.network.ledger import OVERALL
 
-POINTS = ("iteration", "exchanges", "bytes", "error", "messages", "score")
+POINTS = ("iteration", "exchanges", "bytes", "error", "messages", "score", *OVERALL)
 
 
 @dataclass
@@ -33,7 +34,7 @@ class Outcome:
     tau: float | None = None
     lam: float | None = None
     weights: str | None = None
-    #: Global sums and maxima that the method made, those of set-up among them, and the others' bytes.
+    #: Global sums and maxima that the method made, those of set-up among them, and their bytes.
     reductions: int = 0
     setup_reductions: int = 0
     reduction_bytes: int = 0
@@ -58,6 +59,11 @@ class Outcome:
     curve_messages: list[int] = field(default_factory=list, repr=False)
     curve_scores: list[float] = field(default_factory=list, repr=False)
     edges: EdgeTraffic | None = field(default=None, repr=False, compare=False)
+    #: The whole bill: with set-up and global reductions; and for each row of `curve`.
+    overall_rounds: int = 0
+    overall_messages: int = 0
+    overall_bytes: int = 0
+    curve_overall: list[tuple[int, int, int]] = field(default_factory=list, repr=False)
 
     def row(self) -> dict[str, Any]:
         """All but the curves and the edges."""
@@ -65,8 +71,10 @@ class Outcome:
 
     def points(self) -> list[list[Any]]:
         """The curves, with the columns `POINTS`."""
-        more = zip_longest(self.curve_messages, self.curve_scores)
-        return [[*point, *(rest or (None, None))] for point, rest in zip_longest(self.curve, more)]
+        columns = zip_longest(self.curve, self.curve_messages, self.curve_scores, self.curve_overall)
+        return [
+            [*point, messages, score, *(overall or [None] * 3)] for point, messages, score, overall in columns
+        ]
 
     @property
     def reached(self) -> bool:

@@ -22,7 +22,7 @@ LEAST_GAIN, LEAST_ERROR_GAIN = 0.01, 0.5
 
 def _merit(outcome: Outcome) -> tuple[bool, float]:
     if outcome.reached:
-        return False, outcome.rounds or outcome.iterations
+        return False, outcome.overall_rounds or outcome.iterations
     return True, math.inf if outcome.status in (Status.DIVERGED, "refused") else outcome.error
 
 

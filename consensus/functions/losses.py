@@ -128,6 +128,7 @@ class Huber(Function, RowLoss):
     """
 
     stored_as = "Huber"
+    attains_minimum = True
 
     def __init__(self, A: Matrix, b: ArrayLike, delta: ArrayLike = 1.0) -> None:
         super().__init__(A, b)
@@ -160,6 +161,7 @@ class Absolute(Function, KinkedLoss):
     """
 
     stored_as = "Absolute"
+    attains_minimum = True
 
     def slope_range(self, b: Array) -> tuple[float, float]:
         return -1.0, 1.0
@@ -175,6 +177,7 @@ class Hinge(Function, KinkedLoss):
     """
 
     stored_as = "Hinge"
+    attains_minimum = True
     classifies = True
 
     def slope_range(self, b: Array) -> tuple[Array, Array]:

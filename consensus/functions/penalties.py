@@ -21,6 +21,7 @@ class Zero(Function, Nothing):
     """
 
     stored_as = "Zero"
+    attains_minimum = True
 
 
 class Linear(Function, QuadraticTerm):
@@ -48,6 +49,7 @@ class SquaredL2(Function, QuadraticTerm):
     """
 
     stored_as = "SquaredL2"
+    attains_minimum = True
 
     def __init__(self, weight: ArrayLike = 1.0, center: ArrayLike = 0.0) -> None:
         super().__init__()
@@ -98,6 +100,7 @@ class L1(Function, SeparableTerm):
     """
 
     stored_as = "L1"
+    attains_minimum = True
 
     def __init__(self, weight: ArrayLike = 1.0) -> None:
         super().__init__()
@@ -131,6 +134,7 @@ class Distance(Function, Term):
     """
 
     stored_as = "Distance"
+    attains_minimum = True
     role = "other"
 
     def __init__(self, point: ArrayLike, weight: ArrayLike = 1.0) -> None:
@@ -167,6 +171,7 @@ class GroupL1(Function, Term):
     """
 
     stored_as = "GroupL1"
+    attains_minimum = True
     role = "other"
 
     def __init__(self, groups: Sequence[int | str | Sequence[int] | Array], weight: ArrayLike = 1.0) -> None:

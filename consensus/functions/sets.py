@@ -54,6 +54,7 @@ class Box(Indicator, SeparableTerm):
     """
 
     stored_as = "Box"
+    attains_minimum = True
     role = "separable"
 
     def __init__(self, lower: ArrayLike = -np.inf, upper: ArrayLike = np.inf) -> None:
@@ -77,6 +78,7 @@ class Ball(Indicator):
     """
 
     stored_as = "Ball"
+    attains_minimum = True
 
     def __init__(self, center: ArrayLike = 0.0, radius: ArrayLike = 1.0) -> None:
         super().__init__()
@@ -101,6 +103,7 @@ class HalfSpace(Indicator):
     """
 
     stored_as = "HalfSpace"
+    attains_minimum = True
 
     def __init__(self, a: ArrayLike, b: ArrayLike) -> None:
         super().__init__()
@@ -128,6 +131,7 @@ class Polyhedron(Function, Inequalities):
     """
 
     stored_as = "Polyhedron"
+    attains_minimum = True
 
     def __init__(self, G: Matrix, h: ArrayLike) -> None:
         super().__init__(G, h)
@@ -148,6 +152,7 @@ class AffineSet(Indicator):
     """
 
     stored_as = "AffineSet"
+    attains_minimum = True
     derived = ("basis", "offset")
 
     def __init__(self, A: Matrix, b: ArrayLike) -> None:
@@ -182,6 +187,7 @@ class Simplex(Indicator):
     """
 
     stored_as = "Simplex"
+    attains_minimum = True
 
     def __init__(self, total: ArrayLike = 1.0) -> None:
         super().__init__()

@@ -79,7 +79,7 @@ class LinearVerdicts(Verdicts):
     def at_zero(self, rows: Array, size: float) -> Optimality:
         return self._optimality(0 * rows[0], size or NO_SIZE)
 
-    def measure(self, rows: Array, *, thorough: bool) -> Optimality:
+    def measure(self, rows: Array, *, thorough: bool, mean: Array | None = None) -> Optimality:
         return self._optimality(rows[0], float(norm(rows)))
 
     def has_stalled(self, iteration: int, found: Optimality, least: int) -> bool:

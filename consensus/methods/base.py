@@ -9,7 +9,8 @@ from typing import ClassVar
 import numpy as np
 
 from consensus.arrays import Array
-from consensus.methods.needs import Need, check_needs
+from consensus.methods.figures import SCALE, Figure, h_lipschitz
+from consensus.methods.needs import Need, check_needs, figures_for
 from consensus.methods.problem import Problem, SmoothPart
 from consensus.problem.local import LocalFunctions
 from consensus.problem.solvers.descent import Solver
@@ -65,6 +66,8 @@ class Method:
     _unpaced: ClassVar[bool] = False
     #: Whether the method has a second step.
     _has_lam: ClassVar[bool] = True
+    #: The sweeps between two looks of the stopping test at the motion.
+    _look_every: ClassVar[int] = 25
     _completed = 0
     _started = False
     _own_iteration: int | None = None
@@ -80,6 +83,7 @@ class Method:
         self.k = 0
         self.network.clock = lambda: self._completed
         with self.network.setup():
+            problem.expect(*self._figures(tau), *figures_for(self._needs()))
             check_needs(self.name, self._needs(), problem)
             if lam is not None and not self._has_lam:
                 raise problem.refusal(f"{self.name} has no lam: leave it out, or choose primal")
@@ -151,6 +155,10 @@ class Method:
     def _needs(cls) -> tuple[Need, ...]:
         declared: tuple[Need, ...] = (cls.needs,) if isinstance(cls.needs, str) else tuple(cls.needs)
         return declared if cls._unpaced else (*declared, "lockstep")
+
+    def _figures(self, tau: float | None) -> tuple[Figure, ...]:
+        """The global figures that set-up will ask for, which then come in one reduction."""
+        return (h_lipschitz,) if tau else SCALE
 
     def _sweep(self) -> int:
         """The iterations in which every node steps about once."""

@@ -20,10 +20,14 @@ from consensus.methods.rivals.nids import Nids
 from consensus.methods.rivals.pg_extra import PgExtra
 from consensus.methods.rivals.push import PushDiging, PushPull
 from consensus.methods.rivals.relaxed_admm import RelaxedAdmm
+from consensus.methods.yardsticks.admm import AllreduceAdmm
+from consensus.methods.yardsticks.lbfgs import AllreduceLbfgs
+from consensus.methods.yardsticks.newton import AllreduceNewton
 
 _PAPER = (Primal, Pdhg, Accelerated, AcceleratedPdhg, Randomized)
 _RIVALS = (Dgd, PgExtra, Nids, GradientTracking, Admm)
 _IMPERFECT = (Edgewise, RelaxedAdmm, Lead, Choco)
+_YARDSTICKS = (AllreduceNewton, AllreduceLbfgs, AllreduceAdmm)
 #: For editors, which cannot read the table below.
 MethodName = Literal[
     "preconditioned",
@@ -45,8 +49,21 @@ MethodName = Literal[
     "newton-gossip",
     "push-pull",
     "push-diging",
+    "allreduce-newton",
+    "allreduce-lbfgs",
+    "allreduce-admm",
 ]
 METHODS: dict[str, type[Method]] = {
     method.name: method
-    for method in (Preconditioned, *_PAPER, *_RIVALS, *_IMPERFECT, Apapc, NewtonGossip, PushPull, PushDiging)
+    for method in (
+        Preconditioned,
+        *_PAPER,
+        *_RIVALS,
+        *_IMPERFECT,
+        Apapc,
+        NewtonGossip,
+        PushPull,
+        PushDiging,
+        *_YARDSTICKS,
+    )
 }

@@ -8,6 +8,7 @@ from typing import Literal
 import numpy as np
 
 from consensus.errors import unknown
+from consensus.methods.figures import Figure, LocalProblem, Shares, kinds, modulus
 from consensus.methods.problem import Problem
 
 Need = Literal[
@@ -24,23 +25,44 @@ Need = Literal[
 PLAIN_GRAPH: tuple[Need, ...] = ("fixed graph", "two-way edges")
 
 
+#: Proxes are compared at points of these sizes, and differ if they do by more than the share below.
+PROBES, DIFFERENCE = (1e-6, -1e-3, 1.0, -1.0, 1e3, -1e6), 1e-9
+
+
+def _prox_moves(problem: LocalProblem) -> Shares:
+    """The largest and minus the least length, in some direction, by which a node's prox moves each probe."""
+    direction, weights = np.random.default_rng(0).standard_normal((2, problem.g.dim)) / np.sqrt(problem.g.dim)
+    terms, points = (
+        problem.g.only(lambda term: not term.smooth),
+        np.outer(PROBES, direction) * np.sqrt(problem.g.dim),
+    )
+    moves = np.array(
+        [(terms.prox(np.tile(point, (terms.count, 1)), 1.0) - point) @ weights for point in points]
+    )
+    return Shares(maxima=[moves.max(axis=1), -moves.min(axis=1)])
+
+
 def _proxes_differ(problem: Problem) -> bool:
-    """Tried at points of very different sizes. If a difference escapes this, the run ends as stalled."""
-    if problem.is_smooth:
-        return False
-    direction, count = np.random.default_rng(0).standard_normal(problem.g.dim), problem.g.count
-    terms = problem.g.only(lambda term: not term.smooth)
-    sizes = (1e-6, -1e-3, 1.0, -1.0, 1e3, -1e6)
-    found = np.stack([terms.prox(np.tile(size * direction, (count, 1)), 1.0) for size in sizes], axis=1)
-    highest, lowest = problem.network.max([found.max(axis=0), -found.min(axis=0)])
-    return bool((highest + lowest > 1e-6 * np.abs(highest).max(axis=1, keepdims=True) + 1e-12).any())
+    """If a difference escapes this, the run ends as stalled."""
+    highest, lowest = problem.learn(_prox_moves).maxima.reshape(2, -1)
+    return bool((highest + lowest > DIFFERENCE * (np.abs(highest) + np.abs(PROBES))).any())
+
+
+def figures_for(needs: Collection[Need]) -> list[Figure]:
+    table: dict[Need, Figure] = {
+        "smooth": kinds,
+        "strong convexity": modulus,
+        "shared nonsmooth terms": _prox_moves,
+    }
+    return [figure for need, figure in table.items() if need in needs]
 
 
 #: For each need: whether it is unmet, and then the reason and the cure.
 UNMET: dict[Need, tuple[Callable[[Problem], object], str]] = {
     "two-way edges": (
         lambda problem: problem.network.conditions.schedule.facts.one_way,
-        "needs edges that carry messages both ways: use push-pull or push-diging, or leave out --directed",
+        "needs edges that carry messages both ways: use push-pull or allreduce-newton, "
+        "or leave out --directed",
     ),
     "fixed graph": (
         lambda problem: problem.network.conditions.schedule.facts.changes,
@@ -66,8 +88,8 @@ UNMET: dict[Need, tuple[Callable[[Problem], object], str]] = {
     ),
     "shared nonsmooth terms": (
         _proxes_differ,
-        "needs every node to have the same nonsmooth terms and constraints. Use nids or edgewise, "
-        "which need two-way edges",
+        "needs every node to have the same nonsmooth terms and constraints. Use allreduce-admm; or nids or "
+        "edgewise, which need two-way edges",
     ),
     "global stopping": (
         lambda problem: problem.stopping != "global",

@@ -2,25 +2,18 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
 from functools import cached_property
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from consensus.arrays import Array, Operator, norms
+import consensus.methods.figures as figures
+from consensus.arrays import Array, Operator
 from consensus.caching import collective_property
 from consensus.errors import InputError
-from consensus.network.base import Network
-from consensus.problem import curvature
-from consensus.problem.lipschitz import lipschitz
+from consensus.methods.figures import Kinds, LocalProblem
 from consensus.problem.local import LocalFunctions
 from consensus.problem.solvers.descent import Solver
-
-MetricKind = Literal["full", "low-rank", "diagonal", "scalar"]
-Stopping = Literal["global", "neighbours"]
-#: Lengths are counted by their power of 2, from 1e-100 to 1e100.
-OCTAVES = 333
 
 
 class Norm(NamedTuple):
@@ -31,36 +24,28 @@ class Norm(NamedTuple):
     lower: float
 
 
-@dataclass
-class Problem:
-    """Each figure costs one reduction when first used, so every rank must use the same ones."""
-
-    g: LocalFunctions
-    h: LocalFunctions | None
-    network: Network
-    x0: Array
-    seed: int = 0
-    gamma: float | None = None
-    beta: float | None = None
-    metric: MetricKind | None = None
-    stopping: Stopping = "global"
+class Problem(LocalProblem):
+    """A figure that was not expected costs a reduction when first used, so every rank must use the same."""
 
     @cached_property
     def smooth(self) -> SmoothPart:
         return SmoothPart(self)
 
-    @cached_property
-    def nonsmooth(self) -> LocalFunctions:
-        return self.g.only(lambda term: not term.smooth)
+    @property
+    def kinds(self) -> Kinds:
+        return Kinds(*map(bool, self.learn(figures.kinds).sums))
 
     @collective_property
     def is_smooth(self) -> bool:
-        return not self.largest(self.g.any(lambda f: not f.smooth))
+        return not self.kinds.nonsmooth
 
-    @cached_property
-    def whole(self) -> LocalFunctions:
-        """g + h"""
-        return self.g.plus(self.h)
+    @property
+    def start_size(self) -> float:
+        return float(self.learn(figures.start).maxima[0])
+
+    @property
+    def starts_alike(self) -> bool:
+        return not self.learn(figures.start).maxima[1:].sum()
 
     def local_solver(self, metric: Array | float) -> Solver:
         stack = np.array(metric, dtype=float)
@@ -94,37 +79,27 @@ class Problem:
 
     @collective_property
     def length(self) -> float:
-        """The median distance from x0 to where a set or a norm bends; 0 if nothing does.
+        """What turns a force into a guess of curvature; 0 if there is no force, or a better guide.
 
-        A median, since a loose bound or an outlier says nothing of the solution.
+        It is the median distance from x0 to a bend, since a loose bound says nothing of the solution.
         """
-        lengths = [term.lengths(self.x0[rows]).ravel() for rows, term in self.g.terms()]
-        found = np.concatenate([*lengths, []])
-        octaves = np.clip(np.round(np.log2(found[found > 0])).astype(int), -OCTAVES, OCTAVES)
-        counts = self.network.sum(np.bincount(octaves + OCTAVES, minlength=2 * OCTAVES + 1))
-        return (
-            2.0 ** int(np.searchsorted(counts.cumsum(), counts.sum() / 2) - OCTAVES) if counts.any() else 0.0
-        )
+        self.expect(*figures.GUESSES)
+        force, counts = np.split(self.learn(figures.forces).sums, [1])
+        if force[0] and counts.any():
+            return 2.0 ** int(np.searchsorted(counts.cumsum(), counts.sum() / 2) - figures.OCTAVES)
+        return (self.start_size or 1.0) if force[0] and not self.kinds.curved else 0.0
 
-    @collective_property
+    @property
     def guesses(self) -> Array:
         """For each node, what stands in for the curvature of terms that have none: a force over a length."""
-        forces = np.zeros(self.g.count)
-        for rows, term in self.g.terms():
-            if term.role != "loss":
-                forces[rows] += term.forces(self.x0[rows])
-        curved = self.whole.any(
-            lambda f: f.square is not None or f.curved or (f.loss and not f.loss.constrains)
-        )
-        *flags, start = self.network.max([float(forces.any()), float(curved), norms(self.x0).max()])
-        length = (self.length or (0.0 if flags[1] else start or 1.0)) if flags[0] else 0.0
-        return forces / length if length else np.broadcast_to(0.0, forces.shape)
+        return self.forces / self.length if self.length else np.broadcast_to(0.0, self.g.count)
 
     @collective_property
     def curvatures(self) -> tuple[float, float]:
         """The mean over nodes of the least and of the largest curvature; zeros if no node shows any."""
-        sums = sum(part.extremes(self.x0).sum(axis=0) for part in (self.g, self.h) if part is not None)
-        least, most = self.network.sum(sums + self.guesses.sum()) / self.network.facts.nodes
+        self.expect(*figures.SCALE)
+        guessed = self.learn(figures.forces).sums[0] / self.length if self.length else 0.0
+        least, most = (self.learn(figures.extremes).sums + guessed) / self.network.facts.nodes
         return float(least), float(most)
 
     @collective_property
@@ -138,18 +113,18 @@ class Problem:
         """beta: the largest Lipschitz constant of the smooth terms' gradients."""
         if self.h is None:
             return 0.0
-        return self.largest(self.h.each(lipschitz, self.x0)) if self.beta is None else self.beta
+        return float(self.learn(figures.h_lipschitz).maxima[0]) if self.beta is None else self.beta
 
     @collective_property
     def modulus(self) -> float:
         """gamma: the least modulus of strong convexity."""
-        return -self.largest(-self.g.each(curvature.moduli)) if self.gamma is None else self.gamma
+        return -float(self.learn(figures.modulus).maxima[0]) if self.gamma is None else self.gamma
 
     @collective_property
     def first_move(self) -> float:
         """The longest gradient step from zero: a length that scales with the problem even if x* = 0."""
-        smooth = self.g.only(lambda term: term.role != "other" and term.smooth)
-        slope, most = self.largest(norms(smooth.gradient(np.zeros_like(self.x0)))), self.curvatures[1]
+        self.expect(*figures.SCALE)
+        slope, most = float(self.learn(figures.slope).maxima[0]), self.curvatures[1]
         return slope / most if most else 0.0
 
     def mean(self, rows: Array) -> Array:
@@ -167,7 +142,7 @@ class SmoothPart:
     """The terms that have a gradient: those of g, and h."""
 
     def __init__(self, problem: Problem) -> None:
-        self._problem, self._own = problem, problem.g.by_gradient()
+        self._problem, self._own = problem, problem.by_gradient
 
     def gradient(self, x: Array) -> Array:
         own, h = self._own.gradient(x), self._problem.h
@@ -175,6 +150,6 @@ class SmoothPart:
 
     @collective_property
     def lipschitz(self) -> float:
-        """The largest Lipschitz constant of any node's gradient. One reduction."""
+        """The largest Lipschitz constant of any node's gradient."""
         problem = self._problem
-        return problem.largest(self._own.each(lipschitz, problem.x0)) + problem.h_lipschitz
+        return float(problem.learn(figures.g_lipschitz).maxima[0]) + problem.h_lipschitz

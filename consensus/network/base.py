@@ -18,6 +18,7 @@ from consensus.network.channel import Channel
 from consensus.network.conditions import Conditions
 from consensus.network.ledger import Communication
 from consensus.network.links import Links
+from consensus.network.rounding import rounded_columns, rounded_sums
 from consensus.network.substitution import Substitution
 
 
@@ -92,6 +93,18 @@ class Network:
         """The entrywise maximum of an array over all processes. One reduction."""
         return self.channel.reduce(values, "max")
 
+    def combine(self, sums: ArrayLike = (), rough: ArrayLike = (), maxima: ArrayLike = ()) -> list[Array]:
+        """Flat sums, sums of which five digits are enough, and maxima. One reduction."""
+        exact, coarse, largest = (np.ravel(np.asarray(part, float)) for part in (sums, rough, maxima))
+        totals, largest = self.channel.combine(np.r_[exact, coarse], largest)
+        self.channel.count_reduction(exact.nbytes + coarse.nbytes // 2 + largest.nbytes)
+        return [totals[: len(exact)], rounded_sums(totals[len(exact) :]), largest]
+
+    def sum_columns(self, columns: Array) -> Array:
+        """Add a matrix over all processes, to within 1e-4 of each column's largest entry. One reduction."""
+        self.channel.count_reduction(2 * (columns.size + columns.shape[1]))
+        return rounded_columns(self.transport.reduce(np.array(columns, float, order="C"), "sum"))
+
     def neighbour_sum(self, with_halo: Array) -> Array:
         """The weighted sum over each node's neighbours of rows that `exchange` already brought."""
         total: Array = self.degrees * with_halo[: self.rows]
@@ -117,10 +130,10 @@ class Network:
 
     @collective_property
     def all_degrees(self) -> Array:
-        """Every node's number of neighbours, by which `multicast` counts messages. One reduction."""
+        """Every node's number of neighbours, by which the ledger counts a multicast. No node needs them."""
         degrees = np.zeros(self.facts.nodes)
         degrees[self.nodes] = np.diff(self.block.starts)
-        return self.sum(degrees)
+        return self.transport.reduce(degrees, "sum")
 
     @cached_property
     def links(self) -> Links:

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from consensus.arrays import Array
 from consensus.network.flood import Flood
-from consensus.network.graph import OUT, LocalGraph
+from consensus.network.graph import OUT, GraphFacts, LocalGraph
 from consensus.network.ledger import Communication
 from consensus.network.routes import Route
 from consensus.network.tally import ACK_BYTES, BYTES, KINDS, LOST, MESSAGES, STOPPING_BYTES, Tally
@@ -31,13 +31,13 @@ class Fate(NamedTuple):
 
 
 class Channel:
-    def __init__(self, graph: LocalGraph, transport: Transport | None = None, reductions: int = 0) -> None:
-        """`reductions` were made while the data were prepared."""
+    def __init__(self, graph: LocalGraph, transport: Transport | None = None) -> None:
         self.graph, self.transport = graph, transport or Transport()
-        self.ledger, self.tally = Communication(reductions=reductions), Tally(len(graph.block.columns))
+        self.ledger, self.tally = Communication(), Tally(len(graph.block.columns))
         #: The stopping signal, while it rides on the messages.
         self.flood: Flood | None = None
         self.setting_up = False
+        self._earlier_reductions = 0  # those outside the ledger of a set-up that is under way
         self._links, self._tree_links = 2 * graph.facts.edges, 2 * (graph.facts.nodes - 1)
 
     def carry(self, route: Route, rows: Array) -> Array:
@@ -120,9 +120,22 @@ class Channel:
         self.count_reduction(numbers.nbytes)
         return self.transport.reduce(numbers, operation)
 
+    def combine(self, sums: Array, maxima: Array) -> tuple[Array, Array]:
+        """Sums and maxima that share the messages of one reduction. The caller counts it."""
+        pairs: tuple[tuple[Array, Literal["sum", "max"]], ...] = (sums, "sum"), (maxima, "max")
+        totals = [self.transport.reduce(own.astype(float), how) if own.size else own for own, how in pairs]
+        return totals[0], totals[1]
+
     def count_reduction(self, size: int) -> None:
-        self.ledger.reductions += 1
-        self.ledger.reduction_bytes += self._tree_links * size
+        """One reduction, whose messages hold `size` bytes. `pricing` gives the rule."""
+        ledger, price = self.ledger, self.graph.facts.reduction
+        # Whole messages, which come to the mean number of tries over the reductions.
+        done = ledger.reductions + self._earlier_reductions
+        tries = round((done + 1) * price.tries) - round(done * price.tries)
+        ledger.reductions += 1
+        ledger.reduction_rounds += price.rounds
+        ledger.reduction_messages += self._tree_links * tries
+        ledger.reduction_bytes += self._tree_links * (round(size * price.tries) + price.acknowledged)
 
     def settle(self) -> None:
         """Bring the ledger up to date. This reduction is no cost of the method, and is not counted."""
@@ -138,19 +151,37 @@ class Channel:
         """Ranks that are out of step take the fastest one's count of rounds."""
         self.ledger.exchanges = int(self.transport.reduce(np.array([self.ledger.exchanges], float), "max")[0])
 
-    def resume(self, ledger: Communication) -> None:
-        self.ledger = ledger
+    def resume(self, counts: dict[str, int]) -> None:
+        self.ledger = Communication(**counts)
+        if "reduction_rounds" not in counts:  # before format 3, reductions had no price but their bytes
+            self.ledger = priced(self.ledger, self.graph.facts)
 
     @contextmanager
     def setup(self) -> Iterator[None]:
         self.settle()
-        outside = self.ledger, self.flood, self.setting_up
+        outside = self.ledger, self.flood, self.setting_up, self._earlier_reductions
+        self._earlier_reductions += self.ledger.reductions
         self.ledger, self.flood, self.setting_up = Communication(), None, True
         try:
             yield
             self.settle()
         finally:
-            inside, (self.ledger, self.flood, self.setting_up) = self.ledger, outside
+            inside, (self.ledger, self.flood, self.setting_up, self._earlier_reductions) = (
+                self.ledger,
+                outside,
+            )
             for name in (field.name for field in fields(inside)):
                 booked = f"setup_{name}" if name in ("exchanges", "messages", "bytes") else name
                 setattr(self.ledger, booked, getattr(self.ledger, booked) + getattr(inside, name))
+
+
+def priced(sent: Communication, facts: GraphFacts) -> Communication:
+    """Counts that an earlier release stored, with the whole price of their reductions."""
+    price, links = facts.reduction, 2 * (facts.nodes - 1)
+    payload = round(sent.reduction_bytes / max(1, links) * price.tries) + sent.reductions * price.acknowledged
+    return replace(
+        sent,
+        reduction_rounds=sent.reductions * price.rounds,
+        reduction_messages=links * round(sent.reductions * price.tries),
+        reduction_bytes=links * payload,
+    )

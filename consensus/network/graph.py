@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from functools import cached_property
 from math import sqrt
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,6 +18,16 @@ from consensus.topology.partition import Block
 DENSE_ENTRIES = 4096
 #: The columns of an array with a row per edge: the message that leaves by it, and the one that comes in.
 OUT, IN = 0, 1
+
+
+class ReductionPrice(NamedTuple):
+    rounds: int = 0
+    #: The mean number of times that an edge of the tree sends its message, and whether that is acknowledged.
+    tries: float = 1.0
+    acknowledged: bool = False
+
+
+FREE = ReductionPrice()
 
 
 @dataclass(frozen=True)
@@ -32,6 +43,7 @@ class GraphFacts:
     reach: int  # an upper bound on the diameter
     digest: str
     weights: str  # the weighting scheme
+    reduction: ReductionPrice = FREE
     round_norm: float | None = None  # under a schedule, `norm` of a single round
     pushing: Pushing | None = None  # for the methods that push mass along the edges
 
@@ -44,8 +56,11 @@ class GraphFacts:
 class LocalGraph:
     """Arrays have a row for each node here, or for each directed edge out of those nodes."""
 
-    def __init__(self, block: Block, facts: GraphFacts, labels: Array | None = None) -> None:
-        """`labels` are those of the block's nodes, then of its halo."""
+    def __init__(
+        self, block: Block, facts: GraphFacts, labels: Array | None = None, tree: Array | None = None
+    ) -> None:
+        """`labels` are of the block's nodes, then its halo. `tree` has a reduction's messages by edge."""
+        self.tree = np.zeros(len(block.columns), np.int8) if tree is None else tree
         self.block, self.facts, self.rows = block, facts, len(block.nodes)
         self.labels = np.r_[block.nodes, block.halo] if labels is None else labels
         self.node_route = node_route(block)

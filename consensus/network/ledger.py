@@ -17,9 +17,11 @@ class Communication:
     setup_messages: int = 0
     setup_bytes: int = 0
     stopping_bytes: int = 0  # the part of `bytes` that is the stopping signal
-    reduction_bytes: int = 0  # as if each reduction went up and down a spanning tree
+    reduction_bytes: int = 0  # as each reduction would go up and down a spanning tree
     lost: int = 0  # messages that were sent and did not arrive, set-up included
     ack_bytes: int = 0  # the part of `total_bytes` that is acknowledgements
+    reduction_rounds: int = 0
+    reduction_messages: int = 0
 
     @property
     def total_exchanges(self) -> int:
@@ -32,6 +34,23 @@ class Communication:
     @property
     def total_bytes(self) -> int:
         return self.bytes + self.setup_bytes
+
+    @property
+    def overall_rounds(self) -> int:
+        """The whole bill: neighbours' traffic, set-up and global reductions together."""
+        return self.total_exchanges + self.reduction_rounds
+
+    @property
+    def overall_messages(self) -> int:
+        return self.total_messages + self.reduction_messages
+
+    @property
+    def overall_bytes(self) -> int:
+        return self.total_bytes + self.reduction_bytes
+
+
+#: The names of the whole bill.
+OVERALL = ("overall_rounds", "overall_messages", "overall_bytes")
 
 
 @dataclass(frozen=True)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterator
 from typing import ClassVar, NamedTuple
 
@@ -14,6 +15,9 @@ from consensus.network.conditions.coding import Coding
 from consensus.network.conditions.draws import Draws
 from consensus.network.graph import IN, OUT
 from consensus.saved import Saved
+
+#: The chance that some edge has not delivered when the nodes first ask whether all have.
+UNLIKELY = 0.01
 
 
 class Copies(NamedTuple):
@@ -96,24 +100,32 @@ class Links:
             self.fate_in(self.round, self.memory)
         self.channel.pass_rounds(rounds)
 
+    def enough_rounds(self, miss: float) -> int:
+        """Those after which an edge has delivered a message, but for the chance `miss`."""
+        facts, faults = self.schedule.facts, self.faults
+        turns = (
+            1 if facts.period or facts.ordered else facts.lull
+        )  # edges that are drawn take their turn by chance
+        rate = -math.log1p(-faults.delivery / turns) if faults.delivery < turns else math.inf
+        rate = min(rate, 1 / faults.length) if faults.burst else rate
+        return math.ceil(max(1, math.ceil(-math.log(miss) / rate)) * facts.lull / turns)
+
     def attempts(self, rounds: int | None = None) -> Iterator[Array]:
         """Rounds on the edges that have yet to deliver, each of which yields which messages arrive.
 
-        Without a number of `rounds` they go on until all have, and each takes a reduction to learn of that.
-        Then the rounds pass in which delayed messages come in.
+        Without a number of `rounds` they go on until all have. That takes a reduction to learn, which is
+        made once it is likely. Then the rounds pass in which delayed messages come in.
         """
-        pending, made = None, 0
+        pending, certain = None, self.faults.delivery == 1 and self.schedule.facts.period
         while True:
-            arrives = self.begin(pending)
-            yield arrives
-            self.acknowledge()
-            pending = (~arrives if pending is None else pending & ~arrives) & self.memory.get(
-                "recurring", True
-            )
-            made += 1
-            if self.conditions.delivery == 1 == self.schedule.facts.lull or made == rounds:
-                break
-            if rounds is None and not self.channel.reduce([pending.any()], "max")[0]:
+            for _ in range(rounds or self.enough_rounds(UNLIKELY / max(1, 2 * self.graph.facts.edges))):
+                arrives = self.begin(pending)
+                yield arrives
+                self.acknowledge()
+                pending = (~arrives if pending is None else pending & ~arrives) & self.memory.get(
+                    "recurring", True
+                )
+            if rounds or certain or not self.channel.reduce([np.any(pending)], "max")[0]:
                 break
         self.wait(self.faults.delay)
 

@@ -107,19 +107,19 @@ def moduli(f: Composite) -> Array:
     return sum((np.nan_to_num(t.declared("modulus")) for t in declared), found)
 
 
-def _second_derivatives(f: Composite, x: Array) -> Array:
+def second_derivatives(f: Composite, x: Array) -> Array:
     return row_weights(f, x) if f.squares else f.derivatives(f.predictions(x))[1]
 
 
 def hessians(f: Composite, x: Array, full: bool) -> Array:
     """The true second derivative of each node's smooth terms."""
-    return metric(f, x, "full" if full else "diagonal", _second_derivatives(f, x))
+    return metric(f, x, "full" if full else "diagonal", second_derivatives(f, x))
 
 
 def summed_hessian(f: Composite, x: Array, full: bool) -> Array:
     if not full or f.curved:
         return np.asarray(hessians(f, x, full).sum(axis=0))
-    weights = _second_derivatives(f, x)
+    weights = second_derivatives(f, x)
     return np.asarray(sum(matrices(f, part, weights).sum(axis=0) for part in chunks(f.count, f.dim**2)))
 
 

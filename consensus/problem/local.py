@@ -7,7 +7,7 @@ from collections.abc import Callable, Hashable, Iterator, Sequence
 
 import numpy as np
 
-from consensus.arrays import Array
+from consensus.arrays import Array, times
 from consensus.problem import curvature
 from consensus.problem.composite import Composite
 from consensus.problem.foreign import Foreign
@@ -121,6 +121,18 @@ class LocalFunctions:
         return self.joined(
             [solvers.recording_solver(f, metric if alone else metric[rows]) for rows, f in self.groups]
         )
+
+    def solve_shared(self, metric: Array, x: Array, w: Array) -> Array:
+        """One local solve for all nodes, where they have the same function and the same arguments."""
+        alone = self.single(0).groups[0][1]
+        found = solvers.solver(alone, metric.copy())(x[None], w[None])
+        subgradient = times(metric, x - found) - w
+        for _, f in self.groups:
+            f.last_solve = lambda count=f.count: (
+                np.tile(found, (count, 1)),
+                np.tile(subgradient, (count, 1)),
+            )
+        return np.asarray(found[0])
 
     def plus(self, other: LocalFunctions | None) -> LocalFunctions:
         """The sums, node by node."""

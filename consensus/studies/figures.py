@@ -53,7 +53,7 @@ def courses(
     def curve(row: Row) -> list[tuple[float, float]]:
         scale = 8 / max(1, 2 * (row["edges"] or 0)) if cost == BITS else 1
         across, up = (
-            POINTS.index("bytes" if cost == BITS else cost),
+            POINTS.index("overall_bytes" if cost == BITS else cost),
             POINTS.index("score" if score else "error"),
         )
         points = points_of(records[row["case"]])
@@ -104,8 +104,8 @@ def sweep(plan: Plan, rows: list[Row], key: str, cost: str) -> canvas.Figure:
 
 def condition(panels: Panels) -> canvas.Figure:
     figure = canvas.new_figure(6.8, 4.6)
-    axes = figure.add_subplot(xlabel="condition number of the Laplacian", ylabel="exchanges")
-    _draw_slopes(axes, panels, "condition", "exchanges")
+    axes = figure.add_subplot(xlabel="condition number of the Laplacian", ylabel="overall rounds")
+    _draw_slopes(axes, panels, "condition", "overall_rounds")
     canvas.add_legend(figure)
     return figure
 
@@ -167,7 +167,9 @@ def topologies(plan: Plan, panels: Panels, records: Records) -> canvas.Figure:
     for title, methods in panels.items():
         ran = [row for rows in methods.values() for row in rows if row["bytes"] is not None]
         shown += (
-            [(title, min(ran, key=lambda row: (row["status"] != "converged", row["bytes"])))] if ran else []
+            [(title, min(ran, key=lambda row: (row["status"] != "converged", row["overall_bytes"])))]
+            if ran
+            else []
         )
     shown = shown[:MOST_PANELS]
     figure, grid = _grid(max(1, len(shown)), 2.9, alike=len({row["graph"] for _, row in shown}))
@@ -184,7 +186,7 @@ def topologies(plan: Plan, panels: Panels, records: Records) -> canvas.Figure:
 
 
 def _even_edges(case: Case, row: Row) -> list[tuple[object, ...]]:
-    """A record of 0.1.0 has only the totals."""
+    """An early record of format 1 has only the totals."""
     with muted():
         shape = placement_of(case, Team()).whole.to_networkx().to_directed()
     return [(*ends, row["messages"] / shape.size(), row["bytes"] / shape.size(), 0) for ends in shape.edges]

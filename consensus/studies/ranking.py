@@ -11,9 +11,8 @@ from typing import Any
 
 import numpy as np
 
+from consensus.network.ledger import OVERALL
 from consensus.studies.results import Row
-
-RANKED = ("exchanges", "messages", "bytes")
 
 
 @dataclass(frozen=True)
@@ -22,19 +21,13 @@ class Standing:
     reached: int
     cases: int
     #: Geometric means of the ratio to the best in the same race; None if it never ran.
-    exchanges: float | None
-    messages: float | None
-    bytes: float | None
+    overall_rounds: float | None
+    overall_messages: float | None
+    overall_bytes: float | None
 
 
-def _costs(row: Row) -> tuple[int, int, int]:
-    """A global reduction counts as the exchanges that cross the graph, and as the messages of a tree."""
-    reductions = row["reductions"]
-    return (
-        row["exchanges"] + reductions * (row["diameter"] or 0),
-        row["messages"] + reductions * 2 * (row["nodes"] - 1),
-        row["bytes"] + row["reduction_bytes"],
-    )
+def _costs(row: Row) -> list[int]:
+    return [row[name] for name in OVERALL]
 
 
 def ranking(entries: Iterable[tuple[Hashable, str, Row]], by: str) -> list[Standing]:
@@ -54,7 +47,7 @@ def ranking(entries: Iterable[tuple[Hashable, str, Row]], by: str) -> list[Stand
     standings = []
     for name, reached in tally.items():
         means: list[Any] = [geometric_mean(column) for column in zip(*ratios[name], strict=True)]
-        standings.append(Standing(name, sum(reached), len(reached), *(means or [None] * len(RANKED))))
+        standings.append(Standing(name, sum(reached), len(reached), *(means or [None] * len(OVERALL))))
     return sorted(standings, key=lambda standing: (-standing.reached, getattr(standing, by) or math.inf))
 
 

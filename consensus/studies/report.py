@@ -13,13 +13,14 @@ from consensus.display import html_table
 from consensus.drawing import canvas
 from consensus.experiments.cost import Link, LinkOptions
 from consensus.files import write_text
+from consensus.network.ledger import OVERALL
 from consensus.options import rows as rows_of
 from consensus.studies import figures
 from consensus.studies.case import Record
 from consensus.studies.keys import OWN, words_for
 from consensus.studies.plan import Plan
 from consensus.studies.portable import portable
-from consensus.studies.ranking import RANKED, Standing, of_methods, ranking
+from consensus.studies.ranking import Standing, of_methods, ranking
 from consensus.studies.results import Row, about_versions, cell, panels_of
 
 HEAD = """<!doctype html>
@@ -35,6 +36,8 @@ th, td { padding: .3rem .8rem; text-align: right; border-bottom: 1px solid #ddd 
 th:first-child, td:first-child, .words td, .words th { text-align: left }
 .figures td + td { white-space: pre }
 </style>"""
+#: The files keep the names that other programs know them by.
+FIGURES = dict(zip(OVERALL, ("error-exchanges", "error-messages", "error-bytes"), strict=True))
 
 
 def _section(title: str, text: str, *content: str) -> str:
@@ -50,7 +53,9 @@ class _Report:
         self._runs = [case.run_options() for case in plan.cases]
         #: Where edges rest, rounds differ in what they cost.
         self._cost = (
-            "messages" if any(run.schedule or run.asynchronous for run in self._runs) else "exchanges"
+            "overall_messages"
+            if any(run.schedule or run.asynchronous for run in self._runs)
+            else "overall_rounds"
         )
 
     def _image(self, name: str, figure: canvas.Figure) -> str:
@@ -77,7 +82,8 @@ class _Report:
         yield _section(
             "Ranking",
             "Cost as a multiple of the best method's in the same case, in geometric mean. A global reduction "
-            "counts as the exchanges that cross the graph. A run that fell short counts with what it had "
+            "counts as it would go up and down a spanning tree. "
+            "A run that fell short counts with what it had "
             "used, so its true cost is higher. "
             + ("Tuned cases use each method's best steps and settings." if tuned else "No step was tuned."),
             _standings("method", of_methods(self._rows, self._cost)),
@@ -94,24 +100,29 @@ class _Report:
             yield _section(
                 "Schedules, ranked by messages",
                 "As a multiple of the best schedule's, for the same graph and method.",
-                _standings("schedule", ranking(entries, "messages")),
+                _standings("schedule", ranking(entries, "overall_messages")),
             )
-        for cost in dict.fromkeys([self._cost, "exchanges", "bytes"]):
-            text = "Set-up included. Over several seeds: the median, and the range."
-            yield _section(cost.capitalize(), text, self._by_method(cost))
+        for cost in dict.fromkeys([self._cost, "overall_rounds", "overall_bytes", "exchanges", "bytes"]):
+            text = (
+                "With set-up and global reductions."
+                if cost in OVERALL
+                else "Between neighbours, with set-up."
+            )
+            text += " Over several seeds: the median, and the range."
+            yield _section(cost.replace("_", " ").capitalize(), text, self._by_method(cost))
 
     def courses(self) -> Iterator[str]:
         text = "The largest relative distance of a node from the centralized solution, with a line per seed."
         text += f" The first {figures.MOST_PANELS} settings are drawn." * (
             len(self._panels) > figures.MOST_PANELS
         )
-        for cost in dict.fromkeys([self._cost, "exchanges", "bytes"]):
-            bits = cost == "bytes" and any(run.compress for run in self._runs)
+        for cost in dict.fromkeys([self._cost, "overall_rounds", "overall_bytes"]):
+            bits = cost == "overall_bytes" and any(run.compress for run in self._runs)
             images = [
-                self._course(f"error-{cost}", cost),
+                self._course(FIGURES[cost], cost),
                 self._course("error-bits", figures.BITS) if bits else "",
             ]
-            yield _section(f"Error against {cost}", text, *images)
+            yield _section(f"Error against {cost.replace('_', ' ')}", text, *images)
         if name := " or ".join(
             sorted({r["score_name"].replace("_", " ") for r in self._rows if r["score_name"]})
         ):
@@ -124,7 +135,7 @@ class _Report:
         for key in self._plan.swept[0]:
             name = key.removeprefix(OWN)
             cost = (
-                "bytes"
+                "overall_bytes"
                 if key == "compress"
                 else "predicted_seconds"
                 if key in rows_of(LinkOptions)
@@ -137,7 +148,7 @@ class _Report:
             )
         if len({row["graph"] for row in self._rows}) > 1 or not self._plan.swept[0]:
             yield _section(
-                "Exchanges against the graph's condition number",
+                "Overall rounds against the graph's condition number",
                 "The condition number is λmax/λ₂ under the weights that each method ran with. Bars span the "
                 "seeds. Runs that fell short are left out of the fits.",
                 self._image("condition", figures.condition(self._panels)),
@@ -190,11 +201,11 @@ def _standings(what: str, standings: list[Standing]) -> str:
         [
             s.name,
             f"{s.reached} of {s.cases}",
-            *(f"{r:.2f}" if (r := getattr(s, cost)) else "-" for cost in RANKED),
+            *(f"{r:.2f}" if (r := getattr(s, cost)) else "-" for cost in OVERALL),
         ]
         for s in standings
     )
-    return html_table([what, "reached the accuracy", *RANKED], body)
+    return html_table([what, "reached the accuracy", *(cost.replace("_", " ") for cost in OVERALL)], body)
 
 
 def write_report(plan: Plan, rows: list[Row], records: list[Record], links: list[Link], folder: Path) -> None:

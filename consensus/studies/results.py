@@ -11,10 +11,11 @@ import numpy as np
 
 from consensus.driver.traffic import COLUMNS
 from consensus.errors import plural
-from consensus.experiments.cost import Link, predicted_seconds, waits
+from consensus.experiments.cost import Link, outcome_seconds
 from consensus.experiments.outcome import POINTS, Outcome
 from consensus.experiments.records import versions, write_csv, write_json
 from consensus.files import write_text
+from consensus.network.ledger import OVERALL
 from consensus.studies.case import FORMAT, VERSION
 from consensus.studies.keys import OWN, words_for
 from consensus.studies.plan import Plan
@@ -22,7 +23,17 @@ from consensus.studies.portable import portable
 from consensus.version import __version__
 
 Row = dict[str, Any]
-COSTS = ("iterations", "exchanges", "messages", "bytes", "setup_exchanges", "setup_bytes", "error", "seconds")
+COSTS = (
+    *OVERALL,
+    "iterations",
+    "exchanges",
+    "messages",
+    "bytes",
+    "setup_exchanges",
+    "setup_bytes",
+    "error",
+    "seconds",
+)
 GRAPH_FIGURES = ("nodes", "edges", "max_degree", "diameter", "lambda_2", "lambda_max", "condition")
 LATEX = {char: "\\" + char for char in "&%$#_{}"} | {
     "\\": r"\textbackslash{}",
@@ -45,13 +56,7 @@ def _row(record: Row, key: str, link: Link, swept: dict[str, Any]) -> Row:
         outcome.get(name, 0) - outcome.get(f"setup_{name}", 0) for name in ("reductions", "reduction_bytes")
     )
     if outcome["status"] == "converged":
-        work = outcome["iterations"] * record["node_seconds"]
-        predicted = predicted_seconds(
-            link,
-            waits(outcome["exchanges"], reductions, record["graph"]["nodes"], outcome.get("ack_bytes", 0)),
-            outcome["bytes"] * record["busiest_share"],
-            work,
-        )
+        predicted = outcome_seconds(link, outcome, record["busiest_share"], record["node_seconds"])
     row = {
         "graph": case["graph"],
         "method": outcome["method"],
@@ -108,9 +113,7 @@ def cell(rows: list[Row], column: str, style: str = ",.0f") -> str:
     least, middle, most = (
         f"{value:{style}}" for value in np.percentile([row[column] for row in rows], [0, 50, 100])
     )
-    text = middle if least == most else f"{middle} ({least} to {most})"
-    reductions = np.median([row["reductions"] for row in rows]) if column == "exchanges" else 0
-    return f"{text} + {reductions:,.0f} reductions" if reductions else text
+    return middle if least == most else f"{middle} ({least} to {most})"
 
 
 def _latex(panels: Panels, methods: list[str]) -> str:
@@ -118,11 +121,11 @@ def _latex(panels: Panels, methods: list[str]) -> str:
         return " & ".join("".join(LATEX.get(char, char) for char in text) for text in cells) + r" \\"
 
     body = [
-        line([panel, *(cell(rows[method], "exchanges") for method in methods)])
+        line([panel, *(cell(rows[method], "overall_rounds") for method in methods)])
         for panel, rows in panels.items()
     ]
     head = [
-        "% Exchanges to reach the accuracy, set-up included.",
+        "% Overall rounds to reach the accuracy, with set-up and global reductions.",
         rf"\begin{{tabular}}{{l{'r' * len(methods)}}}",
     ]
     return "\n".join(
@@ -162,7 +165,11 @@ def write_results(plan: Plan, records: list[Row], links: list[Link], folder: Pat
     )
     for name, columns, lines in (
         ("curves", POINTS, points_of),
-        ("edges", COLUMNS, lambda own: own.get("edges", ())),
+        (
+            "edges",
+            COLUMNS,
+            lambda own: [[*edge, None, None][: len(COLUMNS)] for edge in own.get("edges", ())],
+        ),
     ):
         body = ([*(row[n] for n in names), *line] for row, own in by_key.values() for line in lines(own))
         write_csv(folder / f"{name}.csv", [*names, *columns], body)

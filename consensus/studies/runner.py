@@ -21,6 +21,7 @@ from consensus.mpi.launcher import cores, run_on_ranks
 from consensus.mpi.team import Communicator, Team, join
 from consensus.options import require_number
 from consensus.studies.case import FIRST_VERSION, failed, load_record, placement_of, run_case
+from consensus.studies.migration import migrated
 from consensus.studies.plan import Case, Plan, PlanSource, read_plan
 from consensus.studies.report import write_report
 from consensus.studies.results import Row, about_versions, write_results
@@ -70,8 +71,11 @@ def study(
 
         def report() -> list[Row]:
             records = [
-                load_record(folder / "cases" / f"{key}.json")
-                or failed(case, "it left no result in the output folder")
+                migrated(
+                    load_record(folder / "cases" / f"{key}.json")
+                    or failed(case, "it left no result in the output folder"),
+                    case,
+                )
                 for case, key in zip(read.cases, read.keys, strict=True)
             ]
             rows = write_results(read, records, links, folder)

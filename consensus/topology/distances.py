@@ -48,11 +48,3 @@ def diameter_range(graph: Graph, searches: int | None = None) -> tuple[int, int]
         central = np.where(least < most, least, graph.nodes).argmin()
         source = int(central if search % 2 else most.argmax())
     return int(least.max()), int(most.max())
-
-
-def longest_way(graph: Graph) -> int:
-    """A bound on the hops from any node to any other, along the directions of the edges."""
-    if graph.arcs is None:
-        return diameter_range(graph, searches=16)[1]  # a few searches come close on most graphs
-    arcs = graph.directed()
-    return min(graph.nodes - 1, int(hops_from(arcs, 0).max() + hops_from(arcs.T.tocsr(), 0).max()))

@@ -36,7 +36,9 @@ def estimate(graph: Graph) -> tuple[float, float, float]:
     return float(max(gap, 1e-16 * top)), min(always_safe, NORM_MARGIN * top), top
 
 
-def ritz_values(product: Callable[[Array], Array], start: Array, *, centred: bool) -> Array:
+def ritz_values(
+    product: Callable[[Array], Array], start: Array, *, centred: bool, steps: int = LANCZOS_STEPS
+) -> Array:
     """A fixed number of Lanczos steps, as ARPACK yields nothing unconverged.
 
     `centred` keeps the vectors orthogonal to the constants.
@@ -46,7 +48,7 @@ def ritz_values(product: Callable[[Array], Array], start: Array, *, centred: boo
     previous = np.zeros_like(vector)
     diagonal: list[float] = []
     below = [0.0]
-    for _ in range(LANCZOS_STEPS):
+    for _ in range(steps):
         image = product(vector)
         diagonal.append(image @ vector)
         previous *= below[-1]

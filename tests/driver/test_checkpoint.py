@@ -48,9 +48,10 @@ def test_a_resumed_run_is_the_unbroken_run(method, kind, stopping, tmp_path):
         )
 
     whole = run()
-    first = run(checkpoint=tmp_path, resume=True, callback=stop_at(37))
+    middle = min(37, whole.iterations // 2)
+    first = run(checkpoint=tmp_path, resume=True, callback=stop_at(middle))
     second = run(checkpoint=tmp_path, resume=True)
-    assert (first.status, first.resumed_from, second.resumed_from) == ("interrupted", 0, 37)
+    assert (first.status, first.resumed_from, second.resumed_from) == ("interrupted", 0, middle)
     np.testing.assert_array_equal(second.local, whole.local)
     np.testing.assert_array_equal(second.local_average, whole.local_average)
     assert (second.status, second.communication, second.history) == (

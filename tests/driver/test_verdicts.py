@@ -169,7 +169,10 @@ def test_a_method_without_multipliers_converges_and_the_test_is_counted():
 
 
 @pytest.mark.parametrize(
-    "method", sorted(METHODS.keys() - {"dgd", "choco", "gradient-tracking", "apapc", "newton-gossip"})
+    "method",
+    sorted(
+        METHODS.keys() - {"dgd", "choco", "gradient-tracking", "apapc", "newton-gossip", "allreduce-lbfgs"}
+    ),
 )
 def test_the_duals_sum_to_zero_and_make_x_optimal_at_every_node(method):
     functions = [f + F.L1(3.0) for f in each(A, B)]

@@ -56,7 +56,7 @@ def test_the_axis_is_logarithmic_only_for_unlike_costs(comparison):
 def test_a_result_prints_short_and_draws_its_history():
     result = consensus.solve("ring:50", each(*regression(50, dim=40)))
     assert len(repr(result)) < 300 and "converged" in repr(result)
-    assert result.plot(Figure().add_subplot()).lines[0].get_xdata()[-1] == result.history[-1].exchanges
+    assert result.plot(Figure().add_subplot()).lines[0].get_xdata()[-1] == result.history[-1].overall_rounds
 
 
 @pytest.mark.parametrize("names", [["mine", "primal", "yours", "preconditioned"], [*METHODS, *"abcdefghij"]])
@@ -89,7 +89,11 @@ def test_the_edges_add_up_to_the_counts(network):
     edges, sent = result.edges, result.communication
     assert (edges.bytes.sum(), edges.lost.sum()) == (sent.total_bytes, sent.lost)
     assert edges.messages.sum() == sent.messages + sent.setup_messages
-    by_node = {node: edges.bytes[edges.sender == node].sum() for node in graph}
+    assert (edges.overall_messages.sum(), edges.overall_bytes.sum()) == (
+        sent.overall_messages,
+        sent.overall_bytes,
+    )
+    by_node = {node: edges.overall_bytes[edges.sender == node].sum() for node in graph}
     assert edges.busiest_bytes == by_node[edges.busiest_node] == max(by_node.values())
     used = {(u, v) for u, v, messages, *_ in edges.rows() if messages}
     assert used == set((graph if "directed" in network else graph.to_undirected().to_directed()).edges)

@@ -17,13 +17,7 @@ def row(graph, method, exchanges, seed=0, **more):
         "diameter": 5,
         "nodes": 6,
     }
-    costs = {
-        "exchanges": exchanges,
-        "messages": 10 * exchanges,
-        "bytes": 8 * exchanges,
-        "reductions": 0,
-        "reduction_bytes": 0,
-    }
+    costs = {"overall_rounds": exchanges, "overall_messages": 10 * exchanges, "overall_bytes": 8 * exchanges}
     return {"graph": graph, "method": method, "seed": seed, "case": method} | fixed | costs | more
 
 
@@ -31,21 +25,17 @@ def test_the_ranking_puts_the_reliable_and_then_the_cheap_first():
     costs = {"dear": (40, 900), "cheap": (10, 100), "middling": (20, 800)}
     rows = [row(graph, method, pair[i]) for method, pair in costs.items() for i, graph in enumerate("ab")]
     rows += [row("a", "fragile", 10), row("b", "fragile", 5, status="max_iter")]
-    rows += [
-        row(graph, "global", 0, reductions=count, reduction_bytes=800)
-        for graph, count in (("a", 10), ("b", 100))
-    ]
-    standings = of_methods(rows, "exchanges")
+    rows += [row(graph, "global", 5 * count, overall_bytes=800) for graph, count in (("a", 10), ("b", 100))]
+    standings = of_methods(rows, "overall_rounds")
     assert [s.name for s in standings] == ["cheap", "middling", "global", "dear", "fragile"]
-    assert [s.exchanges for s in standings] == pytest.approx([1, 4, 5, 6, 1])
-    assert standings[2].bytes == pytest.approx(10**0.5)
+    assert [s.overall_rounds for s in standings] == pytest.approx([1, 4, 5, 6, 1])
+    assert standings[2].overall_bytes == pytest.approx(10**0.5)
 
 
 def test_a_cell_holds_the_median_and_the_range():
     seeds = [row("a", "m", count, seed) for seed, count in enumerate((70, 10, 20))]
-    assert cell(seeds, "exchanges") == "20 (10 to 70)"
-    assert cell([row("a", "m", 9, status="max_iter")], "exchanges") == "> 9"
-    assert cell([row("a", "m", 0, reductions=7)], "exchanges") == "0 + 7 reductions"
+    assert cell(seeds, "overall_rounds") == "20 (10 to 70)"
+    assert cell([row("a", "m", 9, status="max_iter")], "overall_rounds") == "> 9"
 
 
 def test_the_fitted_slope():
@@ -62,7 +52,7 @@ def test_the_fitted_slope():
 
 
 @pytest.mark.parametrize(
-    ("cost", "drawn"), [("exchanges", [2, 4]), ("bytes", [160, 320]), ("messages", [7, 9])]
+    ("cost", "drawn"), [("overall_rounds", [2, 4]), ("bytes", [160, 320]), ("messages", [7, 9])]
 )
 def test_curves_are_drawn_against_the_cost_that_the_axis_names(cost, drawn):
     record = {"outcome": {"curve": [(1, 2, 160, 0.5), (2, 4, 320, 0.1)], "curve_messages": [7, 9]}}

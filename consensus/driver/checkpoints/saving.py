@@ -13,7 +13,6 @@ from consensus.driver.result import Status
 from consensus.driver.stopping.observer import StoppingTest
 from consensus.methods import Method
 from consensus.methods.state import StateKeeper
-from consensus.network.ledger import Communication
 
 #: The run may go on after these, so they are not stored as its verdict.
 UNFINISHED = (None, Status.MAX_ITER, Status.TIME_LIMIT, Status.INTERRUPTED)
@@ -45,7 +44,7 @@ class Saving(Observer):
         status, tol = progress["finished"] or (None, 0.0)
         verdict = Status(status) if status and self._options.tol >= tol else None
         verdict = self._stopping.restore(progress["monitor"], snapshot.rows, verdict)
-        self._method.network.channel.resume(Communication(**progress["ledger"]))
+        self._method.network.channel.resume(progress["ledger"])
         loop.extra_seconds = progress["seconds"]
         return verdict
 

@@ -22,8 +22,8 @@ from consensus.methods import Method
 from consensus.network.ledger import Communication
 
 HISTORY_LENGTH = 500
-#: Sweeps between two looks at the motion, and twice as many once a run is past the second figure.
-LOOK_EVERY, LONG_RUN = 25, 500
+#: After this many looks at the motion, they come half as often.
+LONG_RUN = 20
 #: An edge that a schedule leaves out for some rounds may seem to rest for a few times as long.
 SILENCES = 4
 #: On its way to zero, x moves by at least this share of its size in a window.
@@ -73,7 +73,8 @@ class StoppingTest(Observer):
 
     def due(self, iteration: int) -> int:
         earliest = max(iteration + 1, math.ceil(self._anchored_at / (1 - WINDOW_SHARE)))
-        every = self._sweep * LOOK_EVERY * (1 if earliest <= LONG_RUN * self._sweep else 2)
+        every = self._sweep * self._method._look_every
+        every *= 1 if earliest <= LONG_RUN * every else 2
         return self._gathering.due(iteration, math.ceil(earliest / every) * every)
 
     def observe(self, loop: Loop) -> Status | None:
@@ -185,16 +186,26 @@ class StoppingTest(Observer):
         return Status.CONVERGED if found.residual <= verdicts.tol else Status.STALLED
 
     def _without_solution(self) -> Status | None:
-        x = self._problem.mean(self._rows)
-        return self.verdicts.without_solution(x, [self._problem.mean(self._drift), x])
+        if self.verdicts.evidence.feasible and not self._problem.kinds.may_fall:
+            return None
+        sums = self._network.sum([self._rows.sum(axis=0), self._drift[0]])
+        x, drift = sums / self._network.facts.nodes
+        return self.verdicts.without_solution(x, [drift, x])
 
-    def conclusion(self, status: Status) -> tuple[Status, Optimality]:
-        """The last word on finite iterates. A run that reached its limit gets one more probe."""
+    def conclusion(self, status: Status, x: Array) -> tuple[Status, Optimality]:
+        """The last word on finite iterates with the mean x. A run at its limit gets one more probe."""
         if status in (Status.MAX_ITER, Status.TIME_LIMIT) and self.verdicts.tol and self._anchored_at:
             status = self._without_solution() or status
         if status in (Status.INFEASIBLE, Status.UNBOUNDED):
             return status, Optimality(math.inf)
-        return status, self.optimality or self.verdicts.measure(self._method.x, thorough=False)
+        return status, self.optimality or self.verdicts.measure(self._rows, thorough=False, mean=x)
+
+    def answer(self) -> Array:
+        """The point that the verdict was on, if there is one."""
+        tested = self.optimality.x if self.optimality else None
+        return (self._problem.mean(self._rows) if tested is None else tested) * (
+            not self.verdicts.evidence.at_zero
+        )
 
     def _score(self) -> float | None:
         """Measuring is no cost of the method, so this reduction stays out of the ledger."""
@@ -205,17 +216,27 @@ class StoppingTest(Observer):
 
     def _record(self, reading: Reading, sent: Communication, seconds: float) -> object:
         motion = reading.iteration, reading.spread, reading.change / reading.span
-        return Record(*motion, sent.total_exchanges, sent.total_bytes, seconds, self._score())
+        return Record(
+            *motion,
+            sent.total_exchanges,
+            sent.total_bytes,
+            seconds,
+            self._score(),
+            sent.overall_rounds,
+            sent.overall_bytes,
+        )
 
     def state(self) -> tuple[dict[str, Any], dict[str, Array]]:
         """The figures, and the arrays with a row per node."""
         motion, found = self._motion, self.optimality
         figures = {
             "anchored_at": self._anchored_at,
+            "centre": np.asarray(self._gathering.centre).tolist(),
             "evidence": asdict(self.verdicts.evidence),
             "convergence": {"peak": motion.peak, "passes": motion.passes, "windows": motion.windows},
             "history": [asdict(record) for record in self.history],
             "optimality": found and found.residual,
+            "tested": None if found is None or found.x is None else found.x.tolist(),
         }
         dual = {} if found is None or found.dual is None else {"dual": found.dual}
         return figures, {"anchor": self._anchor, **dual}
@@ -225,13 +246,18 @@ class StoppingTest(Observer):
     ) -> Status | None:
         """Returns the earlier `verdict`, if it holds. One of format 1 has yet to pass the test."""
         self._anchored_at, self._anchor = figures["anchored_at"], rows["anchor"]
+        self._gathering.centre = np.array(figures.get("centre", 0.0))
         self._motion = replace(self._motion, **figures["convergence"])
         self.history = [Record(**record) for record in figures["history"]]
         if "evidence" in figures:
             self.verdicts.evidence = Evidence(**figures["evidence"])
             self.verdicts.evidence.at_zero &= verdict is not None
             if verdict and figures["optimality"] is not None:
-                self.optimality = Optimality(figures["optimality"], rows.get("dual"))
+                self.optimality = Optimality(
+                    figures["optimality"],
+                    rows.get("dual"),
+                    x=np.array(figures["tested"]) if figures.get("tested") else None,
+                )
             return verdict
         if verdict is Status.CONVERGED:
             with np.errstate(all="ignore"):

@@ -8,11 +8,12 @@ others, coordinate by coordinate. All are taken at x, so no bound, outlier or st
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from consensus.arrays import EPSILON, Array, norms
+from consensus.driver.stopping.newton_step import Hessian
 from consensus.methods.problem import Problem
 from consensus.problem import curvature
 from consensus.problem.composite import Composite
@@ -35,6 +36,8 @@ class Optimality:
     dual: Array | None = None
     #: The size of all subgradients of nonsmooth terms. While it changes, the run is not at rest.
     strain: float = 0.0
+    #: The point that was tested.
+    x: Array | None = None
 
 
 def _by_prox(term: Term) -> bool:
@@ -64,18 +67,19 @@ class OptimalityTest:
     def __init__(self, problem: Problem, x: Array, tol: float, size: float | None = None) -> None:
         self._problem, self._network, self.x, self._tol = problem, problem.network, x, tol
         self._size = size or float(np.linalg.norm(x))
-        everywhere, full = np.broadcast_to(x, problem.x0.shape), len(x) <= curvature.FULL_DIMENSION
+        everywhere = np.broadcast_to(x, problem.x0.shape)
+        full = 1 < len(x) <= curvature.FULL_DIMENSION and problem.kinds.coupled
         parts = [problem.g.only(lambda term: not _by_prox(term)), *([problem.h] if problem.h else [])]
         self._gradients = parts[0].gradient(everywhere)
         if problem.h is not None:
             self._gradients += problem.h.gradient(everywhere)
         groups = [(everywhere[: f.count], f) for part in parts for _, f in part.groups]
-        hessian = sum(curvature.summed_hessian(f, at, full) for at, f in groups)
-        own = [self._gradients.sum(axis=0), sum(_summands(f, at) for at, f in groups), np.ravel(hessian)]
-        totals = self._network.sum(np.concatenate(own))
-        self._slope, summands, flat = np.split(totals, [len(x), 2 * len(x)])
-        self._hessian = flat.reshape(len(x), -1) if full else flat
-        self._bends = np.maximum(np.diagonal(self._hessian) if full else flat, 0)
+        self._hessian = Hessian(self._network, groups, full)
+        rough = np.r_[sum(_summands(f, at) for at, f in groups), self._hessian.bends]
+        self._slope, totals, _ = self._network.combine(self._gradients.sum(axis=0), rough)
+        summands = totals[: len(x)]
+        self._bends = self._hessian.bends = np.maximum(totals[len(x) :], 0)
+        self._floor = self._hessian.own_floor()
         roots = np.sqrt(self._bends)
         self._noise = ROUNDING * (summands + roots * (roots @ np.abs(x) if full else roots * np.abs(x)))
         # Each coordinate's share of x, in the norm of the curvature, does not depend on its unit.
@@ -113,14 +117,14 @@ class OptimalityTest:
         if found.residual > self._tol:
             free = self._with_subgradients(rows, None, 0 * outside)
             if free.residual < found.residual and (hints or free.residual <= self._tol):
-                return Optimality(free.residual, free.dual, found.strain)
+                return replace(free, strain=found.strain)
         return found
 
     def _with_subgradients(self, rows: Array, hints: Hints | None, outside: Array) -> Optimality:
         network, terms = self._network, self._problem.g.only(_by_prox)
         wanted = np.zeros(rows.shape) if hints is None else hints.subgradients
         inner = sum(term.forces(rows[own]).sum() for own, term in terms.terms()) / math.sqrt(len(self.x))
-        pressed = network.sum(np.abs(wanted).sum(axis=0) + inner) + np.abs(outside)
+        pressed = network.combine(rough=np.abs(wanted).sum(axis=0) + inner)[1] + np.abs(outside)
         stiffness = (
             self._bends + np.maximum(pressed, FLOOR * pressed.max()) / self._sizes
         ) / network.facts.nodes
@@ -144,19 +148,24 @@ class OptimalityTest:
     def _conclude(
         self, points: Array, subgradients: Array | None, forces: Array, outside: Array
     ) -> Optimality:
+        """One reduction, and those of the Newton step."""
         network, slope, strain, dual = self._network, self._slope, 0.0, self._gradients
-        if subgradients is not None:
-            total, forces = network.sum([subgradients.sum(axis=0), forces])
-            slope, strain, dual = slope + total, float(forces.sum()), dual + subgradients
-            forces = forces + np.abs(outside)
-        resistance = (np.maximum(forces, FLOOR * forces.max()) + self._noise / self._tol) / self._sizes
-        step = _newton_step(self._hessian, resistance, slope + outside)
         offsets = points - self.x
         offsets /= self._sizes
-        apart = self._problem.largest(np.nan_to_num(norms(offsets), nan=np.inf, posinf=np.inf))
+        farthest = np.nan_to_num(norms(offsets), nan=np.inf, posinf=np.inf).max()
         del offsets
-        residual = max(apart, self.distance(step))
-        return Optimality(residual, slope / network.facts.nodes - dual, strain)
+        if subgradients is None:
+            _, (floor,), (apart,) = network.combine(rough=self._floor, maxima=farthest)
+        else:
+            own = np.r_[subgradients.sum(axis=0), forces.sum()]
+            total, rough, (apart,) = network.combine(own, np.r_[forces, self._floor], farthest)
+            slope, strain, dual = slope + total[:-1], float(total[-1]), dual + subgradients
+            forces, floor = rough[:-1] + np.abs(outside), rough[-1]
+        resistance = (np.maximum(forces, FLOOR * forces.max()) + self._noise / self._tol) / self._sizes
+        step = self._hessian.step_length(
+            slope + outside, resistance, self._sizes, floor, max(self._tol, apart)
+        )
+        return Optimality(max(float(apart), step), slope / network.facts.nodes - dual, strain, self.x)
 
 
 def _warm_from(hints: Hints | None, rows: Array, f: Composite) -> None:
@@ -186,15 +195,3 @@ def _inner_forces(f: Composite) -> Array:
 
 def _pulled_sizes(f: Composite, slopes: Array) -> Array | float:
     return 0.0 if f.rows is None else f.rows.magnitudes(slopes)
-
-
-def _newton_step(hessian: Array, resistance: Array, slope: Array) -> Array:
-    """Infinite along a coordinate where nothing resists the slope."""
-    total = resistance + (hessian if hessian.ndim == 1 else np.diagonal(hessian))
-    if not np.isfinite(total).all() or not np.isfinite(slope).all() or slope[total <= 0].any():
-        return np.full(len(slope), np.inf)
-    scales = 1 / np.sqrt(np.where(total > 0, total, 1))
-    if hessian.ndim == 1:
-        return np.asarray(slope * scales**2)
-    values, vectors = np.linalg.eigh((hessian + np.diag(resistance)) * np.outer(scales, scales))
-    return np.asarray(scales * (vectors @ (vectors.T @ (scales * slope) / np.maximum(values, EPSILON))))

@@ -13,6 +13,7 @@ from consensus.driver.stopping.certificates import feasibility, is_descent_ray
 from consensus.driver.stopping.multiplier_search import search_multipliers
 from consensus.driver.stopping.optimality import Hints, Optimality, OptimalityTest
 from consensus.errors import log
+from consensus.methods.figures import SCALE, Figure, LocalProblem, Shares, kinds, slope
 from consensus.methods.problem import Problem
 
 #: The default tolerance, by which rounding is judged when `tol` is 0.
@@ -43,6 +44,22 @@ class Evidence:
     floor: list[list[float]] = field(default_factory=list)
 
 
+def _own_accuracy(problem: LocalProblem) -> tuple[float, str]:
+    terms = (pair for part in (problem.g, problem.h) if part for pair in part.terms())
+    return max(
+        (term.accuracy(problem.x0[rows]) for rows, term in terms if term.role in ("smooth", "other")),
+        default=(0.0, ""),
+    )
+
+
+def _accuracy(problem: LocalProblem) -> Shares:
+    return Shares(maxima=_own_accuracy(problem)[0])
+
+
+def stopping_figures(tol: float) -> tuple[Figure, ...]:
+    return kinds, _accuracy, *((*SCALE, slope) if tol else ())
+
+
 class Verdicts:
     #: The status of a point that passes the test.
     solved = Status.CONVERGED
@@ -50,14 +67,9 @@ class Verdicts:
     def __init__(self, problem: Problem, tol: float, miss: Operator | None = None) -> None:
         """`miss` takes x to its offset from one more set that it must lie in."""
         self.problem, self._network, self._miss = problem, problem.network, miss
-        terms = [(rows, term) for part in (problem.g, problem.h) if part for rows, term in part.terms()]
-        limits = [term.accuracy(problem.x0[rows]) for rows, term in terms if term.role in ("smooth", "other")]
-        limit, reason = max(limits, default=(0.0, ""))
-        kinked = any(term.role == "other" or not term.smooth for _, term in terms)
-        coarsest, kinked, constrained = self._network.max(
-            [limit, kinked, any(t.constrains for _, t in terms)]
-        )
-        self.smooth, self.evidence = not kinked, Evidence(feasible=None if constrained else True)
+        (limit, reason), coarsest = _own_accuracy(problem), problem.learn(_accuracy).maxima[0]
+        self.smooth = not (problem.kinds.nonsmooth or problem.kinds.by_prox)
+        self.evidence = Evidence(feasible=None if problem.kinds.constrains else True)
         self.tol = float(max(tol, coarsest)) if tol else 0.0
         if self.tol > tol:
             first = -problem.largest(-self._network.nodes[0] if limit == coarsest else -math.inf)
@@ -79,9 +91,9 @@ class Verdicts:
         zero = np.zeros(rows.shape)
         return self.test_at(zero[0], size or NO_SIZE).measure(zero, self.hints(rows), self.smooth)
 
-    def measure(self, rows: Array, *, thorough: bool) -> Optimality:
+    def measure(self, rows: Array, *, thorough: bool, mean: Array | None = None) -> Optimality:
         """At the mean of the rows. If `thorough`, multipliers that fail are sought elsewhere."""
-        test, hints = self.test_at(self.problem.mean(rows)), self.hints(rows)
+        test, hints = self.test_at(self.problem.mean(rows) if mean is None else mean), self.hints(rows)
         found = test.measure(rows, hints, self.smooth)
         schedule = self._network.conditions.schedule.facts
         may_ask = not (schedule.changes or schedule.one_way)  # the search uses every edge both ways

@@ -8,6 +8,7 @@ import numpy as np
 
 from consensus.arrays import Array
 from consensus.network.base import Network
+from consensus.network.graph import IN
 
 #: On graphs that need more, rows spread only part of the way, and set-up stays short.
 MOST_ROUNDS = 300
@@ -21,14 +22,36 @@ class Blending:
     def __init__(self, network: Network) -> None:
         self._network = network
 
-    def from_informed(self, rows: Array, informed: Array) -> Array:
-        """The weighted sum of the rows of a node's informed neighbours, then the sum of their weights."""
-        network = self._network
-        return network.neighbour_sum(network.exchange(np.column_stack([rows, informed]) * informed[:, None]))
+    def passed_on(self, rows: Array, informed: Array, hops: int) -> Array:
+        """A node that is not informed takes the mean of the first neighbours that are, and passes it on."""
+        news = informed
+        for _ in range(self._swaps(hops, certain=True)):
+            known = self._from_informed(rows, informed, news)
+            news = ~informed & (known[:, -1] > 0)
+            rows[news], informed = known[news, :-1] / known[news, -1:], informed | news
+        return rows
+
+    def _swaps(self, hops: int, certain: bool = False) -> int:
+        """In which news crosses that many edges."""
+        return hops
+
+    def _from_informed(self, rows: Array, informed: Array, news: Array) -> Array:
+        """The weighted sum of the rows that a node hears, then the sum of their weights.
+
+        A row is sent once, when it is news. A message's first byte says whether one follows.
+        """
+        links, graph = self._network.links, self._network.graph
+        own, heard = news[graph.tails, None].astype(np.uint8), np.zeros((len(graph.tails), rows.shape[1] + 1))
+        for arrives in links.attempts():
+            theirs = links.carry(own)
+            body = links.carry(rows[graph.tails], np.hstack([own, theirs]).astype(int) * rows[0].nbytes)
+            if (came := arrives[:, IN] & (theirs[:, 0] > 0)).any():
+                heard[came] = np.hstack([body, theirs])[came]
+        return graph.sum_edges(graph.weights * heard)
 
     def blended(self, rows: Array, rounds: int) -> Array:
         """Each round replaces a node's row, in place, by a mean over itself and its neighbours."""
-        for _ in range(rounds):
+        for _ in range(self._swaps(rounds)):
             change = self._laplacian(rows)
             change *= SHARE / self._network.graph.degrees
             rows -= change

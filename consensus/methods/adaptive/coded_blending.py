@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from math import ceil
+from math import ceil, sqrt
 
 import numpy as np
 
@@ -12,6 +12,12 @@ from consensus.methods.adaptive.factors import FactorCode, factor, squared
 from consensus.methods.adaptive.metric import pack, unpack
 from consensus.network.base import Network
 from consensus.network.graph import IN, OUT
+
+#: Nodes without data get this many deviations more than the mean rounds to hear of some. Blending and
+#: spreading reach the rare one that has not.
+SPARE_DEVIATIONS = 3
+#: The chance that some edge starts without the curvature of either end, and that an edge misses a refresh.
+UNMEASURED, STALE = 1e-4, 0.02
 
 
 class CodedBlending(Blending):
@@ -27,6 +33,7 @@ class CodedBlending(Blending):
         #: A wait after each round could meet the same few edges of a schedule every time. So under delay a
         #: row is offered until each edge has had its turn, and the wait comes after that.
         self._sweep = ceil(self._links.schedule.facts.lull) if self._links.faults.delay else 1
+        self._has_shared = False
         self._width = pack(unit[None]).shape[1]
 
     def _encoded(self, rows: Array) -> tuple[FactorCode, Array, Array]:
@@ -59,7 +66,7 @@ class CodedBlending(Blending):
         by_edge[edges] = rows
         return self._network.sum_edges(self._network.weights * by_edge)
 
-    def from_informed(self, rows: Array, informed: Array) -> Array:
+    def _from_informed(self, rows: Array, informed: Array, news: Array) -> Array:
         edges, heard = self._swap(rows * informed[:, None])
         return self._summed(edges, np.column_stack([heard, heard.any(axis=1)]))
 
@@ -67,17 +74,32 @@ class CodedBlending(Blending):
         edges, heard = self._swap(rows)
         return self._summed(edges, rows[self._network.tails[edges]] - heard)
 
-    def blended(self, rows: Array, rounds: int) -> Array:
+    def _swaps(self, hops: int, certain: bool = False) -> int:
         """A lost row is not sent again, as the next round's is better. There are more rounds instead."""
-        return super().blended(rows, round(rounds / min(1, self._sweep * self._network.conditions.delivery)))
+        delivery = min(1, self._sweep * self._network.conditions.delivery)
+        spare = SPARE_DEVIATIONS * sqrt(hops * (1 - delivery)) * certain
+        return round((hops + spare) / delivery)
 
     def spread(self, rows: Array) -> Array:
         """Plain means, since Chebyshev's pass through matrices that have no factor."""
         return self.blended(rows.copy(), self._spreading()[1])
 
     def share(self, packed: Array) -> Array:
-        """Send until every neighbour has heard. Returns the sum of each edge's two curvatures, as rounded."""
-        message = self._encoded(packed)
-        for arrives in self._links.attempts():
+        """The sum of each edge's two curvatures, as rounded. Its ends agree on it, whatever was lost.
+
+        So nobody has to learn whether all have arrived. One that has not is replaced by the other, and if
+        neither has, the last two stand. A function's rounds cannot be foreseen, so there all must arrive.
+        """
+        links, message, came = self._links, self._encoded(packed), np.zeros((len(self.told), 2), bool)
+        miss = STALE if self._has_shared else UNMEASURED / max(1, self._network.facts.edges)
+        # The two directions of an edge are lost apart, but wait for their turn together.
+        apart = links.schedule.facts.period is not None and not self._has_shared
+        for arrives in links.attempts(
+            None if links.schedule.facts.foreseen else links.enough_rounds(sqrt(miss) if apart else miss)
+        ):
             self._carry(arrives, *message)
-        return np.asarray(squared(self.told) + squared(self.heard))
+            came |= arrives
+        told, heard, self._has_shared = self.told.copy(), self.heard.copy(), True
+        only_out, only_in = came[:, OUT] & ~came[:, IN], came[:, IN] & ~came[:, OUT]
+        told[only_in], heard[only_out] = heard[only_in], told[only_out]
+        return np.asarray(squared(told) + squared(heard))

@@ -1,6 +1,6 @@
 """Which metric the data call for, from the spectrum of the nodes' summed curvature on a unit diagonal.
 
-Each product with that matrix is one reduction.
+Each product with that matrix is one reduction, so there are few: two with a block of directions.
 """
 
 from __future__ import annotations
@@ -8,7 +8,8 @@ from __future__ import annotations
 import numpy as np
 
 from consensus.arrays import Array
-from consensus.methods.problem import MetricKind, Problem
+from consensus.methods.figures import MetricKind
+from consensus.methods.problem import Problem
 from consensus.problem import curvature
 from consensus.problem.low_rank import Frame
 from consensus.problem.row_loss import RowData
@@ -25,18 +26,19 @@ FIRST_BLOCK, SPARE = 32, 4
 PROMINENCE = 4.0
 #: Rounds grow about as the root of the condition number that the metric leaves. Past this, full is better.
 LEFT_CONDITION = 40.0
-POWER_STEPS = 2
-#: On a unit diagonal, an eigenvalue below this is the rounding of the products.
-NOISE = 1e-9
+#: Lanczos steps that tell whether that condition number is passed: about 2.5 times its root.
+LANCZOS_STEPS = 16
+#: An eigenvalue below this share of the largest is the rounding of the products, which travel in 2 bytes.
+NOISE = 1e-4
 
 
 class Spectrum:
     def __init__(self, problem: Problem, x: Array) -> None:
         self._network, self._dim = problem.network, problem.g.dim
         self._groups = [(f, curvature.row_weights(f, x[rows])) for rows, f in problem.whole.groups]
-        total = self._network.sum(
-            problem.whole.each(lambda f, at: curvature.metric(f, at, "diagonal"), x).sum(axis=0)
-        )
+        own = problem.whole.each(lambda f, at: curvature.metric(f, at, "diagonal"), x).sum(axis=0)
+        numbers = sum(t.matrix.size for f, _ in self._groups for t in f.terms if isinstance(t, RowData))
+        (self._data,), total, _ = self._network.combine([numbers], own)
         self._seen = int((total > 0).sum())
         self._roots = np.sqrt(total)[:, None]
         self._scales = np.divide(1, self._roots, out=np.zeros(self._roots.shape), where=self._roots > 0)
@@ -45,15 +47,12 @@ class Spectrum:
         own = sum(
             curvature.summed_times_matrix(f, weights, self._scales * columns) for f, weights in self._groups
         )
-        return np.asarray(self._scales * self._network.sum(own))
+        return np.asarray(self._network.sum_columns(self._scales * own))
 
     def choice(self, may_be_full: bool) -> tuple[MetricKind, Frame]:
         dim = self._dim
         may_be_full &= dim <= FULL_SIDE and self._network.facts.nodes * dim**2 <= FULL_NUMBERS
-        data = self._network.sum(
-            [sum(t.matrix.size for f, _ in self._groups for t in f.terms if isinstance(t, RowData))]
-        )
-        most = max(1, min(MOST_RANK, int(np.clip(data[0], *FRAME_NUMBERS)) // dim, self._seen))
+        most = max(1, min(MOST_RANK, int(np.clip(self._data, *FRAME_NUMBERS)) // dim, self._seen))
         most = min(most, dim // 8) if may_be_full else most  # with more, full is as cheap and better
         vectors, largest, mean = self._leading(most)
         crowded = vectors.shape[1] > most - SPARE
@@ -70,17 +69,17 @@ class Spectrum:
         stream, block, width = np.random.default_rng(0), np.zeros((self._dim, 0)), min(FIRST_BLOCK, most)
         while True:
             image = np.hstack([block, stream.standard_normal((self._dim, width - block.shape[1]))])
-            for _ in range(POWER_STEPS + 1):
-                block = np.linalg.qr(image)[0]
-                image = self._times(block)
-            values, rotation = np.linalg.eigh(np.nan_to_num(block.T @ image))
-            values, block = values[::-1], block @ rotation[:, ::-1]
+            image = self._times(np.linalg.qr(image)[0])
+            image = self._times(np.linalg.svd(np.nan_to_num(image), full_matrices=False)[0])
+            block, values, _ = np.linalg.svd(np.nan_to_num(image), full_matrices=False)
             # The mean of the eigenvalues from each one on follows from the trace.
             means = (self._seen - np.r_[0, values.cumsum()]) / np.maximum(
                 self._seen - np.arange(width + 1), 1
             )
             prominent = (
-                (values > PROMINENCE * means[1:]) & (np.arange(width) < self._seen - 1) & (values > NOISE)
+                (values > PROMINENCE * means[1:])
+                & (np.arange(width) < self._seen - 1)
+                & (values > NOISE * values[0])
             )
             rank = int(np.flatnonzero(prominent).max(initial=-1)) + 1
             if rank <= width - SPARE or width == most:
@@ -96,5 +95,10 @@ class Spectrum:
             return np.asarray(image - vectors @ (vectors.T @ image) + mean * (v - rest))
 
         return float(
-            ritz_values(product, np.random.default_rng(1).standard_normal(self._dim), centred=False)[0]
+            ritz_values(
+                product,
+                np.random.default_rng(1).standard_normal(self._dim),
+                centred=False,
+                steps=LANCZOS_STEPS,
+            )[0]
         )

@@ -12,12 +12,14 @@ import numpy as np
 
 from consensus.arrays import Array, dots
 from consensus.methods.adaptive.edge_factors import EdgeFactors
+from consensus.methods.adaptive.estimate import data_kinds
 from consensus.methods.adaptive.metric import pack
 from consensus.methods.adaptive.multipliers import EdgeMultipliers
 from consensus.methods.adaptive.preconditioned import KINKED_RELAXATION, RELAXATION
-from consensus.methods.adaptive.prox_terms import ProxTerms
+from consensus.methods.adaptive.prox_terms import ProxTerms, most_prox_terms
 from consensus.methods.adaptive.restarts import Restarts
 from consensus.methods.base import Method
+from consensus.methods.figures import GUESSES, Figure
 
 #: α where edges take turns in a fixed order. There an edge reads what the one before it wrote, and that can
 #: feed a fast mode: under matchings, 0.9 diverges on a star of 32, and elsewhere it gains nothing on average.
@@ -41,6 +43,9 @@ class Edgewise(Method):
     def choose_steps(self, tau: float | None, lam: float | None) -> tuple[float, float]:
         """tau only rescales the metric, and any positive value converges."""
         return tau or 1.0, 1.0
+
+    def _figures(self, tau: float | None) -> tuple[Figure, ...]:
+        return *GUESSES, data_kinds, most_prox_terms
 
     def start(self) -> None:
         links = self._links = self.network.links

@@ -11,7 +11,8 @@ from consensus.arrays import Array, chunks, diagonal, plus
 from consensus.methods.adaptive.blending import Blending
 from consensus.methods.adaptive.directions import Spectrum
 from consensus.methods.adaptive.metric import pack, unpack
-from consensus.methods.problem import MetricKind, Problem
+from consensus.methods.figures import LocalProblem, MetricKind, Shares
+from consensus.methods.problem import Problem
 from consensus.problem import curvature
 from consensus.problem.composite import Composite
 from consensus.problem.low_rank import Frame
@@ -30,8 +31,6 @@ SLOW_FRONT = 3
 #: The edges between patches would be too soft to pass on their pull, so this share is spread over the graph.
 #: From 0.1 to 0.6, the benchmark's rounds differ by 1%.
 SPREAD = 0.25
-#: Curvature that has not come in this many times the longest path's rounds is cut off by the schedule.
-PATIENCE = 20
 
 
 def _has_data(f: Composite) -> bool:
@@ -68,13 +67,27 @@ def _rows_held(f: Composite) -> Array:
     return np.minimum(f.loss.counts, 4.0 * f.dim)
 
 
+def _shows_curvature(f: Composite) -> Array:
+    """A term that is known by its gradient is taken to, since it would be dear to find out."""
+    found = np.full(f.count, bool(f.curved)) | (f.square is not None and diagonal(f.square).any(axis=1))
+    return np.asarray(found | (f.loss is not None and not f.loss.constrains and f.loss.counts > 0))
+
+
+def data_kinds(problem: LocalProblem) -> Shares:
+    """Five flags; the rows held; the nodes without curvature, and those without a force either."""
+    whole, tests = problem.whole, (_is_uneven, _is_coupled, _moves, _is_rough, _is_opaque)
+    rows, flat = whole.each(_rows_held), whole.each(_shows_curvature) == 0
+    lacking = flat | (rows == 0), (flat & (problem.forces == 0)) | (rows == 0)
+    return Shares([*map(whole.any, tests), rows.sum(), *map(np.sum, lacking)])
+
+
 class CurvatureEstimate:
     def __init__(self, problem: Problem) -> None:
         self._problem, self._network, whole = problem, problem.network, problem.whole
-        flags = [whole.any(test) for test in (_is_uneven, _is_coupled, _moves, _is_rough, _is_opaque)]
         rows, facts = whole.each(_rows_held), self._network.graph.facts
-        *found, held = self._network.sum([*flags, rows.sum()])
-        uneven, coupled, self.moves, self.is_guess, opaque = map(bool, found)
+        *flags, held, flat, bare = problem.learn(data_kinds).sums
+        uneven, coupled, self.moves, self.is_guess, opaque = map(bool, flags)
+        self._lacking = int(bare if problem.length else flat)
         large = whole.dim > curvature.FULL_DIMENSION
         default: MetricKind = (
             "full" if coupled and not large else "diagonal" if coupled or uneven else "scalar"
@@ -107,16 +120,9 @@ class CurvatureEstimate:
     def first(self, x: Array) -> Array:
         """H at the start. Nodes without data take their neighbours' H, however far it has to travel."""
         network, own = self._network, pack(self._own(x))
-        informed = own.any(axis=1) & ~self._empty
-        some, lacking = network.max([informed.any(), not informed.all()])
-        for _ in range(ceil(PATIENCE * network.facts.nodes * network.conditions.hop_time) if some else 0):
-            if not lacking:
-                break
-            known = self.blending.from_informed(own, informed)
-            reached = ~informed & (known[:, -1] > 0)
-            own[reached] = known[reached, :-1] / known[reached, -1:]
-            informed |= reached
-            lacking = network.max([not informed.all()])[0]
+        if 0 < self._lacking < network.facts.nodes:
+            hops = min(self._lacking, network.facts.reach)
+            own = self.blending.passed_on(own, own.any(axis=1) & ~self._empty, hops)
         self._empty = self._empty | ~own.any(axis=1)
         own = self.blending.blended(own, 2 * self._rounds // 3)
         ceiling = FRONT * network.conditions.hop_time**SLOW_FRONT * own

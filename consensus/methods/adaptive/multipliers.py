@@ -47,8 +47,8 @@ class EdgeMultipliers:
         self.held = self.newest = self._used(self._whitened(problem.x0))
         self.encoded = self._suits_codec()
         self.copy = np.zeros((len(factors), self.held.shape[1] * self.encoded))
-        if self.encoded and problem.largest(np.abs(problem.x0)):
-            self.copy = self._links.deliver(self.held)
+        if self.encoded:
+            self.copy = self.held.copy() if problem.starts_alike else self._links.deliver(self.held)
         self.damping = Damping(self._network, alpha)
 
     def _suits_codec(self) -> bool:

@@ -12,11 +12,12 @@ from __future__ import annotations
 
 import numpy as np
 
-from consensus.methods.adaptive.estimate import CurvatureEstimate
-from consensus.methods.adaptive.prox_terms import ProxTerms
+from consensus.methods.adaptive.estimate import CurvatureEstimate, data_kinds
+from consensus.methods.adaptive.prox_terms import ProxTerms, most_prox_terms
 from consensus.methods.adaptive.refresh import NodeMetric
 from consensus.methods.adaptive.restarts import Restarts
 from consensus.methods.base import Method
+from consensus.methods.figures import GUESSES, Figure
 from consensus.methods.needs import PLAIN_GRAPH
 
 #: ρ. Slow modes gain in proportion to it, and the fastest decay only at the rate |1 − ρ|.
@@ -39,6 +40,9 @@ class Preconditioned(Method):
     def choose_steps(self, tau: float | None, lam: float | None) -> tuple[float, float]:
         """tau only rescales the metric, and any positive value converges."""
         return tau or 1.0, 1.0
+
+    def _figures(self, tau: float | None) -> tuple[Figure, ...]:
+        return *GUESSES, data_kinds, most_prox_terms
 
     def start(self) -> None:
         self.z, self.w = self.x.copy(), np.zeros(self.x.shape)

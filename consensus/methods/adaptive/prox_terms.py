@@ -16,6 +16,7 @@ from typing import ClassVar
 import numpy as np
 
 from consensus.arrays import EPSILON, Array, norms
+from consensus.methods.figures import LocalProblem, Shares
 from consensus.methods.problem import Problem
 from consensus.problem.composite import Composite
 from consensus.problem.low_rank import Metric, added, applied
@@ -34,6 +35,20 @@ LOWEST, HIGHEST = 0.1, 100.0
 MOST_CHANGE = 10.0
 
 
+def _apart(f: Composite, scalar: bool) -> list[Term]:
+    """In a scalar metric, all but a lone term. In any other, polyhedral sets do better as rows."""
+    if not scalar:
+        return f.in_any_metric().others
+    return [] if f.closed_form else [term for term in f.terms if term.role == "other"]
+
+
+def most_prox_terms(problem: LocalProblem) -> Shares:
+    """At any node: in a metric that is not scalar, and in one that is."""
+    return Shares(
+        maxima=[max(len(_apart(f, scalar)) for _, f in problem.whole.groups) for scalar in (False, True)]
+    )
+
+
 class ProxTerms:
     _saved: ClassVar[Saved] = {
         "prox forces": ("node", "forces"),
@@ -45,7 +60,7 @@ class ProxTerms:
     def __init__(self, problem: Problem, curvature: Array, scalar: bool) -> None:
         self._whole = problem.whole
         self._scalar = scalar
-        most = int(problem.largest(max(len(self._apart(f)) for _, f in self._whole.groups)))
+        most = int(problem.learn(most_prox_terms).maxima[int(scalar)])
         self.forces = np.zeros((len(curvature), most, self._whole.dim))
         self.force_anchors, self.anchor = (
             self.forces.copy(),
@@ -54,12 +69,6 @@ class ProxTerms:
         self.stiffness = np.zeros((len(curvature), most))
         if most:
             self.stiffness += FIRST * np.exp(np.log(_eigenvalues(curvature)).mean(axis=1, keepdims=True))
-
-    def _apart(self, f: Composite) -> list[Term]:
-        """In a scalar metric, all but a lone term. In any other, polyhedral sets do better as rows."""
-        if not self._scalar:
-            return f.in_any_metric().others
-        return [] if f.closed_form else [term for term in f.terms if term.role == "other"]
 
     def rebalance(self, x: Array, proximal: Array) -> None:
         """Move each c towards the ratio of its force's motion to that of x."""
@@ -91,7 +100,7 @@ class ProxTerms:
         )
 
     def _solver(self, rows: Array, f: Composite, proximal: Metric, relaxation: float, near: Near) -> Solver:
-        terms = self._apart(f)
+        terms = _apart(f, self._scalar)
         if not terms:
             return solvers.recording_solver(f, proximal, near)
         c = self.stiffness[rows, : len(terms)].T[:, :, None]

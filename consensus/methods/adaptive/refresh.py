@@ -12,7 +12,8 @@ from consensus.methods.adaptive.balancing import Balancing
 from consensus.methods.adaptive.estimate import CurvatureEstimate
 from consensus.methods.adaptive.metric import EdgeMetric, edge_factor, pack
 from consensus.methods.adaptive.prox_terms import ProxTerms
-from consensus.methods.problem import MetricKind, Problem
+from consensus.methods.figures import MetricKind
+from consensus.methods.problem import Problem
 from consensus.problem.low_rank import Frame
 from consensus.problem.solvers.descent import Solver
 from consensus.problem.solvers.stepping import Near

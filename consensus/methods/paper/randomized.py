@@ -15,11 +15,16 @@ from __future__ import annotations
 import numpy as np
 
 from consensus.methods.base import Method
+from consensus.methods.figures import Figure, LocalProblem, Shares
 from consensus.methods.needs import PLAIN_GRAPH
 from consensus.methods.paper.steps import SAFETY, balanced_tau
 
 #: Wake-ups are drawn this many at a time, since seeding a stream costs as much as a few steps.
 DRAWS = 4096
+
+
+def _top_degree(problem: LocalProblem) -> Shares:
+    return Shares(maxima=problem.network.degrees.max())
 
 
 class Randomized(Method):
@@ -31,7 +36,7 @@ class Randomized(Method):
 
     def choose_steps(self, tau: float | None, lam: float | None) -> tuple[float, float]:
         facts = self.network.facts
-        degree = self._top_degree = self.problem.largest(self.network.degrees) or 1.0
+        degree = self._top_degree = float(self.problem.learn(_top_degree).maxima[0]) or 1.0
         if lam is not None and lam * degree >= 1:
             raise self.problem.refusal(
                 f"lam = {lam:g} breaks the step condition lam * (largest degree) < 1. "
@@ -40,9 +45,11 @@ class Randomized(Method):
         tau = tau or facts.nodes * balanced_tau(self.problem, power=1) * (facts.norm or 1) / degree
         return tau, lam or SAFETY / degree
 
+    def _figures(self, tau: float | None) -> tuple[Figure, ...]:
+        return _top_degree, *super()._figures(tau)
+
     def start(self) -> None:
         network, degrees = self.network, self.network.degrees[:, 0]
-        network.all_degrees  # noqa: B018  (its reduction belongs to set-up)
         self.v = self.lam / self.tau * network.laplacian(self.x)
         self.base = self.v.copy()
         steps = self.tau * self._top_degree / np.where(degrees > 0, degrees, 1) / network.facts.nodes

@@ -13,6 +13,7 @@ from math import sqrt
 import numpy as np
 
 from consensus.methods.base import Method
+from consensus.methods.figures import Figure, g_lipschitz, h_lipschitz
 from consensus.methods.needs import PLAIN_GRAPH
 
 
@@ -27,6 +28,9 @@ class Apapc(Method):
         facts, beta = self.network.facts, self.smooth.lipschitz
         t = min(1, max(1, facts.crossing_time) * sqrt(self.problem.modulus / beta) / 2)
         return tau or 1 / (4 * t * beta), lam or 1 / (facts.norm or 1)
+
+    def _figures(self, tau: float | None) -> tuple[Figure, ...]:
+        return g_lipschitz, h_lipschitz
 
     def start(self) -> None:
         self._t = min(1, 1 / (4 * self.tau * self.smooth.lipschitz))

@@ -7,6 +7,7 @@ from typing import ClassVar
 
 from consensus.arrays import Array
 from consensus.methods.base import Method
+from consensus.methods.figures import Figure, g_lipschitz, h_lipschitz, kinds
 from consensus.methods.needs import Need
 from consensus.methods.paper.steps import balanced_tau
 from consensus.topology.weights import mixes_as_it_is
@@ -33,9 +34,12 @@ class MixingMethod(Method):
         if tau is None:
             beta = self.smooth.lipschitz
             tau = self.safe_step(1 - lam * norm) / beta if beta else math.inf
-            if problem.largest(self.nonsmooth.any(lambda f: f.loss or f.others)) or not beta:
+            if problem.kinds.kinked_rows or problem.kinds.by_prox or not beta:
                 tau = min(tau, balanced_tau(problem, power=1))
         return tau, lam
+
+    def _figures(self, tau: float | None) -> tuple[Figure, ...]:
+        return () if tau else (kinds, g_lipschitz, h_lipschitz)
 
     def default_lam(self) -> float:
         facts = self.network.facts

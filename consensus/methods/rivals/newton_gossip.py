@@ -14,6 +14,7 @@ from consensus.arrays import Array, times
 from consensus.methods.adaptive.blending import chebyshev_round
 from consensus.methods.adaptive.metric import pack, unpack
 from consensus.methods.base import Method
+from consensus.methods.figures import Figure
 from consensus.methods.needs import PLAIN_GRAPH
 from consensus.problem import curvature
 from consensus.problem.solvers.systems import inverses
@@ -35,13 +36,16 @@ class NewtonGossip(Method):
     def choose_steps(self, tau: float | None, lam: float | None) -> tuple[float, float]:
         if (tau or 1) > 1:
             raise self.problem.refusal("newton-gossip's tau is a share: take at most 1")
-        if self.problem.largest(self.problem.whole.any(lambda f: f.others)):
+        if self.problem.kinds.by_prox:
             raise self.problem.refusal("newton-gossip needs Hessians: give each term a gradient, and no prox")
         if self.rounds is None:
             self.rounds = max(1, ceil(CROSSINGS * self.network.facts.crossing_time))
         if not isinstance(self.rounds, int) or self.rounds < 1:
             raise self.problem.refusal(f"rounds must be a whole number of at least 1, not {self.rounds}")
         return tau or 1.0, 1.0
+
+    def _figures(self, tau: float | None) -> tuple[Figure, ...]:
+        return ()
 
     def _measured(self) -> Array:
         hessians = self.problem.whole.each(lambda f, x: curvature.hessians(f, x, full=True), self.x)

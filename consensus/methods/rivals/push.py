@@ -13,6 +13,7 @@ import numpy as np
 
 from consensus.arrays import Array
 from consensus.methods.base import Method
+from consensus.methods.figures import Figure, g_lipschitz, h_lipschitz, kinds, start
 from consensus.methods.paper.steps import balanced_tau
 from consensus.network.arcs import Arcs
 from consensus.topology.mixing import Pushing
@@ -45,7 +46,7 @@ class PushMethod(Method):
             raise problem.refusal(f"{self.name} needs a codec that keeps the size of a row: take another")
         # Copies lag behind by about 1/share rounds, and mixing any faster would feed on the codec's error.
         self._pace = share * max(1 / LAG_MARGIN, 1 - LAG_MARGIN * sqrt(max(0.0, 1 - share)))
-        figures = self._figures = self.network.facts.pushing or Pushing(1.0, 1.0, 1.0)
+        figures = self._pushing = self.network.facts.pushing or Pushing(1.0, 1.0, 1.0)
         if tau is None:
             step = CAUTION * figures.step * self._pace / links.faults.hop_time**2
             if self._divides_by_mass():  # a light node steps by τ/v
@@ -56,13 +57,16 @@ class PushMethod(Method):
             tau = step / beta if beta else step * balanced_tau(problem, power=1)
         return tau, 1.0
 
+    def _figures(self, tau: float | None) -> tuple[Figure, ...]:
+        return kinds, start, *(() if tau else (g_lipschitz, h_lipschitz))
+
     def _divides_by_mass(self) -> bool:
         return True
 
     def start(self) -> None:
         self.mass = np.ones((len(self.x), self._divides_by_mass() * 1))
         # τy is smaller than x's error by about the step, and the two share a codec's scale.
-        self._units = np.repeat([1.0, self._figures.step * self._pace], self.g.dim)
+        self._units = np.repeat([1.0, self._pushing.step * self._pace], self.g.dim)
         self._arcs = Arcs(self.network.links, self._divides_by_mass(), self._pace, self._units)
         self.tracked = self.slope = self.tau * self.smooth.gradient(self.x)
 
@@ -72,9 +76,9 @@ class PushMethod(Method):
         aim = x - self.tracked / self.mass
         aim = aim if self.problem.is_smooth else self.nonsmooth.prox(aim, self.tau)
         # A node that hears nothing loses its mass, and τ/v would grow without bound.
-        light = self.mass < self._figures.least / 2
+        light = self.mass < self._pushing.least / 2
         return (
-            np.where(light, x + 2 * self.mass / self._figures.least * (aim - x), aim) if light.any() else aim
+            np.where(light, x + 2 * self.mass / self._pushing.least * (aim - x), aim) if light.any() else aim
         )
 
     def resumed(self) -> None:
@@ -111,7 +115,7 @@ class PushPull(PushMethod):
     def start(self) -> None:
         super().start()
         self.pulled = self.x
-        if self.problem.largest(np.abs(self.x)):
+        if not self.problem.starts_alike:
             both = np.hstack([self.x, np.zeros(self.x.shape), 0 * self.mass])
             self.pulled = self._arcs.mix(both, pulled=self.g.dim)[:, : self.g.dim]
 

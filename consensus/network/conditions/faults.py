@@ -61,11 +61,11 @@ class Faults:
         if self.loss:
             fate = Fate(fate.sent, fate.arrives & (draws.by_edge(LOSS, round_) >= self.loss))
         if self.burst:
-            memory["burst"] = self._in_burst(draws.by_edge(BURST, round_), memory.get("burst"))
+            memory["burst"] = self.in_burst(draws.by_edge(BURST, round_), memory.get("burst"))
             fate = Fate(fate.sent, fate.arrives & ~memory["burst"])
         return fate
 
-    def _in_burst(self, chances: Array, before: Array | None) -> Array:
+    def in_burst(self, chances: Array, before: Array | None) -> Array:
         """Gilbert and Elliott's chain of a good and a bad state, started in its steady state."""
         share, length = self.burst, self.length
         if before is None:

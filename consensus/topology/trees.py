@@ -1,0 +1,69 @@
+"""The shallowest spanning tree, up and down which a global reduction would travel."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from consensus.arrays import Array, Sparse
+from consensus.topology.distances import hops_from
+from consensus.topology.graph import Graph
+from consensus.topology.partition import Block
+
+#: Edge visits that the search for the centre may cost. Past them, the best root so far stands.
+VISITS = 3e7
+
+
+class Branches(NamedTuple):
+    """For each node: the next one towards the root, and the hops to the root."""
+
+    parents: Array
+    depths: Array
+
+
+class Tree(NamedTuple):
+    """Sums go `up` to the root, and the result comes `down`. On one-way edges these are two trees."""
+
+    up: Branches
+    down: Branches
+
+    @property
+    def hops(self) -> int:
+        return int(self.up.depths.max() + self.down.depths.max())
+
+    def uses(self, block: Block) -> Array:
+        """The messages that a reduction sends along each edge out of the block's nodes."""
+        tails, heads = (
+            np.repeat(block.nodes, np.diff(block.starts)),
+            np.r_[block.nodes, block.halo][block.columns],
+        )
+        return np.asarray(
+            (self.up.parents[tails] == heads).astype(np.int8) + (self.down.parents[heads] == tails)
+        )
+
+
+def shallowest(graph: Graph) -> Tree:
+    """Each search from a node bounds every other's depth from below, and the least bound is tried next."""
+    forward = graph.directed()
+    backward = forward if graph.arcs is None else forward.T.tocsr()
+    least, root = np.zeros((2, graph.nodes), np.int32), int(graph.degrees.argmax())
+    best = 2 * graph.nodes, root
+    for search in range(max(5, int(VISITS / (10 * graph.nodes + 2 * graph.edges + 10_000)))):
+        away = hops_from(forward, root)
+        towards = away if backward is forward else hops_from(backward, root)
+        best = min(best, (int(away.max() + towards.max()), root))
+        np.maximum(least[0], np.maximum(towards, away.max() - away), out=least[0])
+        np.maximum(least[1], np.maximum(away, towards.max() - towards), out=least[1])
+        bounds = least.sum(axis=0)
+        if bounds.min() >= best[0]:
+            break
+        root = int(away.argmax() if search % 2 == 0 and search < 4 else bounds.argmin())  # the rim tells most
+    down = _branches(forward, best[1])
+    return Tree(down if backward is forward else _branches(backward, best[1]), down)
+
+
+def _branches(adjacency: Sparse, root: int) -> Branches:
+    from scipy.sparse.csgraph import breadth_first_order
+
+    return Branches(breadth_first_order(adjacency, root)[1], hops_from(adjacency, root))
