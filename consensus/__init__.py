@@ -1,7 +1,7 @@
 """Decentralized convex optimization on MPI, with one neighbour exchange per iteration."""
 
 from consensus.mpi import startup as _early  # noqa: F401  # isort: skip
-from consensus import functions
+from consensus import couplings, functions
 from consensus.checking.checks import check_method
 from consensus.driver.result import Result, Status
 from consensus.driver.solve import solve
@@ -26,6 +26,7 @@ __all__ = [
     "__version__",
     "check_method",
     "compare",
+    "couplings",
     "functions",
     "load_model",
     "solve",

@@ -50,6 +50,9 @@ class _Threads:
     def gather(self, value: T) -> list[T]:
         return self.allgather(value)
 
+    def allreduce(self, values: Array) -> Array:
+        return np.asarray(np.sum(self.allgather(values), axis=0))
+
     def bcast(self, value: T) -> T:
         return self.allgather(value)[0]
 

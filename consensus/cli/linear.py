@@ -19,7 +19,7 @@ from consensus.formats.text import Source
 from consensus.functions import L1, Box, Function, Linear, SquaredL2
 from consensus.linear import LinearResult, solve_linear
 from consensus.linear.verdict import LinearRecord
-from consensus.mpi.team import join
+from consensus.mpi.team import Team, join
 from consensus.options import rows
 
 INFINITE = 1e308
@@ -64,21 +64,27 @@ def _objective(arguments: Namespace, columns: int) -> Function:
 
 def main(arguments: Namespace) -> int:
     with join() as team:
-        return team.from_leader(lambda: _solve(arguments))
+        arguments.blocks = arguments.blocks or arguments.ranks
+        if arguments.blocks is None:
+            return team.from_leader(lambda: _report(arguments, _solve(arguments, team)))
+        result = _solve(arguments, team)
+        return team.from_leader(lambda: _report(arguments, result))
 
 
-def _run(arguments: Namespace, g: Function, A: Matrix, b: Array) -> LinearResult:
+def _run(arguments: Namespace, team: Team, g: Function, A: Matrix, b: Array) -> LinearResult:
     options = {name: getattr(arguments, name) for name, row in rows(Options, "linear").items() if row.flag}
-    return solve_linear(g, A, b, None, arguments.method, form=arguments.form, **options)
+    return solve_linear(
+        g, A, b, None, arguments.method, form=arguments.form, blocks=arguments.blocks, comm=team, **options
+    )
 
 
-def _run_program(arguments: Namespace, source: Source) -> LinearResult:
+def _run_program(arguments: Namespace, team: Team, source: Source) -> LinearResult:
     for flag in ("rhs", "l1", "l2", "cost", "lower", "upper"):
         if getattr(arguments, flag) is not None:
             raise InputError(f"{source} holds a whole program: leave --{flag} out")
     program = read_program(source)
     result, count = (
-        _run(arguments, Linear(program.cost) + Box(program.lower, program.upper), program.A, program.b),
+        _run(arguments, team, Linear(program.cost) + Box(program.lower, program.upper), program.A, program.b),
         len(program.names),
     )
     return replace(
@@ -90,21 +96,24 @@ def _run_program(arguments: Namespace, source: Source) -> LinearResult:
     )
 
 
-def _solve(arguments: Namespace) -> int:
+def _solve(arguments: Namespace, team: Team) -> LinearResult:
     output.check_destinations(arguments)
     if (arguments.program is None) == (arguments.matrix is None):
         raise InputError("give either an MPS file, or --matrix and --rhs")
     source = Source(arguments.program or arguments.matrix)
     if arguments.program or is_program(source):
-        result = _run_program(arguments, source)
-    elif arguments.rhs is None:
+        return _run_program(arguments, team, source)
+    if arguments.rhs is None:
         raise InputError("--matrix needs its right-hand side: add --rhs")
-    else:
-        A, b = read_matrix(arguments.matrix), read_vector(arguments.rhs)
-        if A.ndim != 2:
-            raise InputError(f"{arguments.matrix} has shape {A.shape}: give --matrix a matrix")
-        result = _run(arguments, _objective(arguments, A.shape[1]), A, b)
-    answer = {name: getattr(result, name) for name in FIELDS}
+    A, b = read_matrix(arguments.matrix), read_vector(arguments.rhs)
+    if A.ndim != 2:
+        raise InputError(f"{arguments.matrix} has shape {A.shape}: give --matrix a matrix")
+    return _run(arguments, team, _objective(arguments, A.shape[1]), A, b)
+
+
+def _report(arguments: Namespace, result: LinearResult) -> int:
+    answer, sent = {name: getattr(result, name) for name in FIELDS}, result.communication
+    answer |= {"communication": output.counts(sent)} if sent else {}
     if arguments.json:
         print(records.to_json(answer))
     else:
@@ -112,11 +121,12 @@ def _solve(arguments: Namespace) -> int:
         output.print_facts(
             {
                 "status": result.status,
-                "method": f"{arguments.method}{form}",
+                "method": f"{result.parameters['method']}{form}",
                 "objective": f"{result.objective:.10g}",
                 "residual": f"{result.residual:.10g}",
                 "iterations": f"{result.iterations:,} in {result.seconds:.3g} s",
                 "x": f"{len(result.x):,} entries, of norm {np.linalg.norm(result.x):.10g} (see --out)",
+                **(output.bill(sent) if sent else {}),
             }
         )
     if arguments.out is not None:

@@ -9,8 +9,9 @@ from consensus.cli import output
 from consensus.driver.options import PER_METHOD
 from consensus.experiments import records
 from consensus.methods import METHODS, Method
+from consensus.methods.coupled.tracking_admm import TrackingAdmm
 from consensus.methods.needs import Need
-from consensus.methods.spec import parse_method, settings_of
+from consensus.methods.spec import coupled_form, parse_method, settings_of
 from consensus.mpi.team import join
 
 PROBLEMS: dict[Need, str] = {
@@ -29,11 +30,13 @@ NETWORKS: dict[Need, str] = {
 
 def _described(method: type[Method]) -> dict[str, Any]:
     needs = method._needs()
+    problems = [words for need, words in PROBLEMS.items() if need in needs] or ["any"]
     return {
         "name": method.name,
         "paper": method.paper,
         "settings": settings_of(method),
-        "problems": [words for need, words in PROBLEMS.items() if need in needs] or ["any"],
+        "problems": ["a Resource of equations"] if issubclass(method, TrackingAdmm) else problems,
+        "couplings": coupled_form(method) is not None,
         "networks": ["fixed", *(words for need, words in NETWORKS.items() if need not in needs)],
         "weights": method.weights,
         "exact": method.exact,
@@ -61,7 +64,7 @@ def _report(arguments: Namespace) -> None:
         settings = [f"{name}={value}" for name, value in method["settings"].items()]
         rows += [
             [method["name"], "paper", method["paper"] or "-"],
-            ["", "problems", ", ".join(method["problems"])],
+            ["", "problems", ", ".join(method["problems"]) + "; takes couplings" * method["couplings"]],
             ["", "networks", ", ".join(method["networks"])],
             [
                 "",

@@ -5,18 +5,19 @@ from __future__ import annotations
 import sys
 from argparse import Namespace
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import astuple, fields
+from dataclasses import asdict, astuple, fields
 from pathlib import Path
 from typing import Any
 
-from consensus.display import text_table
+from consensus.display import size, text_table
 from consensus.drawing import canvas
 from consensus.driver.result import Status
 from consensus.driver.traffic import COLUMNS
-from consensus.errors import InputError, log
+from consensus.errors import InputError, log, plural
 from consensus.experiments import records
 from consensus.files import require_writable
 from consensus.methods import Method
+from consensus.network.ledger import OVERALL, Communication
 
 ADVICE = {
     Status.MAX_ITER: "the run did not converge within the iteration limit: raise --max-iter, or loosen --tol",
@@ -39,6 +40,23 @@ def print_table(head: Sequence[str] | None, rows: Iterable[Sequence[Any]], text_
 
 def print_facts(facts: dict[str, Any]) -> None:
     print_table(None, facts.items(), text_columns=2)
+
+
+def counts(sent: Communication) -> dict[str, int]:
+    return asdict(sent) | {name: getattr(sent, name) for name in OVERALL}
+
+
+def bill(sent: Communication) -> dict[str, str]:
+    def line(rounds: int, kind: str, messages: int, total: int) -> str:
+        return f"{plural(rounds, kind)}, {plural(messages, 'message')}, {size(total)}"
+
+    reduced = line(sent.reduction_rounds, "round", sent.reduction_messages, sent.reduction_bytes)
+    return {
+        "overall": line(sent.overall_rounds, "round", sent.overall_messages, sent.overall_bytes),
+        "sent": line(sent.exchanges, "exchange", sent.messages, sent.bytes),
+        "set-up": line(sent.setup_exchanges, "exchange", sent.setup_messages, sent.setup_bytes),
+        "reductions": f"{sent.reductions:,}, in {reduced}",
+    }
 
 
 def check_destinations(arguments: Namespace) -> None:

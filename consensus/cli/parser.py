@@ -165,6 +165,9 @@ def _linear(parser: Parser) -> None:
     add = parser.group("method")
     add("--method", choices=LINEAR_METHODS, default="primal", help="default: primal")
     add("--form", choices=FORMS, help="what is stored (default: by A's shape and sparsity)")
+    add = parser.group("ranks")
+    add("--blocks", type=count, metavar="N", help="split the columns among N nodes (default: one per rank)")
+    add("--ranks", type=count, metavar="N", help="start N MPI ranks (default: none)")
     _add_flags(parser, "linear", Options)
     _output_flags(parser)
 

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from argparse import Namespace
-from dataclasses import asdict
 from typing import Any
 
 import numpy as np
 
+from consensus.arrays import Array
 from consensus.cli import output
 from consensus.cli.problem import set_up
 from consensus.display import size
@@ -22,7 +22,6 @@ from consensus.experiments.model import Model
 from consensus.mpi.detection import launch
 from consensus.mpi.signals import listening
 from consensus.mpi.team import join
-from consensus.network.ledger import OVERALL
 from consensus.options import pick
 
 SHOWN_COEFFICIENTS = 40
@@ -48,11 +47,12 @@ def main(arguments: Namespace) -> int:
         with team.together():
             options = pick(Options, vars(arguments)).with_method()
         placement, model = set_up(team, arguments, options, options.shared())
+        nodes = placement.whole.labels.tolist() if team.leads and model.spec.edge_penalty else []
         with listening():
             result = run(placement, model.inputs, options)
         edges = gathered(team, result.edges) if result.edges and arguments.out else []
     if team.leads:
-        _report(arguments, model, result)
+        _report(arguments, model, result, nodes)
         if arguments.out is not None:
             output.save_edges(arguments.out, {result.parameters["method"]: edges})
     noisy = result.status == "stalled" and "noise" in options.conditions.get("faults", "")
@@ -61,46 +61,52 @@ def main(arguments: Namespace) -> int:
     return output.exit_status(result.status, options.tol, options.method_class)
 
 
-def _report(arguments: Namespace, model: Model, result: Result) -> None:
+def _report(arguments: Namespace, model: Model, result: Result, nodes: list[Any]) -> None:
+    """`nodes` are listed if each has a model of its own."""
     x, intercept = model.coefficients(result.x)
     answer: dict[str, Any] = {
         "x": x,
         "intercept": intercept,
         **{name: getattr(result, name) for name in FIELDS},
-        "communication": asdict(result.communication)
-        | {name: getattr(result.communication, name) for name in OVERALL},
+        "communication": output.counts(result.communication),
         **{name: getattr(result.edges, name) for name in ("busiest_node", "busiest_bytes")},
         **model.scored(result.score),
         **model.summary,
+        **({"nodes": nodes} if nodes else {}),
     }
-    names = [*model.summary["features"], *["(intercept)"] * model.spec.intercept]
-    values = np.vstack([x.reshape(len(x), -1), np.ravel(intercept)]).tolist()
-    named = [(name, *row) for name, row in zip(names, values, strict=False)]
+    head = ["feature", *model.summary.get("classes", ["coefficient"])]
+    if nodes:
+        head = ["node", "feature", *head[1:]]
+        named = [
+            (node, *row)
+            for node, *own in zip(nodes, x, intercept, strict=True)
+            for row in _named(model, *own)
+        ]
+    else:
+        named = _named(model, x, intercept)
     if arguments.json:
         print(records.to_json(answer), flush=True)
     else:
-        _print(model, result, named)
+        _print(model, result, head, named)
     if arguments.out is not None:
-        records.write_csv(arguments.out / "solution.csv", _head(model), named)
+        records.write_csv(arguments.out / "solution.csv", head, named)
         output.save_history(arguments.out, Record, result.history)
         output.save_result(arguments, answer)
     if arguments.plot is not None:
         with canvas.style():
             canvas.save(result.plot(canvas.new_figure(6, 4).add_subplot()).figure, arguments.plot)
     for path in (arguments.out and arguments.out / "model.json", arguments.save_model):
-        if path and np.isfinite(result.x).all():
+        if path and not nodes and np.isfinite(result.x).all():
             model.fitted(result.x).save(path)
 
 
-def _head(model: Model) -> list[str]:
-    return ["feature", *model.summary.get("classes", ["coefficient"])]
+def _named(model: Model, x: Array, intercept: Any) -> list[tuple[Any, ...]]:
+    names = [*model.summary["features"], *["(intercept)"] * model.spec.intercept]
+    values = np.vstack([x.reshape(len(x), -1), np.ravel(intercept)]).tolist()
+    return [(name, *row) for name, row in zip(names, values, strict=False)]
 
 
-def _traffic(rounds: int, kind: str, messages: int, sent: int) -> str:
-    return f"{plural(rounds, kind)}, {plural(messages, 'message')}, {size(sent)}"
-
-
-def _print(model: Model, result: Result, named: list[tuple[Any, ...]]) -> None:
+def _print(model: Model, result: Result, head: list[str], named: list[tuple[Any, ...]]) -> None:
     sent, traffic, summary = result.communication, result.traffic, model.summary
     resumed = f", resumed from {result.resumed_from:,}" if result.resumed_from else ""
     positive = f" ({summary['positive_class']} is positive)" if "positive_class" in summary else ""
@@ -112,11 +118,7 @@ def _print(model: Model, result: Result, named: list[tuple[Any, ...]]) -> None:
         "disagreement": f"{result.disagreement:.2g}",
         "optimality": f"{result.optimality:.2g}",
         "iterations": f"{result.iterations:,} in {result.seconds:.3g} s{resumed}",
-        "overall": _traffic(sent.overall_rounds, "round", sent.overall_messages, sent.overall_bytes),
-        "sent": _traffic(sent.exchanges, "exchange", sent.messages, sent.bytes),
-        "set-up": f"{plural(sent.setup_exchanges, 'exchange')}, {size(sent.setup_bytes)}",
-        "reductions": f"{sent.reductions:,}, in "
-        + _traffic(sent.reduction_rounds, "round", sent.reduction_messages, sent.reduction_bytes),
+        **output.bill(sent),
     }
     facts |= {
         name: result.parameters[name] for name in ("metric", "rank", *CONDITIONS) if name in result.parameters
@@ -143,11 +145,14 @@ def _print(model: Model, result: Result, named: list[tuple[Any, ...]]) -> None:
         facts["computing"] = f"{traffic.compute_max:.3g} s max, {traffic.compute_mean:.3g} s mean"
     output.print_facts(facts)
     print()
+    words = head.index("feature") + 1
     shown = (
         named
         if len(named) <= SHOWN_COEFFICIENTS
-        else sorted(named, key=lambda pair: -max(map(abs, pair[1:])))[:SHOWN_COEFFICIENTS]
+        else sorted(named, key=lambda pair: -max(map(abs, pair[words:])))[:SHOWN_COEFFICIENTS]
     )
-    output.print_table(_head(model), [(name, *(f"{value:.6g}" for value in row)) for name, *row in shown])
+    output.print_table(
+        head, [(*row[:words], *(f"{value:.6g}" for value in row[words:])) for row in shown], words
+    )
     if len(shown) < len(named):
         print(f"These are the largest of {len(named):,}; --json and --out give all.")

@@ -10,11 +10,19 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
-from consensus.arrays import Array, as_floats
+from consensus.arrays import Array, as_floats, dots, norms
+from consensus.driver.checkpoints.fingerprint import fingerprints, hashes
+from consensus.driver.options import Options
 from consensus.driver.placement import Placement
+from consensus.driver.stopping.observer import StoppingTest
+from consensus.driver.stopping.optimality import Optimality
+from consensus.driver.stopping.verdict import Verdicts
 from consensus.errors import InputError, blame
 from consensus.functions.base import Function, as_function
 from consensus.limits import check_limit
+from consensus.methods import Method
+from consensus.methods.problem import Problem
+from consensus.network.base import Network
 from consensus.options import require_number
 from consensus.problem.foreign import as_shape, is_function
 from consensus.problem.local import LocalFunctions, Stack, stacks_of
@@ -29,6 +37,11 @@ Score: TypeAlias = Callable[[Array], float]
 
 @dataclass(frozen=True)
 class Inputs:
+    """This process's part of a problem in which all nodes must agree on one x.
+
+    Whatever a run needs to know of that coupling, it asks here. `CoupledInputs` answers for the others.
+    """
+
     g: LocalFunctions
     h: LocalFunctions | None
     x0: Array
@@ -49,6 +62,81 @@ class Inputs:
             return None
         return float(self.score(x.reshape(self.shape).copy())) if np.isfinite(x).all() else math.nan
 
+    def problem(self, network: Network, options: Options) -> Problem:
+        if (codec := network.conditions.codec) and (reason := codec.misfit(self.g.dim)):
+            raise network.refusal(reason)
+        return Problem(self.g, self.h, network, self.x0, *options.for_problem)
+
+    def method(self, problem: Problem, options: Options) -> Method:
+        method = options.method_class(problem, options.tau, options.lam)
+        if np.shape(method.x) != self.x0.shape:
+            raise problem.refusal(
+                f"{method.name} left x with shape {np.shape(method.x)}: keep one row per node"
+            )
+        return method
+
+    def stopping_test(self, method: Method, tol: float) -> StoppingTest:
+        return StoppingTest(method, Verdicts(method.problem, tol), lambda: self.current_score(method))
+
+    def current_score(self, method: Method) -> float | None:
+        if self.score is None or method.network.conditions.pace.ranks_drift:
+            return None
+        return self.score_of(self.assembled(self.share_of(method.x), method.network))
+
+    def share_of(self, x: Array) -> Array:
+        """This process's part of the whole x."""
+        return np.asarray(x.sum(axis=0, dtype=float))
+
+    def assembled(self, share: Array, network: Network) -> Array:
+        """Measuring is no cost of the method, so this reduction stays out of the ledger."""
+        return network.transport.reduce(share.copy(), "sum") / network.facts.nodes
+
+    def rows(self, x: Array) -> Array:
+        """A method's x as users see it, with a row for each node here."""
+        return x.reshape(len(x), *self.shape) if len(self.shape) > 1 else x
+
+    def row_of(self, place: int) -> int:
+        """The node behind a row of a method's x."""
+        return place
+
+    def answer(self, method: Method, x: Array) -> tuple[Array, float, float]:
+        """From the stopping test's point: the whole x, the objective, and the disagreement."""
+        if not np.isfinite(x.dot(x)):
+            return x, math.nan, math.nan
+        everywhere = np.broadcast_to(x, self.x0.shape)
+        # A set that x just misses counts at its nearest point.
+        values = (
+            part.each(lambda f, at: f.values(at, lenient=True), everywhere)
+            for part in (self.g, self.h)
+            if part
+        )
+        total, _, farthest = method.network.combine(
+            sum(own.sum() for own in values), maxima=norms(method.x - x).max()
+        )
+        return x, float(total[0]), float(farthest[0])
+
+    def extras(self, optimality: Optimality) -> dict[str, Any]:
+        """The fields of a result that only this coupling has."""
+        return {"dual": None if optimality.dual is None else self.rows(optimality.dual)}
+
+    def marks(self, problem: Problem) -> dict[str, Array]:
+        """Rows by which a checkpoint recognizes each node's part of the problem."""
+        return {"fingerprints": fingerprints(problem), "hashes": hashes(problem)}
+
+    @property
+    def size(self) -> int:
+        """Of the whole x."""
+        return self.g.dim
+
+    def error_from(self, reference: Array, network: Network) -> tuple[Callable[[Array], float], float]:
+        """The largest squared distance of a node here from a whole x; and the largest norm of a part."""
+
+        def squared_error(x: Array) -> float:
+            gap = x - reference
+            return float(dots(gap, gap).max())
+
+        return squared_error, float(np.linalg.norm(reference))
+
 
 def prepare(
     placement: Placement,
@@ -64,7 +152,7 @@ def prepare(
             require_number("dim", dim, whole=True)
         if score is not None and not callable(score):
             raise InputError("score must be a function that takes x and gives a number, or None")
-        g_stacks, h_stacks = _stacks(placement, functions), [] if h is None else _stacks(placement, h)
+        g_stacks, h_stacks = own_stacks(placement, functions), [] if h is None else own_stacks(placement, h)
         start = None if x0 is None else as_floats(x0, "x0")
         shapes = _shapes(placement, [*g_stacks, *h_stacks])
         named = {
@@ -99,7 +187,7 @@ def prepare(
         return Inputs(g, smooth, _rows(placement, start, shape), shape, score)
 
 
-def _stacks(placement: Placement, functions: Functions) -> list[Stack]:
+def own_stacks(placement: Placement, functions: Functions) -> list[Stack]:
     if is_function(functions):
         return [(np.arange(len(placement.nodes)), _own_part(placement, as_function(functions)))]
     if not isinstance(functions, Mapping) and not callable(functions):

@@ -23,7 +23,9 @@ PROBLEM = {
     "functions": "a sequence in node order; a mapping by node; a callable node -> function, called only on "
     "the node's own rank; or one function, stacked or shared. None is a relay. Take them from "
     "consensus.functions, or give any object with __call__(x), and prox(x, tau) or grad(x)",
-    "dim": "the length or shape of x, if neither a function nor x0 tells it",
+    "coupling": "one of consensus.couplings, or a list of them, where the nodes have variables of their own "
+    "(default: all agree on one x). Under Shared the graph may be None",
+    "dim": "the length or shape of x, if neither a function nor x0 tells it; under a coupling, also by node",
     "x0": "one starting point, or one per node (default: 0)",
     "h": "smooth terms, given like the functions",
     "score": "a function of x, such as an accuracy on other rows, to record along the run",

@@ -147,6 +147,10 @@ class Options:
             raise InputError("--tune searches for tau: leave out one of --tune and --tau")
 
     @property
+    def for_problem(self) -> tuple[int, float | None, float | None, MetricKind | None, Stopping]:
+        return int(self.seed), self.gamma, self.beta, self.metric, self.stopping
+
+    @property
     def has_steps(self) -> bool:
         return self.tau is not None or self.lam is not None
 
@@ -164,7 +168,7 @@ class Options:
             speeds=parse_speeds(options.speeds),
         )
 
-    def require_servable(self, schedule: ScheduleFacts, nodes: int, ranks: int) -> None:
+    def require_servable(self, schedule: ScheduleFacts, nodes: int, ranks: int, connected: bool) -> None:
         """Refuse the few combinations of conditions that no method can serve."""
         speeds, by_neighbours = (
             parse_speeds(self.speeds) if self.asynchronous else None,
@@ -179,6 +183,8 @@ class Options:
             "them: leave out --stopping": self.asynchronous and by_neighbours,
             "under a schedule that does not repeat, no node can know when the neighbours' signal has reached "
             "all: leave out --stopping": by_neighbours and not schedule.period,
+            "no signal can pass between the components of this graph: leave out --stopping": by_neighbours
+            and not connected,
             "real ranks have their own speeds: leave out --speeds, or run in one process": speeds
             and ranks > 1,
             f"speeds has {len(speeds or ())} numbers: give one for each of the {nodes} nodes": speeds

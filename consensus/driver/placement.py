@@ -48,7 +48,11 @@ class Plan(NamedTuple):
 
 
 class Placement:
-    def __init__(self, team: Team, graph: GraphSource, options: Options | None = None) -> None:
+    def __init__(
+        self, team: Team, graph: GraphSource, options: Options | None = None, *, in_parts: bool = False
+    ) -> None:
+        """With `in_parts`, the graph need not be connected."""
+        self._in_parts = in_parts
         given = options or Options()
         self.team = team
         team.watchdog.timeout, team.watchdog.aborts = given.stall_timeout, given.abort_on_stall
@@ -60,15 +64,19 @@ class Placement:
         self.graph: Graph | None = None
         self.owners = np.zeros(0, dtype=np.int32)
 
-        def place() -> list[tuple[Array, Array, int]]:
+        def place() -> list[tuple[Array, Array, int, bool]]:
             whole = self.graph or given.load(graph)
             whole = self.graph = whole.largest_component() if given.largest_component else whole
             schedule = parse_schedule(given.schedule)
             if schedule and schedule.brings_edges and whole.components().any():  # it may only name the nodes
                 whole = self.graph = self._laid_out(schedule)[0].graph
-            whole.require_connected()
+            if connected := not (in_parts and whole.components().any()):
+                whole.require_connected()
             self.owners = parts.assign(whole, team.size, given.partition)
-            return [(nodes, whole.labels[nodes], whole.nodes) for nodes in parts.nodes_by_rank(self.owners)]
+            return [
+                (nodes, whole.labels[nodes], whole.nodes, connected)
+                for nodes in parts.nodes_by_rank(self.owners)
+            ]
 
         if team.size > 1:
             with team.together(), muted(not team.leads):
@@ -79,7 +87,7 @@ class Placement:
                     identity = f"{own.nodes} nodes and {own.edges} edges (hash {own.digest()})"
                     self.graph = own if team.leads else None
             team.require_same({"graph": identity})
-        self.nodes, self.labels, self.total = team.deal(place)
+        self.nodes, self.labels, self.total, self._connected = team.deal(place)
 
     @property
     def whole(self) -> Graph:
@@ -110,7 +118,7 @@ class Placement:
 
         up = OnSchedule(local, int(options.seed), fetch, len(block.sends)) if local else AlwaysUp()
         with self.team.agreed():
-            options.require_servable(up.facts, self.total, self.team.size)
+            options.require_servable(up.facts, self.total, self.team.size, self._connected)
         graph = LocalGraph(
             block, facts, np.concatenate([self.labels, halo]) if len(halo) else self.labels, tree
         )
@@ -136,6 +144,7 @@ class Placement:
         if scheduled:
             scheduled = replace(scheduled, graph=graph)
             used = graph if (union := scheduled.union()).components().any() else union
+        used = used if self._connected else used.bridged()
         blocks, tree = parts.blocks(graph, self.owners), shallowest(used)
         # A few searches come close to the diameter of most graphs.
         reach = (
@@ -156,8 +165,9 @@ class Placement:
     def _laid_out(self, schedule: Schedule | None) -> tuple[Scheduled, Oracle | None]:
         if schedule not in self._schedules:
             scheduled, oracle = self._schedules[schedule] = lay_out(self.whole, schedule, self._directed)
-            scheduled.graph.require_connected("the union of the schedule's rounds")
-            if oracle and scheduled.union().components().any():
+            if not self._in_parts:
+                scheduled.graph.require_connected("the union of the schedule's rounds")
+            if oracle and not self._in_parts and scheduled.union().components().any():
                 log.warning(
                     "the first %d rounds of the schedule leave the graph disconnected; unless later ones "
                     "connect it, the run cannot converge",

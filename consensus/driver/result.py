@@ -6,6 +6,7 @@ import math
 from collections.abc import Hashable
 from dataclasses import dataclass, field
 from enum import StrEnum
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -27,7 +28,7 @@ class Status(StrEnum):
     diverged: the iterates stopped being finite
     infeasible, unbounded: a certificate shows that there is no solution
     stalled: the iterates have settled, but not at a solution
-    least_squares: from `solve_linear`, if A x = b has no solution
+    least_squares: converged, where the equations A x = b or those of a coupling have no solution
 
     >>> consensus.Status.CONVERGED == "converged"
     True
@@ -74,11 +75,14 @@ class Iterate:
 class Result:
     """What `solve` returns. Rows of "this process" are those of its own nodes: all of them, without MPI.
 
-    x: the mean over the nodes, the same on every rank
+    x: the same on every rank. It is the mean over the nodes; under `Shared`, one value for each name in
+        `variables`; under any other coupling, the nodes' parts joined in node order
+    parts: a dict from each of this process's nodes to its own x
+    prices: for a `Resource`, the rate at which the least objective grows with its total
     status, iterations, seconds: why and when it ended; the seconds leave out set-up
     objective: the sum at x, where a set that x just misses counts as met
     optimality: the relative residual of the optimality conditions, which `converged` puts within `tol`
-    disagreement: the largest distance of a node from x
+    disagreement: the largest distance of a node from x; under a coupling, the largest gap in a tie
     nodes, local, local_average: this process's labels, and its rows of x and of the running average
     dual: its rows of the multipliers, which sum to zero over the nodes; None if none were found
     communication: the whole bill as `overall_rounds`, `overall_messages` and `overall_bytes`, and its parts:
@@ -119,6 +123,12 @@ class Result:
     simulated_time: float | None = None
     edges: EdgeTraffic | None = None
     score: float | None = None
+    variables: list[Hashable] | None = None
+    prices: Array | None = None
+
+    @cached_property
+    def parts(self) -> dict[Hashable, Array]:
+        return dict(zip(self.nodes.tolist(), self.local, strict=True))
 
     def __repr__(self) -> str:
         sent, x = self.communication, np.array2string(self.x.ravel(), 200, 4, threshold=6, edgeitems=2)

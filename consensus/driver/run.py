@@ -9,23 +9,20 @@ from dataclasses import replace
 
 import numpy as np
 
-from consensus.arrays import Array, norms
 from consensus.driver.checkpoints.saving import Saving
-from consensus.driver.inputs import Inputs, Shape
+from consensus.driver.inputs import Inputs
 from consensus.driver.loop import Loop, Observer
 from consensus.driver.observers import Callback, Progress
 from consensus.driver.options import Options
 from consensus.driver.placement import Placement
 from consensus.driver.progress import ProgressBar
 from consensus.driver.result import Iterate, Result, Status
-from consensus.driver.stopping.observer import StoppingTest
 from consensus.driver.stopping.optimality import Optimality
-from consensus.driver.stopping.verdict import Verdicts, stopping_figures
+from consensus.driver.stopping.verdict import stopping_figures
 from consensus.driver.traffic import edge_traffic
 from consensus.errors import log
 from consensus.methods import Method
 from consensus.methods.figures import Figure
-from consensus.methods.problem import Problem
 from consensus.mpi.signals import listening
 from consensus.mpi.team import Team
 from consensus.network.base import Network
@@ -35,24 +32,9 @@ from consensus.problem.solvers.budget import limited
 
 def start(network: Network, inputs: Inputs, options: Options, figures: Sequence[Figure] = ()) -> Method:
     """`figures` are those that the caller will need, which then share the method's reduction."""
-    problem = Problem(
-        inputs.g,
-        inputs.h,
-        network,
-        inputs.x0,
-        seed=int(options.seed),
-        gamma=options.gamma,
-        beta=options.beta,
-        metric=options.metric,
-        stopping=options.stopping,
-    )
+    problem = inputs.problem(network, options)
     problem.expect(*figures)
-    if (codec := network.conditions.codec) and (reason := codec.misfit(inputs.g.dim)):
-        raise problem.refusal(reason)
-    method = options.method_class(problem, options.tau, options.lam)
-    if np.shape(method.x) != inputs.x0.shape:
-        raise problem.refusal(f"{method.name} left x with shape {np.shape(method.x)}: keep one row per node")
-    return method
+    return inputs.method(problem, options)
 
 
 def run(
@@ -77,8 +59,8 @@ def run(
         }
         in_step = not (network.conditions.are_perfect or network.conditions.pace.ranks_drift)
         watched_by_all = in_step and all(placement.team.allgather(callback is not None))
-        stopping = StoppingTest(method, Verdicts(method.problem, options.tol), inputs)
-        saving = None if options.checkpoint is None else Saving(placement, method, options, stopping)
+        stopping = inputs.stopping_test(method, options.tol)
+        saving = None if options.checkpoint is None else Saving(placement, inputs, method, options, stopping)
         # Without a checkpoint to save, signals keep the meaning that the program gave them.
         with (
             listening(take_over=saving is not None) as alarm,
@@ -87,7 +69,7 @@ def run(
             watching = (
                 None
                 if callback is None
-                else Callback(callback, lambda at: _iterate(at, inputs.shape, watched_by_all))
+                else Callback(callback, lambda at: _iterate(at, inputs, watched_by_all))
             )
             observers: list[Observer | None] = [watching, stopping, Progress(bar, options.tol), saving]
             loop = Loop(method, options, list(filter(None, observers)), alarm)
@@ -98,11 +80,10 @@ def run(
         traffic = _traffic(placement.team, network, seconds - earlier, loop.iteration)
         with np.errstate(all="ignore"), limited(loop.budget):
             network.channel.flood, optimality = None, Optimality(math.nan)
-            x = stopping.answer()
+            x, objective, disagreement = inputs.answer(method, stopping.answer())
             finite = bool(np.isfinite(x.dot(x)))
-            objective, disagreement = _at_answer(method, x) if finite else (math.nan, math.nan)
             status, optimality = stopping.conclusion(status, x) if finite else (Status.DIVERGED, optimality)
-            culprit = _first_to_diverge(placement, loop) if status is Status.DIVERGED else None
+            culprit = _first_to_diverge(placement, inputs, loop) if status is Status.DIVERGED else None
         if status is Status.STALLED and network.blurred and placement.team.leads:
             log.warning(
                 "noise or rounding in the messages limits the optimality residual to about %.0e, "
@@ -123,21 +104,22 @@ def run(
             traffic=traffic,
             leads=placement.team.leads,
             nodes=placement.labels,
-            local=_shaped(method.x, inputs.shape),
-            local_average=_shaped(method.average, inputs.shape),
+            local=inputs.rows(method.x),
+            local_average=inputs.rows(method.average),
             history=stopping.history,
             optimality=optimality.residual,
             diverged_node=culprit,
             edges=edge_traffic(placement.team, network, sent, network.channel.tally.counts),
             score=inputs.score_of(x) if finite else None,
             simulated_time=network.conditions.pace.simulated_time(loop.iteration),
-            dual=None if optimality.dual is None else _shaped(optimality.dual, inputs.shape),
+            **inputs.extras(optimality),
         )
 
 
-def _first_to_diverge(placement: Placement, loop: Loop) -> Hashable:
+def _first_to_diverge(placement: Placement, inputs: Inputs, loop: Loop) -> Hashable:
     loop.divergence.look()
     iteration, size, row = loop.divergence.first
+    row = inputs.row_of(row)
     own = iteration, size, int(placement.nodes[row]), placement.labels[row : row + 1].tolist()[0]
     iteration, _, _, label = min(placement.team.allgather(own))
     if iteration == math.inf:  # only their sum overflowed
@@ -151,32 +133,13 @@ def _first_to_diverge(placement: Placement, loop: Loop) -> Hashable:
     return found
 
 
-def _iterate(loop: Loop, shape: Shape, settled: bool) -> Iterate:
+def _iterate(loop: Loop, inputs: Inputs, settled: bool) -> Iterate:
     """Counts that only single ranks know of can be added up only if every rank has a callback."""
     method = loop.method
     if settled:
         method.network.channel.settle()
-    local, average = (_shaped(rows.copy(), shape) for rows in (method.x, method.average))
+    local, average = (inputs.rows(rows.copy()) for rows in (method.x, method.average))
     return Iterate(loop.iteration, local, average, replace(method.network.ledger))
-
-
-def _shaped(rows: Array, shape: Shape) -> Array:
-    return rows.reshape(len(rows), *shape) if len(shape) > 1 else rows
-
-
-def _at_answer(method: Method, x: Array) -> tuple[float, float]:
-    """The objective and the disagreement. A set that x just misses counts at its nearest point."""
-    problem = method.problem
-    everywhere = np.broadcast_to(x, problem.x0.shape)
-    parts = (
-        part.each(lambda f, at: f.values(at, lenient=True), everywhere)
-        for part in (problem.g, problem.h)
-        if part
-    )
-    total, _, farthest = method.network.combine(
-        sum(part.sum() for part in parts), maxima=norms(method.x - x).max()
-    )
-    return float(total[0]), float(farthest[0])
 
 
 def _traffic(team: Team, network: Network, seconds: float, steps: int) -> Traffic:

@@ -3,14 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Unpack
+from typing import Any, Unpack
 
-from numpy.typing import ArrayLike
-
-from consensus.driver.inputs import Functions, Score, prepare
+from consensus.driver.inputs import Functions, Score
 from consensus.driver.keywords import SolveKeywords, takes_options
 from consensus.driver.options import Options
-from consensus.driver.placement import Placement
+from consensus.driver.posing import Couplings, place, pose
 from consensus.driver.result import Iterate, Result
 from consensus.driver.run import run
 from consensus.errors import InputError
@@ -23,12 +21,13 @@ from consensus.options import from_keywords
 
 @takes_options("solve")
 def solve(
-    graph: GraphSource,
+    graph: GraphSource | None,
     functions: Functions,
     method: MethodSpec | None = None,
     *,
-    dim: int | tuple[int, ...] | None = None,
-    x0: ArrayLike | None = None,
+    coupling: Couplings = None,
+    dim: Any = None,
+    x0: Any = None,
     h: Functions | None = None,
     score: Score | None = None,
     comm: Communicator = None,
@@ -53,7 +52,7 @@ def solve(
             if callback is not None and not callable(callback):
                 raise InputError("callback must be a function of one argument, or None")
         team.require_same(chosen.shared())
-        placement = Placement(team, graph, chosen)
-        inputs = prepare(placement, functions, h, dim, x0, score)
-        del graph, functions, h, x0  # from here on a rank needs only its own part of them
+        placement = place(team, graph, chosen, coupling, functions)
+        inputs = pose(placement, functions, h, dim, x0, score, coupling)
+        del graph, functions, h, x0, coupling  # from here on a rank needs only its own part of them
         return run(placement, inputs, chosen, callback)

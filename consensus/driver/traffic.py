@@ -80,9 +80,7 @@ def edge_traffic(team: Team, network: Network, sent: Communication, uneven: Arra
     links = max(1, 2 * (graph.facts.nodes - 1))
     reduced = sent.reduction_messages // links, sent.reduction_bytes // links
     edges = EdgeTraffic(None, 0, graph.block, graph.labels, counts, graph.tree, reduced)
-    by_node = (
-        np.add.reduceat(edges.overall_bytes, graph.block.starts[:-1]) if len(counts) else np.zeros(1, int)
-    )
+    by_node = np.bincount(graph.tails, edges.overall_bytes, graph.rows)
     row = int(by_node.argmax())
     most, _, label = max(
         team.allgather((int(by_node[row]), -graph.nodes[row], graph.labels[[row]].tolist()[0]))

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from consensus.arrays import Array, dots
+from consensus.arrays import Array
 from consensus.driver.gathering import Maxima, gathering
 from consensus.driver.inputs import Inputs
 from consensus.driver.loop import Loop, Observer
@@ -63,14 +63,14 @@ class Accuracy(Observer):
     def __init__(self, team: Team, method: Method, inputs: Inputs, reference: Array, accuracy: float) -> None:
         network, sent = method.network, method.network.ledger
         self._team, self._network, self._inputs = team, network, inputs
-        self._reference, self._accuracy = reference, accuracy
+        self._accuracy, (self._squared_error, size) = accuracy, inputs.error_from(reference, network)
         self.outcome = Outcome(
             method.name, Status.MAX_ITER, tau=method.tau, lam=method.lam, weights=network.facts.weights
         )
         self.outcome.settings = {name: getattr(method, name) for name in settings_of(type(method))}
         self.outcome.setup_reductions = sent.reductions
         self.outcome.setup_reduction_bytes = sent.reduction_bytes
-        self._size = float(np.linalg.norm(reference)) or method.problem.first_move or 1.0
+        self._size = size or method.problem.first_move or 1.0
         self._length = STRETCH * method._look_every // Method._look_every
         self._gathering = gathering(network, counted=False)
         self._drifts = network.conditions.pace.ranks_drift
@@ -90,12 +90,12 @@ class Accuracy(Observer):
         return self._gather(loop) if self._drifts or len(self._stretch) == self._length else None
 
     def _sample(self, loop: Loop) -> _Sample:
-        channel, gap = self._network.channel, loop.method.x - self._reference
-        total = loop.method.x.sum(axis=0) if self._inputs.score and not self._drifts else None
+        channel, x = self._network.channel, loop.method.x
+        total = self._inputs.share_of(x) if self._inputs.score and not self._drifts else None
         seconds = loop.stepping, loop.stepping - loop.waiting
         return _Sample(
             loop.iteration,
-            float(dots(gap, gap).max()),
+            self._squared_error(x),
             copy(channel.ledger),
             seconds,
             channel.tally.snapshot(),
@@ -129,7 +129,7 @@ class Accuracy(Observer):
             edges=edges,
             busiest_node=edges.busiest_node,
             busiest_bytes=edges.busiest_bytes,
-            score=self._score(loop.method.x.sum(axis=0) if self._drifts else last and last.total),
+            score=self._score(self._inputs.share_of(loop.method.x) if self._drifts else last and last.total),
         )
         return status
 
@@ -165,6 +165,4 @@ class Accuracy(Observer):
     def _score(self, total: Array | None) -> float | None:
         if total is None or self._inputs.score is None:
             return None
-        return self._inputs.score_of(
-            self._network.transport.reduce(total.astype(float), "sum") / self._network.facts.nodes
-        )
+        return self._inputs.score_of(self._inputs.assembled(total, self._network))

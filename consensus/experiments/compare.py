@@ -7,17 +7,18 @@ from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
 from time import perf_counter
-from typing import Unpack
+from typing import Any, Unpack
 
 from numpy.typing import ArrayLike
 
 from consensus.arrays import Array
-from consensus.driver.inputs import Functions, Inputs, Score, prepare
+from consensus.driver.inputs import Functions, Inputs, Score
 from consensus.driver.keywords import CompareKeywords, takes_options
 from consensus.driver.loop import Loop
 from consensus.driver.observers import Progress
 from consensus.driver.options import Options
 from consensus.driver.placement import Placement
+from consensus.driver.posing import Couplings, place, pose
 from consensus.driver.progress import ProgressBar
 from consensus.driver.result import Status
 from consensus.driver.run import start
@@ -39,13 +40,14 @@ Methods = str | Sequence[MethodSpec]
 
 @takes_options("compare")
 def compare(
-    graph: GraphSource,
+    graph: GraphSource | None,
     functions: Functions,
     methods: Methods | None = None,
     *,
     reference: ArrayLike | None = None,
-    dim: int | tuple[int, ...] | None = None,
-    x0: ArrayLike | None = None,
+    coupling: Couplings = None,
+    dim: Any = None,
+    x0: Any = None,
     h: Functions | None = None,
     score: Score | None = None,
     comm: Communicator = None,
@@ -59,14 +61,14 @@ def compare(
 
     methods: each as the `method` of `solve` (default: primal, pdhg and the default method, as far as
         they take the network)
-    reference: the solution (default: from a much tighter run of the default method)
+    reference: the solution, laid out as a result's x (default: from a much tighter run of the default method)
     """
     with join(comm) as team:
         with team.together():
             runs = options_by_method(from_keywords(Options, "compare", options), methods)
         team.require_same(shared_by(runs))
-        placement = Placement(team, graph, reading_for(runs))
-        inputs = prepare(placement, functions, h, dim, x0, score)
+        placement = place(team, graph, reading_for(runs), coupling, functions)
+        inputs = pose(placement, functions, h, dim, x0, score, coupling)
         return run_all(runs, placement, inputs, solution_of(placement, inputs, reference, runs[0].accuracy))
 
 

@@ -116,7 +116,9 @@ def node_seconds(outcome: Outcome, inputs: Inputs, options: Options) -> float:
 
     A share of a batch leaves out the fixed cost of each call, so one node is also timed alone.
     """
-    shared = outcome.compute_seconds / max(1, outcome.iterations) / inputs.g.count
+    shared = outcome.compute_seconds / max(1, outcome.iterations) / len(inputs.rows(inputs.x0))
+    if type(inputs) is not Inputs:  # under a coupling a node cannot step without its edges
+        return shared
     alone = Inputs(inputs.g.single(0), None, inputs.x0[:1])
     plain = replace(options, tau=outcome.tau, faults=None, schedule=None, asynchronous=False, weights="unit")
     try:

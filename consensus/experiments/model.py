@@ -9,8 +9,10 @@ from typing import Any
 import numpy as np
 
 from consensus.arrays import Array, Matrix, is_sparse
+from consensus.couplings import EdgeCost
 from consensus.driver.inputs import Inputs
 from consensus.driver.placement import Placement
+from consensus.driver.posing import coupled
 from consensus.errors import InputError, muted
 from consensus.experiments.dealing import (
     SPLITS,
@@ -30,6 +32,7 @@ from consensus.formats.schema import Selection
 from consensus.functions import (
     L1,
     Absolute,
+    Distance,
     Hinge,
     Huber,
     LeastSquares,
@@ -91,6 +94,9 @@ class ModelSpec:
     intercept: bool = option(True, "switch", "whether to fit an intercept c", "model")
     standardize: bool = option(
         False, "switch", "fit on standardized features; report in the data's own units", "model")
+    edge_penalty: float = option(
+        0.0, "nonnegative", "gives each node its own model, and adds W |x_i - x_j| on each edge", "model",
+        metavar="W")
     # fmt: on
 
     def __post_init__(self) -> None:
@@ -99,6 +105,10 @@ class ModelSpec:
             raise InputError("--split, --split-by and one file per node each decide who gets a row: use one")
         if self.holdout >= 1 or (self.holdout and self.test):
             raise InputError("give either --test, or a --holdout share below 1, as in --holdout 0.2")
+        if self.edge_penalty and (self.holdout or self.test):
+            raise InputError(
+                "with --edge-penalty no one model stands for all rows: leave out --holdout and --test"
+            )
         columns = self.target is not None or self.drop or self.split_by is not None
         if self.synthetic and (columns or self.split != "contiguous"):
             raise InputError(
@@ -146,7 +156,7 @@ class Model:
         moments: tuple[Array | float, Array | float] = (
             self._moments(placement, dealt) if spec.standardize else (0.0, 1.0)
         )
-        self._mean, self._scale = moments
+        self._nodes, (self._mean, self._scale) = placement.total, moments
         self._whole = dealt.whole if keep_whole else None
         with placement.team.together():
             terms = self._terms(dealt.features, dealt.targets, dealt.counts, 1 / placement.total)
@@ -160,6 +170,9 @@ class Model:
             np.zeros((len(placement.nodes), dim)),
             score=self._score if "test_rows" in self.summary else None,
         )
+        if spec.edge_penalty:
+            pull = EdgeCost(Distance(np.zeros(dim), spec.edge_penalty))
+            self.inputs = coupled(placement, [pull], [(np.arange(len(placement.nodes)), terms)], dim)
         self.score_name = f"test_{self.fitted(np.zeros(dim)).score_name}"
 
     def _count_test_rows(self, how: Opening) -> None:
@@ -190,7 +203,7 @@ class Model:
         return {} if score is None else {self.score_name: score}
 
     def fitted(self, x: Array) -> Fitted:
-        return Fitted(self.spec.loss, *self.coefficients(x), self._layout)
+        return Fitted(self.spec.loss, *self._one_model(x), self._layout)
 
     def _moments(self, placement: Placement, dealt: Dealt) -> tuple[Array | float, Array | float]:
         """Two reductions. Centring is left out where it would fill a sparse matrix or need an intercept."""
@@ -239,7 +252,16 @@ class Model:
         return self._terms(features, targets, np.array([len(targets)]), 1.0)
 
     def coefficients(self, x: Array) -> tuple[Array, Array]:
-        """The coefficients and the intercept, in the data's own units; under softmax, a column per class."""
+        """The coefficients and the intercept, in the data's own units.
+
+        Softmax has a column per class. With an edge penalty, the first axis is the node.
+        """
+        if not self.spec.edge_penalty:
+            return self._one_model(x)
+        weights, intercepts = zip(*map(self._one_model, x.reshape(self._nodes, -1)), strict=True)
+        return np.array(weights), np.array(intercepts)
+
+    def _one_model(self, x: Array) -> tuple[Array, Array]:
         fitted = x.reshape(-1, self.classes).T if self.classes > 1 else x
         if not self.spec.intercept:
             return (fitted / self._scale).T, np.zeros(fitted.shape[:-1])

@@ -27,7 +27,7 @@ PROXIMAL_STEPS = 300
 
 
 def reference_for(model: Model, placement: Placement, accuracy: float) -> Array:
-    if model.spec.sharded or (model.spec.synthetic and placement.team.size > 1):
+    if model.spec.edge_penalty or model.spec.sharded or (model.spec.synthetic and placement.team.size > 1):
         return by_consensus(placement, model.inputs, accuracy)
     return placement.team.from_leader(lambda: centralized(model.whole_problem() or [], model.inputs.g.dim))
 
@@ -36,9 +36,9 @@ def solution_of(placement: Placement, inputs: Inputs, reference: ArrayLike | Non
     """The user's, if there is one."""
     with placement.team.together():
         solution = None if reference is None else as_floats(reference, "reference")
-        if solution is not None and solution.shape not in (inputs.shape, (inputs.g.dim,)):
+        if solution is not None and solution.shape not in (inputs.shape, (inputs.size,)):
             raise InputError(
-                f"reference has shape {solution.shape}: give one vector of {inputs.g.dim} numbers"
+                f"reference has shape {solution.shape}: give one vector of {inputs.size} numbers"
             )
     return by_consensus(placement, inputs, accuracy) if solution is None else solution
 
@@ -69,7 +69,7 @@ def by_consensus(placement: Placement, inputs: Inputs, accuracy: float) -> Array
     """Where nobody holds all the functions: a run far past the accuracy that will be measured."""
     options = Options(tol=max(1e-13, 1e-4 * accuracy), progress=False).with_method()
     result = run(placement, replace(inputs.fresh(), score=None), options, keep_graph=True)
-    if result.status is not Status.CONVERGED:
+    if result.status not in (Status.CONVERGED, Status.LEAST_SQUARES):
         message = f"the run for the reference solution ended as {result.status}: pass reference=, or add --l2"
         raise placement.team.shared(InputError(message))
     return result.x

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal, Unpack, get_args
 
 import numpy as np
@@ -18,8 +18,10 @@ from consensus.driver.observers import Callback, Progress
 from consensus.driver.options import DEFAULT_ITERATIONS, Options
 from consensus.driver.progress import ProgressBar
 from consensus.driver.result import Status
+from consensus.driver.traffic import EdgeTraffic
 from consensus.errors import InputError, unknown
 from consensus.functions.base import as_function
+from consensus.linear.blocks import solve_in_blocks
 from consensus.linear.constraint import FORMS, Constraint, Form, LinearProblem
 from consensus.linear.forms import DualSpace, Weighted
 from consensus.linear.geometry import LeastSquaresSet
@@ -31,6 +33,8 @@ from consensus.methods.needs import check_needs
 from consensus.methods.paper.pdhg import AcceleratedPdhg, Pdhg
 from consensus.methods.paper.primal import Primal
 from consensus.methods.paper.steps import SAFETY, SMOOTH_SHARE, accelerated_steps, plain_steps
+from consensus.mpi.team import Communicator, join
+from consensus.network.ledger import Communication, Traffic
 from consensus.options import from_keywords
 from consensus.problem.local import LocalFunctions, stacks_of
 
@@ -54,6 +58,11 @@ class LinearResult:
     path: list[PathPoint] = field(repr=False)
     #: The relative residual behind `converged` or `least_squares`.
     optimality: float = math.nan
+    #: With `blocks`: the counts, as in the result of `solve`.
+    communication: Communication | None = None
+    edges: EdgeTraffic | None = field(default=None, repr=False)
+    traffic: Traffic | None = field(default=None, repr=False)
+    leads: bool = True
 
 
 @takes_options("linear")
@@ -70,12 +79,14 @@ def solve_linear(
     path: Iterable[int] = (),
     noise: float | None = None,
     callback: Callable[[PathPoint], object] | None = None,
+    blocks: int | ArrayLike | None = None,
+    comm: Communicator = None,
     **options: Unpack[LinearKeywords],
 ) -> LinearResult:
-    """Minimize g(x) + h(x) over the least-squares solutions of A x = b, in one process.
+    """Minimize g(x) + h(x) over the least-squares solutions of A x = b.
 
     The result has `x`, `average`, `residual`, `status`, `optimality`, `iterations`, `objective`, `seconds`,
-    `parameters`, `history` and `path`.
+    `parameters`, `history` and `path`; with `blocks` also `communication`, `edges`, `traffic` and `leads`.
 
     >>> consensus.solve_linear(L1(), [[1.0, 2.0]], [4.0]).x.round(6) + 0
     array([0., 2.])
@@ -90,10 +101,16 @@ def solve_linear(
     path: the iterations at which to keep a point of the regularization path
     noise: stop once the average's residual is this small, and return that average
     callback: gets a point of the path after each iteration, and returns True to stop
+    blocks: a number of blocks of columns, or each column's block. Each is a node, and g must be a sum over
+        them (default: all runs in this process)
+    comm: with `blocks`, an mpi4py intracommunicator (default: all ranks under a launcher)
     """
     chosen, method = from_keywords(Options, "linear", options), str(method).lower().replace("_", "-")
     trail = Trail(set(path), noise, DEFAULT_ITERATIONS if chosen.max_iter is None else chosen.max_iter)
     problem = _problem(g, h, Constraint(A, b), x0, chosen.gamma, chosen.beta)
+    if blocks is not None:
+        plain = form is None and callback is None and not trail.wanted
+        return _in_blocks(problem, method, plain, blocks, comm, chosen)
     form = _form(problem.network, method, form)
     solutions = LeastSquaresSet(problem.network)
     if chosen.has_steps or trail.wanted or method.startswith("accelerated"):
@@ -133,6 +150,52 @@ def solve_linear(
         history=stopping.history,
         path=trail.points,
         optimality=stopping.optimality.residual if stopping.optimality else math.nan,
+    )
+
+
+def _in_blocks(
+    problem: LinearProblem, method: str, plain: bool, blocks: Any, comm: Communicator, options: Options
+) -> LinearResult:
+    """Without a step, `primal` stands for the method that needs none. It too has one exchange."""
+    constraint = problem.network
+    with join(comm) as team:
+        with team.together():
+            _form(constraint, method, None)
+            if not plain or method.startswith("accelerated"):
+                raise InputError(
+                    "blocks take the methods primal and pdhg, with no form, path, noise or callback: "
+                    "leave those out"
+                )
+            name = "pdhg" if method != "primal" else "primal" if options.has_steps else "edgewise"
+            tau = options.tau or (None if name == "edgewise" else problem.first_tau())
+        found = solve_in_blocks(team, problem, blocks, replace(options, tau=tau).with_method(name))
+    residual, empty_rows = constraint.residual(found.x), np.ravel(abs(constraint.matrix).sum(axis=1)) == 0
+    return LinearResult(
+        x=found.x,
+        average=None,
+        residual=float(np.linalg.norm(residual)),
+        status=Status.LEAST_SQUARES
+        if found.status is Status.CONVERGED and residual[empty_rows].any()
+        else found.status,
+        parameters=found.parameters | {"form": None},
+        history=[
+            LinearRecord(r.iteration, r.disagreement, r.change, found.parameters["tau"])
+            for r in found.history
+        ],
+        path=[],
+        **{
+            name: getattr(found, name)
+            for name in (
+                "iterations",
+                "objective",
+                "seconds",
+                "optimality",
+                "communication",
+                "edges",
+                "traffic",
+                "leads",
+            )
+        },
     )
 
 

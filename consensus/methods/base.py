@@ -14,6 +14,7 @@ from consensus.methods.needs import Need, check_needs, figures_for
 from consensus.methods.problem import Problem, SmoothPart
 from consensus.problem.local import LocalFunctions
 from consensus.problem.solvers.descent import Solver
+from consensus.saved import Layout
 
 
 class Method:
@@ -76,6 +77,7 @@ class Method:
         cls.name = cls.__dict__.get("name", cls.__name__)
         if not configures:
             cls._declares_state = bool({"node_state", "edge_state", "shared_state"} & cls.__dict__.keys())
+            cls._declares_state |= hasattr(cls, "_saved")
 
     def __init__(self, problem: Problem, tau: float | None = None, lam: float | None = None) -> None:
         self.problem, self.network, self.g, self.h = problem, problem.network, problem.g, problem.h
@@ -159,6 +161,11 @@ class Method:
     def _figures(self, tau: float | None) -> tuple[Figure, ...]:
         """The global figures that set-up will ask for, which then come in one reduction."""
         return (h_lipschitz,) if tau else SCALE
+
+    def _row_keys(self) -> dict[Layout, Array]:
+        """For each layout of the state, what identifies a row, whichever process holds it."""
+        nodes, graph = self.network.nodes, self.network.graph
+        return {"node": nodes, "edge": nodes[graph.tails].astype(np.int64) * graph.facts.nodes + graph.heads}
 
     def _sweep(self) -> int:
         """The iterations in which every node steps about once."""

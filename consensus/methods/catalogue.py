@@ -5,6 +5,10 @@ from typing import Literal
 from consensus.methods.adaptive.edgewise import Edgewise
 from consensus.methods.adaptive.preconditioned import Preconditioned
 from consensus.methods.base import Method
+from consensus.methods.coupled.adaptive import Adaptive
+from consensus.methods.coupled.paper import CoupledPdhg, CoupledPrimal
+from consensus.methods.coupled.splitting import CoupledAdmm
+from consensus.methods.coupled.tracking_admm import TrackingAdmm
 from consensus.methods.paper.accelerated import Accelerated
 from consensus.methods.paper.pdhg import AcceleratedPdhg, Pdhg
 from consensus.methods.paper.primal import Primal
@@ -52,6 +56,7 @@ MethodName = Literal[
     "allreduce-newton",
     "allreduce-lbfgs",
     "allreduce-admm",
+    "tracking-admm",
 ]
 METHODS: dict[str, type[Method]] = {
     method.name: method
@@ -65,5 +70,15 @@ METHODS: dict[str, type[Method]] = {
         PushPull,
         PushDiging,
         *_YARDSTICKS,
+        TrackingAdmm,
     )
+}
+#: The form in which a method takes a coupling.
+COUPLED: dict[type[Method], type[Method]] = {
+    Preconditioned: Adaptive,
+    Edgewise: Adaptive,
+    RelaxedAdmm: CoupledAdmm,
+    Primal: CoupledPrimal,
+    Pdhg: CoupledPdhg,
+    TrackingAdmm: TrackingAdmm,
 }

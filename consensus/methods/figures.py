@@ -76,6 +76,14 @@ class LocalProblem:
                 forces[rows] += term.forces(self.x0[rows])
         return forces
 
+    @property
+    def pieces(self) -> list[LocalProblem]:
+        """Problems of one dimension each, which together hold all the functions here."""
+        return [self]
+
+    def shares(self, figure: Figure) -> Shares:
+        return figure(self)
+
     def expect(self, *figures: Figure) -> None:
         for figure in figures:
             self._figures.setdefault(figure, None)
@@ -88,7 +96,7 @@ class LocalProblem:
         wanted = [own for own, totals in self._figures.items() if totals is None]
         sums, maxima = (
             [np.ravel(part).astype(float) for part in parts]
-            for parts in zip(*(own(self) for own in wanted), strict=True)
+            for parts in zip(*(self.shares(own) for own in wanted), strict=True)
         )
         totals = self.network.channel.combine(np.concatenate(sums), np.concatenate(maxima))
         sums, maxima = (

@@ -13,7 +13,7 @@ from typing import Any, TypeAlias
 from consensus.errors import InputError, unknown
 from consensus.loading import load_module
 from consensus.methods.base import Method
-from consensus.methods.catalogue import METHODS, MethodName
+from consensus.methods.catalogue import COUPLED, METHODS, MethodName
 
 MethodSpec: TypeAlias = MethodName | str | type[Method]
 #: A value that needs no quotes, such as metropolis, bits:2 or [loss:0.1, delay:2].
@@ -73,6 +73,13 @@ def configured(method: type[Method], name: str, settings: Mapping[str, object]) 
         **settings,
     }
     return type(method)(method.__name__, (method,), namespace, configures=True)  # type: ignore[misc, no-any-return]
+
+
+def coupled_form(method: type[Method]) -> type[Method] | None:
+    """The same method with the same settings, for a coupling; None if it takes none."""
+    plain = next(cls for cls in method.__mro__ if "_fixed" not in vars(cls) or cls is Method)
+    form = COUPLED.get(plain)
+    return form and configured(form, method.name, {name: getattr(method, name) for name in method._fixed})
 
 
 def source_of(text: str, folder: Path) -> Path | None:

@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 
 from consensus.arrays import Array, is_sparse
+from consensus.couplings.ties import Ties
 from consensus.errors import InputError
 from consensus.methods.base import Method
 from consensus.methods.problem import Problem, SmoothPart
@@ -25,7 +26,7 @@ from consensus.saved import Layout
 LAYOUTS: tuple[Layout, ...] = ("node", "edge", "shared")
 CONTAINERS = {"list": list, "tuple": tuple, "set": set, "frozenset": frozenset}
 #: What `start` is given or derives from it, and so makes again on resuming.
-FIXED = (Problem, Network, LocalFunctions, SmoothPart, functools.partial, np.ufunc, np.dtype, type)
+FIXED = (Ties, Problem, Network, LocalFunctions, SmoothPart, functools.partial, np.ufunc, np.dtype, type)
 
 
 @dataclass
@@ -56,7 +57,10 @@ class StateKeeper:
             for layout in LAYOUTS
             for name in _names(cls.__dict__.get(f"{layout}_state", ()))
         }
-        network = method.network
+        network, self._sizes = (
+            method.network,
+            {layout: len(keys) for layout, keys in method._row_keys().items()},
+        )
         self._networks = _keyed(
             [network.channel.tally, *([] if network.conditions.are_perfect else [network.links])]
         )
@@ -108,9 +112,8 @@ class StateKeeper:
 
     def layouts(self, name: str, array: Array) -> set[Layout]:
         """The layouts that an array of the state may have, as far as this process can tell."""
-        network, declared = self._method.network, self._declared.get(_attribute_of(name), (None,))[0]
-        sizes: dict[Layout, int] = {"node": network.rows, "edge": len(network.block.columns)}
-        fitting: set[Layout] = {layout for layout, size in sizes.items() if array.shape[:1] == (size,)}
+        declared = self._declared.get(_attribute_of(name), (None,))[0]
+        fitting: set[Layout] = {layout for layout, size in self._sizes.items() if array.shape[:1] == (size,)}
         if declared not in (None, "shared", *fitting):
             raise InputError(
                 f"{self._method.name} declares {name} as {declared}_state, but it has shape {array.shape}: "

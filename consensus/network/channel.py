@@ -89,6 +89,15 @@ class Channel:
             heard = self.transport.swap_chosen(route, wire, sent.take(self.graph.route_places))
         return heard.take(reverse, axis=0).view(rows.dtype)
 
+    def carry_entries(self, route: Route, wire: Array, counts: Array, chosen: Array | None) -> Array:
+        """Rows of bytes, of which each edge sends `counts`: all of the route's, or the `chosen` ones."""
+        self.tally.add(BYTES, counts, wire.shape[1])
+        return (
+            self.transport.swap(route, wire)
+            if chosen is None
+            else self.transport.swap_chosen(route, wire, chosen)
+        )
+
     def acknowledge(self, arrives: Array) -> None:
         """Answer each message that arrived with a byte."""
         answers = arrives[:, ::-1]

@@ -90,6 +90,11 @@ class LocalGraph:
         """The weighted degree of each node, as a column."""
         return np.bincount(self.tails, self.block.weights, self.rows).astype(float)[:, None]
 
+    @property
+    def sides(self) -> Array:
+        """For each edge, +1 if its node comes before the other end in node order, and else −1."""
+        return np.where(self.nodes[self.tails] < self.heads, 1.0, -1.0)
+
     def sum_edges(self, by_edge: Array) -> Array:
         """For each node, the sum of the rows of its edges."""
         if len(by_edge) == 0:  # a node alone

@@ -49,7 +49,8 @@ class Links:
         self.blurred = bool(self.faults.noise)
         everywhere = np.ones((len(self.graph.tails), 2), bool)
         self._all = Fate(everywhere, everywhere)
-        self._fate = self._all
+        #: The fate of a round in which all goes well.
+        self._fate = self.everything = self._all
         #: Whether a sender learns what has arrived. A one-way edge carries no acknowledgement.
         self.acknowledges = not self.schedule.facts.one_way
 
@@ -58,6 +59,20 @@ class Links:
         """For a method with state on the edges, a column of those to keep it on; None for all."""
         return self.memory.get("in use")
 
+    @property
+    def sent(self) -> Array:
+        """Which messages of the current round are sent, OUT and IN."""
+        return self._fate.sent
+
+    @property
+    def clock(self) -> tuple[int, int]:
+        return self.round, self.pace.common_round(self.round)
+
+    def keep_to(self, edges: Array) -> None:
+        """From here on, only these edges carry messages. Both ends of an edge must say the same of it."""
+        used = np.column_stack([edges, edges])
+        self.everything = Fate(used, used)
+
     def review_edges(self) -> bool:
         """Bring `in_use` up to date, and tell whether it changed on any process."""
         changed = self.schedule.review(self.round, self.memory)
@@ -65,7 +80,10 @@ class Links:
 
     def fate_in(self, round_: int, memory: dict[str, Array]) -> Fate:
         """What the schedule and the faults make of a round, counted from 1."""
-        fate, up = self.faults.fate(self._all, self.draws, round_, memory), self.schedule.up(round_, memory)
+        fate, up = (
+            self.faults.fate(self.everything, self.draws, round_, memory),
+            self.schedule.up(round_, memory),
+        )
         return fate if up is None else Fate(up, up) if fate is self._all else fate.only(up)
 
     def begin(self, wanted: Array | None = None) -> Array:
@@ -152,16 +170,29 @@ class Links:
         """
         assert self.coding is not None
         arrives = self.begin(self.in_use)
-        rows, clock = self.noisy(corrections, OUT), (self.round, self.pace.common_round(self.round))
-        told, heard = self.coding.corrections(rows, arrives, self.carry, clock, self.memory)
+        packed, decoded = self.coding.encoded(
+            self.noisy(corrections, OUT), slice(None), self.clock, self.memory
+        )
+        told, heard = decoded(self.carry(packed), arrives)
         self.acknowledge()
         out, back = np.where(arrives[:, OUT, None], told, 0), np.where(arrives[:, IN, None], heard, 0)
         return Copies(copies.told + rate * out, copies.heard + rate * back), arrives, Copies(told, heard)
 
-    def late(self, stream: str, rows: Array, first: Callable[[], Array] | None = None) -> Array:
-        """`rows` as each edge's end may use them by now. Until any have come they are `first()`, or zeros."""
-        rows = self.faults.delayed(rows, self.draws, self.round, self.memory, f"late {stream}", first)
-        return rows if first is None else self.pace.held(rows, self.memory, f"held {stream}", first)
+    def late(
+        self,
+        stream: str,
+        rows: Array,
+        first: Callable[[], Array] | None = None,
+        memory: dict[str, Array] | None = None,
+        edges: Array | slice = slice(None),
+    ) -> Array:
+        """`rows` as each edge's end may use them by now. Until any have come they are `first()`, or zeros.
+
+        Where there is not one row to an edge, `edges` has each row's, and the caller keeps the `memory`.
+        """
+        memory = self.memory if memory is None else memory
+        rows = self.faults.delayed(rows, self.draws, self.round, memory, f"late {stream}", first, edges)
+        return rows if first is None else self.pace.held(rows, memory, f"held {stream}", first, edges)
 
     def forget(self, stream: str) -> None:
         names = (stream, f"late {stream}", f"held {stream}")

@@ -68,15 +68,20 @@ def _crossed(
 def _turns(scheduled: Scheduled, stream: np.random.Generator) -> NextTurn:
     rule, order = scheduled.rule, np.argsort(scheduled.graph.keys)
     known, chances = scheduled.graph.keys[order], scheduled.chances[order]
+
+    def place(keys: Array) -> Array:
+        """A bridge between components waits like the edge next to it in order."""
+        return np.asarray(np.minimum(np.searchsorted(known, keys), len(known) - 1))
+
     if not isinstance(rule, Listed):
-        return lambda keys, rounds: rounds + stream.geometric(chances[np.searchsorted(known, keys)]) - 1
+        return lambda keys, rounds: rounds + stream.geometric(chances[place(keys)]) - 1
     # Each arc has a stretch of two periods on one line, and a last turn at its end in case it has no other.
     period, stretch = rule.period, 2 * rule.period + 1
-    first = np.searchsorted(known, rule.keys) * stretch + rule.rounds
+    first = place(rule.keys) * stretch + rule.rounds
     line = np.sort(np.r_[first, first + period, (1 + np.arange(len(known))) * stretch - 1])
 
     def turn(keys: Array, rounds: Array) -> Array:
-        now = np.searchsorted(known, keys) * stretch + rounds % period
+        now = place(keys) * stretch + rounds % period
         return np.asarray(rounds + line[np.searchsorted(line, now)] - now)
 
     return turn

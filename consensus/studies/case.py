@@ -38,7 +38,12 @@ Record = dict[str, Any]
 
 
 def placement_of(case: Case, team: Team) -> Placement:
-    return Placement(team, case.source, case.run_options())
+    return Placement(
+        team,
+        case.source,
+        case.run_options(),
+        in_parts="functions" in case.model or bool(case.model.get("edge_penalty")),
+    )
 
 
 def _problem(case: Case, placement: Placement) -> tuple[Inputs, Array, str]:

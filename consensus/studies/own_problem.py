@@ -8,14 +8,15 @@ from pathlib import Path
 from typing import Any
 
 from consensus.arrays import Array
-from consensus.driver.inputs import Inputs, prepare
+from consensus.driver.inputs import Inputs
 from consensus.driver.placement import Placement
+from consensus.driver.posing import listed, pose
 from consensus.errors import InputError, unknown, users_traceback
 from consensus.experiments.reference import solution_of
 from consensus.loading import load_module
 
 #: What the function may return by name, in place of the functions alone.
-KEYWORDS = ("functions", "h", "dim", "x0", "score", "reference")
+KEYWORDS = ("functions", "h", "dim", "x0", "score", "reference", "coupling")
 
 
 def load_maker(text: str, folder: Path) -> tuple[Callable[..., Any], str]:
@@ -63,5 +64,7 @@ def own_problem(
         for name in given.keys() - set(KEYWORDS):
             raise unknown(f"keyword from {model['functions']}", name, KEYWORDS)
     reference = given.pop("reference", None)
-    inputs = prepare(placement, **given)
+    if not (couplings := listed(given.get("coupling"))) or any(own.spans for own in couplings):
+        placement.team.from_leader(lambda: placement.whole.require_connected())
+    inputs = pose(placement, **given)
     return inputs, solution_of(placement, inputs, reference, accuracy)

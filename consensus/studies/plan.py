@@ -41,7 +41,7 @@ ORDER = ("graph", "method", "weights", "split", "seed", "tune", "compress", "fau
 #: A case holds these options in fields of their own.
 IN_CASE = ("accuracy", "tune", "largest_component", "graph_format")
 #: The model's options that 0.1.0 lacked. Unless they are set, its cases keep their keys.
-NEWER = ("separator", "holdout", "test")
+NEWER = ("separator", "holdout", "test", "edge_penalty")
 
 
 @dataclass(frozen=True)

@@ -229,6 +229,12 @@ class Graph:
         arcs, entries.data = self.forward[entries.data - 1], self.adjacency.data[entries.data - 1]
         return Graph(self.labels[kept], entries, None if self.arcs is None else arcs)
 
+    def bridged(self) -> Graph:
+        """With an edge from each other component to the first, by which global reductions are priced."""
+        firsts = np.sort(np.unique(self.components(), return_index=True)[1])
+        bridges = arc_keys(firsts[1:], 0 * firsts[1:])
+        return self.with_arcs(np.r_[self.keys, bridges, reversed_keys(bridges)])
+
     def require_connected(self, name: str = "the graph") -> None:
         from scipy.sparse.csgraph import breadth_first_order
 

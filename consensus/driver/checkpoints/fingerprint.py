@@ -8,7 +8,7 @@ import numpy as np
 
 from consensus.arrays import Array
 from consensus.hashing import mixed, row_hashes
-from consensus.methods.problem import Problem
+from consensus.methods.figures import LocalProblem
 from consensus.problem.composite import Composite
 
 #: Wide enough for another rank count's rounding.
@@ -34,7 +34,7 @@ def _marks(f: Composite) -> Array:
     return np.column_stack(columns)
 
 
-def fingerprints(problem: Problem) -> Array:
+def fingerprints(problem: LocalProblem) -> Array:
     with np.errstate(all="ignore"):
         marks = problem.g.each(_marks)
         smooth = np.zeros_like(marks) if problem.h is None else problem.h.each(_marks)
@@ -42,7 +42,7 @@ def fingerprints(problem: Problem) -> Array:
     return np.column_stack([marks, smooth, start])
 
 
-def hashes(problem: Problem) -> Array:
+def hashes(problem: LocalProblem) -> Array:
     total = row_hashes(problem.x0)
     for number, part in enumerate((problem.g, problem.h)):
         for rows, term in part.terms() if part else ():

@@ -6,6 +6,7 @@ from dataclasses import asdict
 from time import perf_counter
 
 from consensus.driver.checkpoints.store import Checkpoints, Snapshot
+from consensus.driver.inputs import Inputs
 from consensus.driver.loop import Loop, Observer, Request
 from consensus.driver.options import Options
 from consensus.driver.placement import Placement
@@ -20,12 +21,12 @@ UNFINISHED = (None, Status.MAX_ITER, Status.TIME_LIMIT, Status.INTERRUPTED)
 
 class Saving(Observer):
     def __init__(
-        self, placement: Placement, method: Method, options: Options, stopping: StoppingTest
+        self, placement: Placement, inputs: Inputs, method: Method, options: Options, stopping: StoppingTest
     ) -> None:
         self._team, self._method, self._options, self._stopping = placement.team, method, options, stopping
         with self._team.together():
             self._keeper = StateKeeper(method)
-        self._store = Checkpoints(placement, method, options, self._keeper)
+        self._store = Checkpoints(placement, inputs, method, options, self._keeper)
         self._require_saveable()
         self._saved_at = perf_counter()
 

@@ -13,25 +13,28 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, get_args
 
 import numpy as np
 
 from consensus.arrays import Array
-from consensus.driver.checkpoints.fingerprint import fingerprints, first_mismatch, hashes
+from consensus.driver.checkpoints.fingerprint import first_mismatch
 from consensus.driver.checkpoints.migration import migrated
+from consensus.driver.inputs import Inputs
 from consensus.driver.options import CONDITIONS, Options
 from consensus.driver.placement import Placement
 from consensus.errors import ConsensusError, InputError, log
 from consensus.files import atomically, require_writable, write_text
 from consensus.methods import Method
-from consensus.methods.state import LAYOUTS, State, StateKeeper
+from consensus.methods.state import State, StateKeeper
 from consensus.saved import Layout
 
 FORMAT, VERSION = "consensus-checkpoint", 3
 MANIFEST = "checkpoint.json"
 PART = re.compile(r"\.?part-(\d+)-\d+\.npz.*")
-PREFIXES = {"node": "state", "edge": "edge", "shared": "shared"}
+#: By layout: the prefix of its arrays in a part, and the name of the array that identifies their rows.
+PREFIXES = {"node": "state"} | {layout: layout for layout in get_args(Layout)[1:]}
+KEYS = {"node": "nodes", "edge": "edges", "variable": "variables", "entry": "entries", "extended": "extended"}
 
 
 @dataclass(frozen=True)
@@ -51,19 +54,22 @@ def _hash_of_content(content: object) -> str:
 
 
 class Checkpoints:
-    def __init__(self, placement: Placement, method: Method, options: Options, keeper: StateKeeper) -> None:
+    def __init__(
+        self, placement: Placement, inputs: Inputs, method: Method, options: Options, keeper: StateKeeper
+    ) -> None:
         assert options.checkpoint is not None
         self._placement, self._team, self._problem = placement, placement.team, method.problem
         self._folder, self._resume = Path(options.checkpoint), options.resume
         self._generation = 0
         self._keeper, self._network = keeper, method.network
-        self._marks = {"fingerprints": fingerprints(method.problem), "hashes": hashes(method.problem)}
+        self._marks = inputs.marks(method.problem)
+        self._keys = method._row_keys()
         given = options.shared()
         self._identity = {
             "number of nodes": placement.total,
             "weights": options.weights,
             "graph": method.network.facts.digest,
-            "dimension": method.problem.g.dim,
+            "dimension": inputs.size,
             **{name: given[name] for name in ("method", "tau", "lam", "gamma", "beta", "metric", "stopping")},
             "seed": options.seed,
             **dict.fromkeys(CONDITIONS) | options.conditions,
@@ -80,7 +86,9 @@ class Checkpoints:
                 fitting = {name: self._keeper.layouts(name, a) for name, a in snapshot.state.arrays.items()}
             everyone = self._team.allgather(fitting)
             layouts: dict[str, Layout] = {
-                name: next((k for k in LAYOUTS if all(k in own.get(name, ()) for own in everyone)), "shared")
+                name: next(
+                    (k for k in get_args(Layout) if all(k in own.get(name, ()) for own in everyone)), "shared"
+                )
                 for name in fitting
             }
             with self._team.together():
@@ -93,18 +101,16 @@ class Checkpoints:
                 log.warning("%s; the last complete checkpoint, if any, is kept", error)
         self._team.from_leader(self._sweep)
 
-    def _keys(self) -> dict[str, Array]:
-        """What identifies a row, whichever process holds it."""
-        network = self._network
-        edges = network.nodes[network.tails].astype(np.int64) * network.facts.nodes + network.heads
-        return {"nodes": self._placement.nodes, "edges": edges}
-
     def _write_part(self, snapshot: Snapshot, layouts: dict[str, Layout]) -> dict[str, Any]:
         state = snapshot.state
         arrays = {f"{PREFIXES[layouts[name]]}.{name}": array for name, array in state.arrays.items()}
         arrays |= {f"warm.{name}": start for name, start in self._problem.warm_starts().items()}
         arrays |= self._marks | snapshot.rows
-        arrays |= self._keys() if "edge" in layouts.values() else {"nodes": self._placement.nodes}
+        arrays |= {
+            KEYS[layout]: keys
+            for layout, keys in self._keys.items()
+            if layout in ("node", "variable") or layout in layouts.values()
+        }
         arrays["values"] = np.frombuffer(json.dumps(state.values).encode(), dtype=np.uint8)
         path = self._folder / f"part-{self._generation}-{self._team.rank}.npz"
         with atomically(path) as file:
@@ -233,14 +239,17 @@ class Checkpoints:
 
     def _take_rows(self, saved: dict[str, Array], rows: dict[str, Array]) -> None:
         rows |= {name: array for name, array in saved.items() if name.startswith(("shared.", "values"))}
-        keys = self._keys() if "edges" in saved else {"nodes": self._placement.nodes}
         fresh = self._keeper.capture().arrays
-        for kind, own in keys.items():
-            _, here, there = np.intersect1d(own, saved[kind], assume_unique=True, return_indices=True)
+        # The stopping test's anchor has a row for each variable of the problem.
+        plain = dict.fromkeys(("dual", *self._marks), "node") | {
+            "anchor": "variable" if "variable" in self._keys else "node"
+        }
+        for layout, own in self._keys.items():
+            if KEYS[layout] not in saved:
+                continue
+            _, here, there = np.intersect1d(own, saved[KEYS[layout]], assume_unique=True, return_indices=True)
             for name, array in saved.items():
-                if not name.startswith(
-                    "edge." if kind == "edges" else ("state.", "anchor", "dual", *self._marks)
-                ):
+                if not name.startswith(f"{PREFIXES[layout]}.") and plain.get(name) != layout:
                     continue
                 twin = fresh.get(name.partition(".")[2])
                 if twin is not None and twin.shape == array.shape and len(twin) != len(own):

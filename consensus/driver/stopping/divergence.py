@@ -19,7 +19,9 @@ class Divergence:
 
     def __init__(self, method: Method) -> None:
         self._method = method
-        foreign = any(isinstance(term, Foreign) for _, term in method.problem.whole.terms())
+        foreign = any(
+            isinstance(term, Foreign) for piece in method.problem.pieces for _, term in piece.whole.terms()
+        )
         self.suspected = self._always = foreign or not type(method).__module__.startswith("consensus.")
         #: The iteration, minus the node's largest entry, and its row. The least of these came first.
         self.first: tuple[float, float, int] = (math.inf, 0.0, 0)

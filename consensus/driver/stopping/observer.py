@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
@@ -10,7 +11,6 @@ import numpy as np
 
 from consensus.arrays import Array, norms
 from consensus.driver.gathering import Maxima, gathering
-from consensus.driver.inputs import Inputs
 from consensus.driver.loop import Loop, Observer
 from consensus.driver.options import DEFAULT_ITERATIONS
 from consensus.driver.result import Record, Status
@@ -44,8 +44,10 @@ class Reading:
 
 
 class StoppingTest(Observer):
-    def __init__(self, method: Method, verdicts: Verdicts, inputs: Inputs | None = None) -> None:
-        self._method, self.verdicts, self._inputs = method, verdicts, inputs
+    def __init__(
+        self, method: Method, verdicts: Verdicts, score: Callable[[], float | None] = lambda: None
+    ) -> None:
+        self._method, self.verdicts, self._score = method, verdicts, score
         self._problem, self._network = verdicts.problem, method.network
         self._by_neighbours, self._sweep = method.problem.stopping != "global", method._sweep()
         self._gathering = gathering(self._network, counted=True, by_neighbours=self._by_neighbours)
@@ -144,16 +146,20 @@ class StoppingTest(Observer):
                 return self.verdicts.solved
         return None
 
+    def _agreed(self, reading: Reading) -> bool:
+        return reading.spread <= self._motion.goal(reading.size)
+
     def _at_rest(self, reading: Reading, still: bool) -> Status | None:
         verdicts, rows, rest = self.verdicts, self._rows, self.verdicts.evidence.rest
-        agreed = reading.spread <= self._motion.goal(reading.size)
+        agreed = self._agreed(reading)
         if not still:
             verdicts.evidence.rest = None
         if not still or not (agreed or rest is None or reading.iteration >= 2 * rest[0]):
             return None
         found = verdicts.measure(rows, thorough=False)
         stalled = verdicts.has_stalled(reading.iteration, found, self._patience)
-        if agreed and found.residual > verdicts.tol and (stalled or (rest is None and found.dual is None)):
+        may_search = agreed and not verdicts.smooth and (stalled or (rest is None and found.dual is None))
+        if may_search and found.residual > verdicts.tol:
             found = verdicts.measure(rows, thorough=True)
         if found.residual > verdicts.tol and not stalled:
             return None
@@ -183,7 +189,7 @@ class StoppingTest(Observer):
         if found.residual > verdicts.tol and not verdicts.is_at_floor(iteration, found):
             return None
         self.optimality = found
-        return Status.CONVERGED if found.residual <= verdicts.tol else Status.STALLED
+        return verdicts.solved if found.residual <= verdicts.tol else Status.STALLED
 
     def _without_solution(self) -> Status | None:
         if self.verdicts.evidence.feasible and not self._problem.kinds.may_fall:
@@ -206,13 +212,6 @@ class StoppingTest(Observer):
         return (self._problem.mean(self._rows) if tested is None else tested) * (
             not self.verdicts.evidence.at_zero
         )
-
-    def _score(self) -> float | None:
-        """Measuring is no cost of the method, so this reduction stays out of the ledger."""
-        if self._inputs is None or self._inputs.score is None or self._network.conditions.pace.ranks_drift:
-            return None
-        total = self._network.transport.reduce(self._method.x.sum(axis=0, dtype=float), "sum")
-        return self._inputs.score_of(total / self._network.facts.nodes)
 
     def _record(self, reading: Reading, sent: Communication, seconds: float) -> object:
         motion = reading.iteration, reading.spread, reading.change / reading.span

@@ -36,7 +36,7 @@ class Optimality:
     dual: Array | None = None
     #: The size of all subgradients of nonsmooth terms. While it changes, the run is not at rest.
     strain: float = 0.0
-    #: The point that was tested.
+    #: The point that was tested; under a coupling, the prices.
     x: Array | None = None
 
 

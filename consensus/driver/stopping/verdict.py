@@ -40,6 +40,8 @@ class Evidence:
     rest: tuple[int, float, float] | None = None
     #: Whether the solution was proved to be zero, which no relative distance can show.
     at_zero: bool = False
+    #: Whether a coupling's equations were proved to contradict each other.
+    contradictory: bool = False
     #: Iterations and residuals, at doubling intervals, of a run whose messages are blurred.
     floor: list[list[float]] = field(default_factory=list)
 
@@ -67,7 +69,10 @@ class Verdicts:
     def __init__(self, problem: Problem, tol: float, miss: Operator | None = None) -> None:
         """`miss` takes x to its offset from one more set that it must lie in."""
         self.problem, self._network, self._miss = problem, problem.network, miss
-        (limit, reason), coarsest = _own_accuracy(problem), problem.learn(_accuracy).maxima[0]
+        (limit, reason), coarsest = (
+            max(map(_own_accuracy, problem.pieces)),
+            problem.learn(_accuracy).maxima[0],
+        )
         self.smooth = not (problem.kinds.nonsmooth or problem.kinds.by_prox)
         self.evidence = Evidence(feasible=None if problem.kinds.constrains else True)
         self.tol = float(max(tol, coarsest)) if tol else 0.0

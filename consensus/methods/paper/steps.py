@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 
-from consensus.methods.problem import Problem
+from consensus.methods.problem import Norm, Problem
 
 #: How much of the allowed range a default step uses.
 SAFETY = 0.99
@@ -22,9 +22,11 @@ def balanced_tau(problem: Problem, power: int) -> float:
     return math.sqrt((facts.gap / facts.norm) ** power) / problem.scale
 
 
-def plain_steps(problem: Problem, tau: float | None, lam: float | None, power: int) -> tuple[float, float]:
+def plain_steps(
+    problem: Problem, tau: float | None, lam: float | None, power: int, norm: Norm | None = None
+) -> tuple[float, float]:
     """Steps with lam ‖L‖^power < 1 − tau beta."""
-    norm, beta = problem.norm(power), problem.h_lipschitz
+    norm, beta = norm or problem.norm(power), problem.h_lipschitz
     if tau is None:
         tau = balanced_tau(problem, power)
         if beta and (room := SMOOTH_SHARE if lam is None else SAFETY * (1 - lam * norm.lower)) > 0:
@@ -38,7 +40,7 @@ def plain_steps(problem: Problem, tau: float | None, lam: float | None, power: i
         )
     room = 1 - tau * beta
     if lam is not None and lam * norm.lower >= room * (1 - SLACK):
-        raise _too_large(problem, lam, power, "< 1 - tau * beta" if beta else "< 1", room)
+        raise _too_large(problem, lam, norm, "< 1 - tau * beta" if beta else "< 1", room)
     return tau, lam or SAFETY * room / (norm.upper or 1)
 
 
@@ -48,12 +50,12 @@ def accelerated_steps(
     """The first tau, and lam with lam ‖L‖^power ≤ 1."""
     norm = problem.norm(power)
     if lam is not None and lam * norm.lower > 1 + SLACK:
-        raise _too_large(problem, lam, power, "<= 1", 1.0)
+        raise _too_large(problem, lam, norm, "<= 1", 1.0)
     return tau or 1 / problem.modulus, lam or 1 / (norm.upper or 1)
 
 
-def _too_large(problem: Problem, lam: float, power: int, condition: str, room: float) -> Exception:
-    symbol, _, norm = problem.norm(power)
+def _too_large(problem: Problem, lam: float, bounds: Norm, condition: str, room: float) -> Exception:
+    symbol, _, norm = bounds
     return problem.refusal(
         f"lam = {lam:g} breaks the step condition lam * {symbol} {condition}, as {symbol} = {norm:.6g}. "
         f"Take lam below {room / norm:.6g}, or leave it out"

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
 
-from consensus.arrays import Array, Operator
+from consensus.arrays import Array
 from consensus.network.conditions.codecs import Codec
 from consensus.network.conditions.draws import CODEC, Draws
 from consensus.network.graph import IN, OUT
@@ -37,31 +38,37 @@ class Coding:
         codec = codec or self.codec
         return codec.encode(rows, self._draws.rows(keys, CODEC, round_, rows.shape[1] * codec.is_random))
 
-    def corrections(
-        self, rows: Array, arrives: Array, carry: Operator, clock: tuple[int, int], memory: dict[str, Array]
-    ) -> Array:
-        """(OUT and IN, edges, d): the rows as they are decoded, where they arrive.
+    def encoded(
+        self, rows: Array, edges: Array | slice, clock: tuple[int, int], memory: dict[str, Array]
+    ) -> tuple[Array, Callable[[Array, Array], Array]]:
+        """Corrections on these edges as bytes. `clock` has this process's round, and one that the ends share.
 
-        `clock` has this process's round, and one that both ends agree on.
+        With them comes the function that takes the bytes heard and which messages arrive. It gives both
+        directions as they are decoded if they do arrive, with the shape (OUT and IN, edges, d).
         """
         codec, width = self._contractive, rows.shape[1]
         if codec.narrow:
-            units = memory.setdefault("units", np.ones((len(rows), 2)))
+            units = memory.setdefault("units", np.ones(self._draws.edge_keys.shape))[edges]
             rows = rows / units[:, :1]
         if codec.evenly:
             signs = self._draws.signs(clock[1], width)
             rows = _hartley(signs * rows)
-        packed = self.encode(rows, self._draws.edge_keys[:, OUT], clock[0], codec)
-        heard = np.where(arrives[:, IN, None], carry(packed), packed)  # silence is no valid code
-        both = codec.decode(np.concatenate([packed, heard]), width).reshape(2, len(rows), width)
-        if codec.evenly:
-            both = signs * _hartley(both)
-        if codec.narrow:
-            largest = np.abs(both).max(axis=2).T
-            both *= units.T[:, :, None]
-            units *= np.where(arrives, np.maximum(largest, UNDERFLOW), 1)
-            np.maximum(units, LEAST_UNIT, out=units)
-        return both
+        packed = self.encode(rows, self._draws.edge_keys[edges, OUT], clock[0], codec)
+
+        def decoded(heard: Array, arrives: Array) -> Array:
+            heard = np.where(arrives[:, IN, None], heard, packed)  # silence is no valid code
+            both = codec.decode(np.concatenate([packed, heard]), width).reshape(2, len(packed), width)
+            if codec.evenly:
+                both = signs * _hartley(both)
+            if codec.narrow:
+                largest = np.abs(both).max(axis=2).T
+                both *= units.T[:, :, None]
+                memory["units"][edges] = np.maximum(
+                    units * np.where(arrives, np.maximum(largest, UNDERFLOW), 1), LEAST_UNIT
+                )
+            return both
+
+        return packed, decoded
 
     def quality(self, width: int) -> tuple[float, float]:
         """The best factor on a decoded correction, and the share of its square that this then removes.

@@ -80,6 +80,7 @@ class Faults:
         memory: dict[str, Array],
         name: str,
         first: Callable[[], Array] | None,
+        edges: Array | slice,
     ) -> Array:
         """`rows` as they were when each edge's last message that has come through was sent.
 
@@ -94,7 +95,7 @@ class Faults:
         ages = np.arange(min(self.delay, round_))
         delays = draws.one(draws.edge_keys[:, IN, None], DELAY, round_ - ages) * (self.delay + 1)
         return np.asarray(
-            past[np.arange(len(rows)), ((delays >= ages + 1) * (ages + 1)).max(axis=1, initial=0)]
+            past[np.arange(len(rows)), ((delays >= ages + 1) * (ages + 1)).max(axis=1, initial=0)[edges]]
         )
 
     def on_time(self, draws: Draws, round_: int) -> Array:

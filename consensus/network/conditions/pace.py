@@ -52,7 +52,14 @@ class Pace:
     def fate(self, round_: int, memory: dict[str, Array], fates: Fates, draws: Draws) -> Fate:
         return fates(round_, memory)
 
-    def held(self, rows: Array, memory: dict[str, Array], name: str, first: Callable[[], Array]) -> Array:
+    def held(
+        self,
+        rows: Array,
+        memory: dict[str, Array],
+        name: str,
+        first: Callable[[], Array],
+        edges: Array | slice,
+    ) -> Array:
         """What has come in by each edge, as its node's current step sees it."""
         return rows
 
@@ -95,9 +102,16 @@ class SimulatedPace(Pace):
         self._done = draws.by_edge(self._purpose, round_) < self._chances
         return fates(round_, memory).only(self._done)
 
-    def held(self, rows: Array, memory: dict[str, Array], name: str, first: Callable[[], Array]) -> Array:
+    def held(
+        self,
+        rows: Array,
+        memory: dict[str, Array],
+        name: str,
+        first: Callable[[], Array],
+        edges: Array | slice,
+    ) -> Array:
         if self._done is not None:
-            rows = memory[name] = np.where(self._done[:, OUT, None], rows, memory.get(name, first()))
+            rows = memory[name] = np.where(self._done[edges, OUT, None], rows, memory.get(name, first()))
         return rows
 
     def simulated_time(self, iterations: int) -> float:

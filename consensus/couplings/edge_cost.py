@@ -1,0 +1,171 @@
+"""A cost on the difference across each edge."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Hashable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from consensus.arrays import Array, is_sparse
+from consensus.couplings.base import Coupling, Reading, Site, as_rows
+from consensus.couplings.ties import COST, Ties, ranks_within
+from consensus.errors import ConsensusError, InputError, users_traceback
+from consensus.functions.base import Function, as_function
+from consensus.network.graph import LocalGraph
+from consensus.problem.foreign import is_function
+from consensus.problem.local import Stack, stacks_of
+from consensus.problem.parts import batches
+from consensus.topology.graph import Graph, as_labels
+from consensus.topology.partition import Block
+
+Pair = tuple[Hashable, Hashable]
+
+
+class EdgeCost(Coupling):
+    """Each edge (i, j), with i before j in node order, adds cost(A_ij x_i − A_ji x_j).
+
+    cost: any function or set; one for all edges, or a mapping or a callable by edge. None is no cost
+    maps: `maps[i, j]` is A_ij, from a mapping or a callable (default: the identity)
+
+    >>> pull = consensus.couplings.EdgeCost(L1(1))
+    >>> consensus.solve("path:2", SquaredL2(1, [[0.0], [6.0]]), coupling=pull).x.round(6)
+    array([1., 5.])
+    """
+
+    def __init__(self, cost: Any, maps: Any = None) -> None:
+        self.cost, self.maps = cost, maps
+
+    def plan(self, graph: Graph, blocks: list[Block]) -> list[Any]:
+        if not (callable(self.cost) or isinstance(self.cost, Mapping)):
+            raise InputError("EdgeCost's cost must be a function, or a mapping or a callable by edge")
+        for what, given in (("cost", self.cost), ("maps", self.maps)):
+            if isinstance(given, Mapping):
+                edges = set(
+                    zip(
+                        graph.labels[graph.tails].tolist(),
+                        graph.labels[graph.adjacency.indices].tolist(),
+                        strict=True,
+                    )
+                )
+                for pair in (pair for pair in given if pair not in edges):
+                    raise InputError(
+                        f"EdgeCost's {what} has an entry for {pair!r}, which is no edge of the graph: "
+                        "remove it, or add the edge"
+                    )
+        return [None] * len(blocks)
+
+    def _costs(self, pairs: list[Pair], sides: Array) -> list[Function | None]:
+        found: dict[Pair, Function | None] = {}
+        ordered = [pair if side > 0 else pair[::-1] for pair, side in zip(pairs, sides.tolist(), strict=True)]
+        for pair in dict.fromkeys(ordered):
+            if isinstance(self.cost, Mapping) and pair not in self.cost and pair[::-1] not in self.cost:
+                raise InputError(f"EdgeCost's cost has no entry for the edge {pair!r}: add one, or None")
+            own = _of_edge(
+                self.cost, pair[::-1] if isinstance(self.cost, Mapping) and pair not in self.cost else pair
+            )
+            found[pair] = None if own is None else _one_function(own, f"the edge {pair!r}")
+        return [found[pair] for pair in ordered]
+
+    def read(self, graph: LocalGraph, plan: None) -> Reading:
+        ends = graph.labels[graph.tails], graph.labels[graph.block.columns]
+        edges, stacks, maps = np.arange(len(graph.tails)), list[Stack](), None
+        if not is_function(self.cost) or self.maps is not None:
+            pairs = list(zip(*(own.tolist() for own in ends), strict=True))
+        if is_function(self.cost):
+            stacks = [(edges, [term.take(0 * edges) for term in _one_function(self.cost, "all edges").terms])]
+        else:
+            costs = self._costs(pairs, graph.sides)
+            edges = np.array([edge for edge, cost in enumerate(costs) if cost is not None], int)
+            stacks = stacks_of([cost.terms for cost in costs if cost is not None])
+        tails, dims = graph.tails[edges], []
+        if self.maps is not None:
+            given = ((pairs[edge], _of_edge(self.maps, pairs[edge])) for edge in edges.tolist())
+            maps = [None if own is None else as_rows(own, f"the map of {pair!r}") for pair, own in given]
+            dims = [
+                (int(row), own.shape[1], f"the map of {pairs[edge]!r}")
+                for row, edge, own in zip(tails, edges, maps, strict=True)
+                if own is not None
+            ]
+
+        def named(number: int) -> str:
+            return f"({ends[0][edges[number]]}, {ends[1][edges[number]]})"
+
+        def ties(site: Site, first_extra: int) -> Ties:
+            from scipy import sparse
+
+            widths = site.dims[tails]
+            if maps is None:
+                matrix = site.picking(
+                    np.repeat(site.starts[tails], widths)
+                    + ranks_within(np.repeat(np.arange(len(edges)), widths))
+                )
+            else:
+                own = [
+                    sparse.eye_array(dim) if m is None else m
+                    for m, dim in zip(maps, widths.tolist(), strict=True)
+                ]
+                matrix, widths = site.side_by_side(own, tails), np.array([m.shape[0] for m in own], int)
+            for rows, terms in stacks:
+                for dim in {term.dim for term in terms} - {None}:
+                    for number in rows[widths[rows] != dim][:1]:
+                        raise InputError(
+                            f"the cost of the edge {named(number)} takes {dim} numbers, "
+                            f"but its first node shows {widths[number]}: make them match"
+                        )
+            labels = (
+                as_labels([f"pair {named(n)}" for n in range(len(edges))])
+                if any(
+                    t.role in ("other", "smooth") and hasattr(t, "objects")
+                    for _, terms in stacks
+                    for t in terms
+                )
+                else edges
+            )
+            found = Ties.direct(
+                matrix,
+                COST,
+                widths,
+                edges,
+                tails,
+                graph.sides[edges],
+                ranks_within(np.repeat(np.arange(len(edges)), widths)),
+            )
+            return replace(found, costs=list(batches(stacks, widths.cumsum() - widths, widths, labels)))
+
+        return Reading(dims, ties, np.zeros(0, int))
+
+
+def _one_function(given: Any, where: str) -> Function:
+    try:
+        function = as_function(given)
+    except InputError as error:
+        raise InputError(f"the cost of {where}: {error}") from None
+    if function.count is not None:
+        raise InputError(
+            f"the cost of {where} is stacked: give one function, or a mapping or a callable by edge"
+        )
+    return function
+
+
+def _of_edge(given: Any, pair: Pair) -> Any:
+    """A callable may take the two nodes, or the pair. One matrix serves all edges."""
+    if isinstance(given, Mapping):
+        return given.get(pair)
+    if not callable(given) or is_sparse(given):
+        return given
+    try:
+        inspect.signature(given).bind(*pair)
+    except (TypeError, ValueError):
+        arguments: tuple[Any, ...] = (pair,)
+    else:
+        arguments = pair
+    try:
+        return given(*arguments)
+    except Exception as error:
+        kind = InputError if isinstance(error, InputError) else ConsensusError
+        raise kind(
+            f"the edge {pair!r} raised {type(error).__name__}: {error}{users_traceback(error)}"
+        ) from None

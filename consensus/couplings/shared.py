@@ -1,0 +1,180 @@
+"""Variables with names. Those of one name agree."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from consensus.arrays import Array, Sparse
+from consensus.couplings.base import Coupling, Reading, Site, of_node, require_for_nodes
+from consensus.couplings.ties import AGREE, Ties
+from consensus.errors import InputError
+from consensus.network.graph import LocalGraph
+from consensus.topology.graph import Edges, Graph, arc_keys
+from consensus.topology.partition import Block
+
+
+class _Plan(NamedTuple):
+    variables: list[Hashable]
+    #: The number of names of each node here, and those names by their numbers.
+    dims: Array
+    names: Array
+    #: The row and the name of each variable that a node only relays.
+    relayed: Array
+    #: A row for each edge out of these nodes, with the names that cross it.
+    crossing: Sparse
+
+
+class Shared(Coupling):
+    """`names[node]` names each coordinate of that node. Coordinates of one name agree.
+
+    `names` is a mapping, a sequence in node order, or a callable. With `graph=None`, the graph joins the
+    nodes that share a name. On a graph of your own, a name is relayed between holders that are not adjacent.
+    The result's `x` has one value for each name in `result.variables`.
+
+    >>> names = consensus.couplings.Shared([["a", "b"], ["b", "c"]])
+    >>> result = consensus.solve(None, [SquaredL2(1, [1, 2]), SquaredL2(1, [4, 5])], coupling=names)
+    >>> result.variables, result.x.round(6)
+    (['a', 'b', 'c'], array([1., 3., 5.]))
+    """
+
+    def __init__(self, names: Any) -> None:
+        self.names = names
+
+    def _numbered(self, labels: list[Hashable]) -> tuple[list[Hashable], Array, Array]:
+        """The names as first seen; each node's count of them; and all nodes' names by their numbers."""
+        numbers: dict[Hashable, int] = {}
+        dims, flat = [], []
+        for position, label in enumerate(labels):
+            given = of_node(self.names, position, label, "Shared's names")
+            try:
+                own = (
+                    [] if given is None else given.tolist() if isinstance(given, np.ndarray) else list(given)
+                )
+                if isinstance(given, str | set | frozenset):
+                    raise TypeError
+                flat += [numbers.setdefault(name, len(numbers)) for name in own]
+            except TypeError:
+                raise InputError(
+                    f"the names of node {label!r} must be a list with one for each coordinate, "
+                    f"not {given!r:.40}"
+                ) from None
+            if len(set(own)) < len(own):
+                twice = next(name for name in own if own.count(name) > 1)
+                raise InputError(f"node {label!r} has the name {twice!r} twice: give each coordinate its own")
+            dims.append(len(own))
+        return list(numbers), np.array(dims, int), np.array(flat, int)
+
+    def graph(self, functions: Any) -> Graph:
+        """The one that joins the nodes that share a name."""
+        from scipy import sparse
+
+        listed = next(
+            (own for own in (self.names, functions) if not callable(own) and hasattr(own, "__len__")), None
+        )
+        if listed is None:
+            raise InputError(
+                "without a graph, the names or the functions must list the nodes: "
+                "give a mapping or a sequence"
+            )
+        labels = Edges.between(listed if isinstance(listed, Mapping) else range(len(listed)), []).labels
+        variables, dims, names = self._numbered(labels.tolist())
+        holds = _holders(dims, names, len(variables))
+        pairs = sparse.triu(holds @ holds.T, 1).tocoo()
+        return Graph.from_edges(Edges(labels, pairs.row, pairs.col), "Shared's names")
+
+    def plan(self, graph: Graph, blocks: list[Block]) -> list[Any]:
+        require_for_nodes(self.names, graph, "Shared's names")
+        variables, dims, names = self._numbered(graph.labels.tolist())
+        holds = _holders(dims, names, len(variables))
+        relays = _relays(graph, holds, variables)
+        carries, owners = holds + relays, np.repeat(np.arange(graph.nodes), dims)
+        plans = []
+        for block in blocks:
+            tails, heads = (
+                np.repeat(block.nodes, np.diff(block.starts)),
+                np.r_[block.nodes, block.halo][block.columns],
+            )
+            crossing = carries[tails].multiply(carries[heads]).tocsr().sorted_indices()
+            relayed = np.column_stack(relays[block.nodes].sorted_indices().nonzero())
+            plans.append(
+                _Plan(variables, dims[block.nodes], names[np.isin(owners, block.nodes)], relayed, crossing)
+            )
+        return plans
+
+    def read(self, graph: LocalGraph, plan: _Plan) -> Reading:
+        def ties(site: Site, first_extra: int) -> Ties:
+            own = np.repeat(np.arange(graph.rows), plan.dims)
+            keys = np.r_[arc_keys(own, plan.names), arc_keys(*plan.relayed.T)]
+            places, order = (
+                np.r_[np.arange(len(own)), first_extra + np.arange(len(plan.relayed))],
+                np.argsort(keys),
+            )
+            widths, names = np.diff(plan.crossing.indptr), plan.crossing.indices
+            picked = places[
+                order[np.searchsorted(keys[order], arc_keys(np.repeat(graph.tails, widths), names))]
+            ]
+            return Ties.direct(
+                site.picking(picked),
+                AGREE,
+                widths,
+                np.arange(len(widths)),
+                graph.tails,
+                graph.sides,
+                names.astype(int),
+            )
+
+        dims = [(row, dim, "its names") for row, dim in enumerate(plan.dims.tolist())]
+        return Reading(dims, ties, plan.relayed[:, 0], plan.names)
+
+
+def _holders(dims: Array, names: Array, count: int) -> Sparse:
+    from scipy import sparse
+
+    return sparse.csr_array(
+        (np.ones(len(names)), (np.repeat(np.arange(len(dims)), dims), names)), shape=(len(dims), count)
+    )
+
+
+def _relays(graph: Graph, holds: Sparse, variables: list[Hashable]) -> Sparse:
+    """The nodes on shortest paths that join each name's holders, where those are not joined already."""
+    from scipy import sparse
+    from scipy.sparse.csgraph import connected_components, dijkstra
+
+    (tails, heads, _), held = graph.pairs(), np.sort(arc_keys(*holds.nonzero()[::-1]))
+    edges, names = holds[tails].multiply(holds[heads]).nonzero()
+    ends = [np.searchsorted(held, arc_keys(names, end[edges])) for end in (tails, heads)]
+    pieces = connected_components(
+        sparse.coo_array((np.ones(len(names)), ends), shape=(len(held),) * 2), False
+    )[1]
+    firsts = np.unique(pieces, return_index=True)[1]
+    found = [np.zeros((2, 0), int)]
+    for name in np.flatnonzero(np.bincount(held[firsts] >> 32) > 1).tolist():
+        own = slice(*np.searchsorted(held, [name << 32, name + 1 << 32]))
+        holders, piece = held[own] & 0xFFFFFFFF, pieces[own]
+        reached = set(holders[piece == piece[0]].tolist())
+        while len(left := [i for i, node in enumerate(holders.tolist()) if node not in reached]):
+            hops, before, _ = dijkstra(
+                graph.adjacency,
+                indices=sorted(reached),
+                unweighted=True,
+                min_only=True,
+                return_predecessors=True,
+            )
+            nearest = left[int(hops[holders[left]].argmin())]
+            if hops[node := int(holders[nearest])] == np.inf:
+                raise InputError(
+                    f"nodes {graph.labels[holders[0]]} and {graph.labels[node]} share the name "
+                    f"{variables[name]!r}, "
+                    "but no path joins them: add edges, or pass graph=None"
+                )
+            while node not in reached:
+                reached.add(node)
+                node = int(before[node])
+            reached |= set(holders[piece == piece[nearest]].tolist())
+        relays = sorted(reached - set(holders.tolist()))
+        found.append(np.array([relays, [name] * len(relays)], int))
+    places = np.hstack(found)
+    return sparse.csr_array((np.ones(places.shape[1]), tuple(places)), shape=holds.shape)

@@ -1,0 +1,128 @@
+"""The default under a coupling: the splitting, in a metric from curvature that the motion then corrects."""
+
+from __future__ import annotations
+
+from typing import ClassVar
+
+import numpy as np
+
+from consensus.arrays import Array
+from consensus.methods.coupled.balancing import Balancing
+from consensus.methods.coupled.metric import TieMetric
+from consensus.methods.coupled.splitting import Splitting
+from consensus.methods.coupled.stiffness import first_metric
+from consensus.saved import Saved
+
+#: α, and α where edges take turns in a fixed order, messages are late, or nodes step at their own pace.
+RELAXATION, CAUTIOUS_RELAXATION = 0.85, 0.7
+#: An asynchronous run keeps the metric that it has after this many iterations in step.
+LEARNING = 220
+#: The metric keeps this share of its first value. Softer, an unbounded x would outrun its own rounding.
+SOFTEST = 1e-6
+
+
+class Adaptive(Splitting):
+    weights = "metropolis"
+    tunable = False
+    alpha = None
+    _saved: ClassVar[Saved] = {
+        **Splitting._saved,
+        "splitting means": ("entry", "means"),
+        "splitting centre means": ("variable", "centre_means"),
+        "splitting adapts": ("shared", "adapts"),
+        "splitting correlates": ("shared", "correlates"),
+    }
+
+    def choose_steps(self, tau: float | None, lam: float | None) -> tuple[float, float]:
+        """tau only rescales the first metric."""
+        return tau or 1.0, 1.0
+
+    def _usual_relaxation(self) -> float:
+        conditions = self.network.conditions
+        cautious = conditions.schedule.facts.ordered or conditions.faults.delay or not conditions.pace.in_step
+        return self.alpha or (CAUTIOUS_RELAXATION if cautious else RELAXATION)
+
+    def first_metric(self, bends: list[Array]) -> TieMetric:
+        problem, ties, conditions = self.problem, self.ties, self.network.conditions
+        kinds = problem.kinds
+        self.correlates = (
+            kinds.coupled
+            and not kinds.kinked_rows
+            and problem.metric in (None, "full")
+            and not conditions.codec
+        )
+        metric = first_metric(problem, ties, self._parts, bends, self.correlates)
+        together = (
+            np.zeros(len(ties.port), bool)
+            if metric.correlations is None
+            else np.diff(metric.correlations.indptr) > 0
+        )
+        scalar = np.zeros(len(ties.port), bool)
+        for batch in ties.costs:
+            scalar[batch.index] = bool(batch.f.others)
+        together = np.bincount(ties.block, together | scalar)[ties.block] > 0
+        units = np.unique(np.where(together, -1 - ties.block, np.arange(len(together))), return_inverse=True)[
+            1
+        ]
+        means = np.exp(np.bincount(units, np.log(metric.scales)) / np.maximum(np.bincount(units), 1))
+        metric.scales = np.where(scalar, means[units], metric.scales) / self.tau
+        self._softest = SOFTEST * metric.scales
+        self.balancing = Balancing(
+            ties, units, conditions.hop_time, conditions.faults.delay, not kinds.nonsmooth
+        )
+        self.adapts, self.means, self.centre_means = True, np.zeros(len(units)), np.zeros(len(self.x))
+        self._restarts = (
+            conditions.pace.in_step and not conditions.faults.delay
+        )  # news on its way undoes them
+        return metric
+
+    def resumed(self) -> None:
+        self.metric.correlations = self.metric.correlations if self.correlates else None
+        super().resumed()
+
+    def _release(self) -> None:
+        """Both ends of an edge must change its metric at once, so it is learnt first."""
+        for iteration in range(round(LEARNING * self.network.conditions.hop_time)):
+            self._advance(iteration)
+        self.adapts = False
+        super()._release()
+
+    def _jumps(self, iteration: int | None) -> bool:
+        return self.adapts and iteration in self.balancing.changes
+
+    def _ride(self, iteration: int | None, arrives: Array) -> bool:
+        if rides := self.adapts and iteration is not None and self.balancing.rides_at(iteration):
+            self.balancing.ride(self._links, self._bundles, arrives)
+        return rides
+
+    def _advance(self, iteration: int) -> None:
+        super()._advance(iteration)
+        done, balancing, (held, z, _, v, *_) = iteration + 1, self.balancing, self.state.T
+        if not self.adapts or (period := balancing.period_of(iteration)) is None:
+            return
+        before, now = period
+        restarts = self._restarts and now >= balancing.first_restart
+        if restarts and (count := done - (before + now) // 2) > 0:
+            self.means += (z - self.means) / count
+            self.centre_means += (self.centre - self.centre_means) / count
+        if done in balancing.changes:
+            self._rescale(balancing.factors())
+        if done == now:
+            balancing.measure(self.metric, z - v, v)
+            if restarts:
+                held[:] = z[:] = self.means
+                self.centre[:] = self.centre_means
+
+    def _rescale(self, factors: Array) -> None:
+        """The values v and the multipliers M (z − v) stay."""
+        held, z, _, v, *_ = self.state.T
+        factors = np.maximum(factors, self._softest / self.metric.scales)
+        held[:] = z[:] = v + (z - v) / factors
+        self.balancing.anchors[:, 0] /= factors
+        self.metric.scales = self.metric.scales * factors
+        self._memory.clear()
+        self._prepare()
+
+    def level(self) -> None:
+        self.adapts = self.correlates = False
+        super().level()

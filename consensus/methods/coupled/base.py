@@ -1,0 +1,86 @@
+"""What a method is given under a coupling, and what it must give the verdict."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+
+from consensus.arrays import Array
+from consensus.couplings.ties import Ties, ranks_within
+from consensus.methods.base import Method
+from consensus.methods.figures import Figure, LocalProblem, Shares
+from consensus.methods.problem import Norm, Problem
+from consensus.network.bundles import Bundles
+from consensus.problem.local import LocalFunctions
+from consensus.problem.parts import Batch
+from consensus.saved import Layout
+
+
+class CoupledProblem(Problem):
+    """`g` is not used. The functions are the `parts`, and the costs of the `ties`."""
+
+    parts: Sequence[Batch]
+    ties: Ties
+    #: The row of the node behind each variable.
+    owners: Array
+    #: ‖A‖² of the paper's form of the problem, where that is known.
+    known_norm: Norm | None = None
+
+    only_resources = False
+
+    @cached_property
+    def pieces(self) -> list[LocalProblem]:
+        """Each batch as a problem by itself: the nodes', then the edges'."""
+        starts = [
+            *(self.x0[batch.index, 0] for batch in self.parts),
+            *(np.zeros(b.index.shape) for b in self.ties.costs),
+        ]
+        pairs = zip((*self.parts, *self.ties.costs), starts, strict=True)
+        return [
+            LocalProblem(batch.functions, None, self.network, x0, gamma=self.gamma) for batch, x0 in pairs
+        ]
+
+    def shares(self, figure: Figure) -> Shares:
+        found = [figure(piece) for piece in self.pieces]
+        return Shares(
+            np.sum([own.sums for own in found], axis=0), np.max([own.maxima for own in found], axis=0)
+        )
+
+    @property
+    def solved(self) -> dict[str, LocalFunctions]:
+        return {f"batch{number}": piece.g for number, piece in enumerate(self.pieces)}
+
+    def bundles(self, ties: Ties) -> Bundles:
+        widths = np.bincount(ties.edge[ties.across], minlength=len(self.network.tails))
+        return Bundles(self.network.graph, widths, len(ties.edge))
+
+
+class CoupledMethod(Method):
+    problem: CoupledProblem
+    ties: Ties
+
+    def multipliers(self) -> Array:
+        """λ for each port of the problem, with 0 ∈ ∂g(x) + matrixᵀ λ at a solution."""
+        raise NotImplementedError
+
+    def gaps(self) -> Array:
+        """By how much each entry missed its tie in the last iteration, as far as its node knows."""
+        raise NotImplementedError
+
+    def level(self) -> None:
+        """The equations contradict each other. From here on weigh them alike, as least squares does."""
+
+    def _row_keys(self) -> dict[Layout, Array]:
+        def keys(owners: Array, first: int) -> Array:
+            return np.asarray(
+                self.network.nodes[owners].astype(np.int64) << 32 | first + ranks_within(owners)
+            )
+
+        variables, entries = keys(self.problem.owners, 0), keys(self.ties.owner, 2**31)
+        return super()._row_keys() | {
+            "variable": variables,
+            "entry": entries,
+            "extended": np.r_[variables, entries],
+        }

@@ -1,0 +1,76 @@
+"""The metric M of the ties, and the local problems that it gives the nodes."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from consensus.arrays import Array, Sparse, plus
+from consensus.couplings.ties import Ties
+from consensus.problem import curvature
+from consensus.problem.composite import Composite
+from consensus.problem.parts import Batch
+
+
+@dataclass
+class TieMetric:
+    """M = D^½ (I + C) D^½. D holds the `scales`, and C, the `correlations`, joins entries of one edge."""
+
+    ties: Ties
+    scales: Array
+    correlations: Sparse | None = None
+
+    def times(self, by_entry: Array) -> Array:
+        if self.correlations is None:
+            return np.asarray(self.scales * by_entry)
+        roots = np.sqrt(self.scales)
+        return np.asarray(self.scales * by_entry + roots * (self.correlations @ (roots * by_entry)))
+
+    def shares(self) -> Array:
+        """The part of a change at a port that each of its entries takes. The softer ones take more."""
+        return np.asarray(1 / self.scales / self.ties.at_ports(1 / self.scales)[self.ties.port])
+
+    def at_ports(self) -> Sparse:
+        """The flows of a port act like springs in series."""
+        from scipy import sparse
+
+        ties, count = self.ties, len(self.ties.offset)
+        with np.errstate(divide="ignore"):
+            total = sparse.diags_array(1 / ties.at_ports(1 / self.scales), shape=(count, count))
+        if self.correlations is None:
+            return total.tocsr()
+        pairs, roots = self.correlations.tocoo(), np.sqrt(self.scales)
+        values = pairs.data * roots[pairs.row] * roots[pairs.col]
+        return (
+            total
+            + sparse.coo_array((values, (ties.port[pairs.row], ties.port[pairs.col])), shape=total.shape)
+        ).tocsr()
+
+
+def is_dense(f: Composite) -> bool:
+    """Whether a full matrix for each node costs little beside its local solve."""
+    return f.dim <= curvature.FULL_DIMENSION or (f.coupled and f.dim <= curvature.DECOMPOSED_DIMENSION)
+
+
+def blocks_of(parts: Sequence[Batch], ties: Ties, at_ports: Sparse) -> list[Array]:
+    """For each batch, its nodes' blocks of matrixᵀ W matrix, or a diagonal that is at least as large."""
+    sizes = abs(ties.matrix)
+    bound = sizes.T @ (abs(at_ports) @ sizes.sum(axis=1))
+    tangled = bound > (sizes**2).T @ at_ports.diagonal() * (1 + 1e-9)  # by more than rounding
+    found = []
+    for batch in parts:
+        index, dim = batch.index, batch.f.dim
+        if is_dense(batch.f) and tangled[index].any():
+            entries = (ties.transposed[index.ravel()] @ at_ports @ ties.matrix).tocoo()
+            (node, row), block = np.divmod(entries.row, dim), np.zeros((*index.shape, dim))
+            column = entries.col - index[node, 0]
+            inside = (column >= 0) & (column < dim)
+            block[node[inside], row[inside], column[inside]] = entries.data[inside]
+            # Relayed variables are solved apart, so what joins them to these is bounded by the diagonal.
+            outside = np.bincount(entries.row, np.abs(entries.data) * ~inside, index.size)
+            found.append(plus((block + block.swapaxes(1, 2)) / 2, outside.reshape(index.shape)))
+        else:
+            found.append(bound[index])
+    return found

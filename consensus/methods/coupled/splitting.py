@@ -1,0 +1,248 @@
+"""Relaxed Douglas–Rachford on the ties. u is what a node shows on its edges, and φ is their cost or set.
+
+x  = argmin g(p) + ½ ‖u(p) − z‖²_M
+r  = 2 u − z                                 # the one exchange
+v  = the prox of φ at the two ends' r, in the norm of M
+z += 2α (v − u),  if the message arrives
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import ClassVar
+
+import numpy as np
+
+from consensus.arrays import Array, diagonal, plus
+from consensus.couplings.base import Site
+from consensus.couplings.ties import COST, NONE, Ties, joined
+from consensus.methods.coupled.base import CoupledMethod
+from consensus.methods.coupled.guesses import curvatures
+from consensus.methods.coupled.metric import TieMetric, blocks_of
+from consensus.methods.figures import SCALE, Figure
+from consensus.network.graph import IN
+from consensus.problem.composite import Composite
+from consensus.problem.parts import Batch
+from consensus.problem.solvers import choice as solvers
+from consensus.saved import Saved
+
+#: A local problem also keeps this share of its metric's diagonal, so that it has one solution.
+PROXIMAL = 1e-3
+#: A smooth problem needs less, and more would outweigh its flattest directions.
+SMOOTH_PROXIMAL = 1e-8
+#: A codec that removes this share of a correction's square can follow the full relaxation.
+SOUND_SHARE = 0.85
+
+
+class Splitting(CoupledMethod):
+    needs = ("two-way edges",)
+    _has_lam = False
+    _unpaced = True
+    _saved: ClassVar[Saved] = {
+        "x": ("variable", "x"),
+        "splitting centre": ("variable", "centre"),
+        "splitting state": ("entry", "state"),
+        "splitting scales": ("entry", "metric.scales"),
+        "splitting memory": ("entry", "_memory"),
+    }
+    node_state = ()
+    alpha: float | None = 0.9
+
+    def _figures(self, tau: float | None) -> tuple[Figure, ...]:
+        return SCALE
+
+    def first_metric(self, bends: list[Array]) -> TieMetric:
+        raise NotImplementedError
+
+    def start(self) -> None:
+        if self.alpha is not None and not 0 < self.alpha < 1:
+            raise self.problem.refusal(f"alpha must lie between 0 and 1, not {self.alpha}")
+        self._parts, self.ties = _prox_terms_apart(self)
+        self._links, self._bundles = self.network.links, self.problem.bundles(self.ties)
+        self._links.keep_to(self._bundles.widths > 0)
+        bends, self._curved = curvatures(self.problem)
+        self._bends = [diagonal(own).copy() for own in bends]
+        self.metric, self.centre = self.first_metric(bends), self.x[:, 0].copy()
+        self._relaxation = self._usual_relaxation() * self._codec_factor()
+        self._memory: dict[str, Array] = {}
+        self._prepare()
+        first = self.ties.sign * self._shares * self.ties.values(self.centre)[self.ties.port]
+        #: Columns of z as it is used, z once the delayed messages are in, u, v, and both ends' copies of r.
+        self.state = np.zeros((len(first), 6), order="F")
+        self.state[:, :4] = first[:, None]
+        self._r = first
+
+    def _usual_relaxation(self) -> float:
+        return self.alpha or 0.9
+
+    def _codec_factor(self) -> float:
+        """The copies of r lag behind, so z must not move faster than they do."""
+        if (coding := self._links.coding) is None:
+            return 1.0
+        widest = int(self.problem.largest(self._bundles.widths.max(initial=1)))
+        self._gain, share = coding.quality(widest)
+        if not share:
+            raise self.problem.refusal(
+                f"{coding.codec} loses the direction of what it encodes: take another codec"
+            )
+        return min(1.0, share / SOUND_SHARE)
+
+    def resumed(self) -> None:
+        self.state = np.asfortranarray(self.state)
+        self._prepare()
+
+    def _prepare(self) -> None:
+        """The local solvers of the nodes and of the costs, in the current metric."""
+        ties, scales = self.ties, self.metric.scales
+        self._shares, self._at_ports = self.metric.shares(), self.metric.at_ports()
+        self._solvers: list[tuple[Array, Callable[[Array, Array], Array]]] = []
+        added = blocks_of(self._parts, ties, self._at_ports)
+        for batch, own, bends in zip(self._parts, added, self._bends, strict=True):
+            shown, share = (
+                diagonal(own),
+                np.where(self._curved[batch.index] & batch.f.smooth, SMOOTH_PROXIMAL, PROXIMAL),
+            )
+            kept = share * np.where(shown > 0, shown, bends)
+            self._solvers.append((batch.index, solvers.solver(batch.f, plus(own, kept))))
+        self._proxes = []
+        for batch in ties.costs:
+            own = (scales * np.where(ties.across, 0.5, 1.0))[batch.index]
+            self._proxes.append((batch.index, solvers.solver(batch.f, own[:, :1] if batch.f.others else own)))
+
+    def _release(self) -> None:
+        self._links.pace.release(self._take_in)
+
+    def step(self) -> None:
+        """Advance one iteration, with one message along each edge."""
+        self._advance(self.iteration)
+
+    def _advance(self, iteration: int) -> None:
+        ties, centre, (z, _, u, *_) = self.ties, self.centre, self.state.T
+        aim, x = ties.at_ports(ties.sign * z), np.empty(len(centre))
+        pull = ties.transposed @ (self._at_ports @ (ties.values(centre) - aim))
+        for index, solve in self._solvers:
+            x[index] = solve(centre[index], pull[index])
+        self.x, miss = x[:, None], ties.values(x) - aim
+        centre += 2 * self._relaxation * (x - centre)
+        u[:] = z + ties.sign * self._shares * miss[ties.port]
+        self._r = 2 * u - z
+        self._round(iteration)
+        self._take_in()
+
+    def _take_in(self) -> None:
+        while self._links.pace.has_backlog():
+            self._round(None)
+
+    def _round(self, iteration: int | None) -> None:
+        links, bundles, ties, r = self._links, self._bundles, self.ties, self._r
+        (held, z, _, v, told, heard), arrives = self.state.T, links.begin()
+        if links.coding is None:
+            other = bundles.carry(links, self._noisy(r))
+        elif self._jumps(iteration):
+            other, (out, came) = bundles.carry(links, r), bundles.by_entry(arrives, False).T
+            told[out], heard[came] = r[out], other[came]
+        else:
+            roots = np.sqrt(self.metric.scales)
+            corrections = bundles.corrections(
+                links, arrives, min(1.0, self._gain) * roots * (self._noisy(r) - told)
+            )
+            told += corrections.told / roots
+            heard += corrections.heard / roots
+            other = heard
+        if self._ride(iteration, arrives) or links.coding:
+            links.acknowledge()
+        came = bundles.by_entry(arrives[:, IN], links.pace.speaks)
+        middle = np.where(ties.across, (r + np.where(came, other, r)) / 2, 0.0)
+        reach, new = np.where(ties.across, 2 * ties.side, 1.0), middle.copy()
+        for index, prox in self._proxes:
+            new[index] += prox(reach[index] * (r - middle)[index], 0.0) / reach[index]
+        before = z.copy()
+        v[came] = new[came]
+        z += came * self._relaxation * (2 * new - r - z)
+        held[:] = z
+        if links.faults.delay or not links.pace.in_step:
+            edges = bundles.by_entry(np.arange(len(bundles.widths)), 0)
+            late = (
+                links.late("z", z[:, None].copy(), lambda: before[:, None], self._memory, edges)
+                if len(bundles.edges)
+                else z[:, None]
+            )
+            held[ties.across] = late[ties.across, 0]
+
+    def _noisy(self, r: Array) -> Array:
+        links, bundles = self._links, self._bundles
+        if not links.faults.noise or not len(bundles.edges):
+            return r
+        noise = links.noisy(np.zeros((len(bundles.widths), bundles.widths.max())), 0)
+        return np.asarray(
+            r
+            + np.pad(
+                noise[np.arange(noise.shape[1]) < bundles.widths[:, None]], (0, len(r) - len(bundles.edges))
+            )
+        )
+
+    def _jumps(self, iteration: int | None) -> bool:
+        """Whether r has just jumped. Under a codec it is then sent whole, since its copies would lag."""
+        return False
+
+    def _ride(self, iteration: int | None, arrives: Array) -> bool:
+        """Add to this round's messages, and tell whether their senders must learn if they arrive."""
+        return False
+
+    def multipliers(self) -> Array:
+        ties, (z, _, _, v, *_) = self.ties, self.state.T
+        forces = ties.sign * self.metric.times(v - z)
+        return np.asarray(ties.at_ports(self._shares * forces)[: len(self.problem.ties.offset)])
+
+    def gaps(self) -> Array:
+        return np.asarray(self.state[:, 2] - self.state[:, 3])
+
+    def level(self) -> None:
+        ties = self.ties
+        own = ties.port < len(self.problem.ties.offset)
+        self.metric = TieMetric(ties, np.where(own, ties.spread, 1.0) * self.problem.scale / self.tau)
+        self.state[:, :2] = self.state[:, 3:4]
+        self._memory.clear()
+        self._prepare()
+
+
+def _prox_terms_apart(method: Splitting) -> tuple[list[Batch], Ties]:
+    """A term that is known by its prox needs a scalar metric. So it is tied to its node like a neighbour."""
+    problem, parts, more = method.problem, [], []
+    site = Site(method.network.graph, problem.owners[:0], problem.owners[:0], len(problem.owners))
+    for batch in problem.parts:
+        apart, (count, dim) = batch.f.in_any_metric().others, batch.index.shape
+        parts.append(batch.only(lambda term, apart=apart: term not in apart))  # type: ignore[misc]
+        parts[-1].f.warm = batch.f.warm
+        for term in apart:
+            blocks = (
+                np.full(count, dim),
+                np.full(count, NONE),
+                problem.owners[batch.index[:, 0]],
+                np.ones(count),
+            )
+            ties = Ties.direct(site.picking(batch.index.ravel()), COST, *blocks, np.zeros(count * dim, int))
+            more.append(
+                replace(
+                    ties,
+                    costs=[
+                        Batch.of(np.arange(count * dim).reshape(count, dim), Composite([term], count, dim))
+                    ],
+                )
+            )
+    return parts, joined([problem.ties, *more])
+
+
+class CoupledAdmm(Splitting):
+    """`relaxed-admm`: one penalty 1/τ on every tie."""
+
+    def choose_steps(self, tau: float | None, lam: float | None) -> tuple[float, float]:
+        return tau or 1 / self.problem.scale, 1.0
+
+    def first_metric(self, bends: list[Array]) -> TieMetric:
+        return TieMetric(self.ties, np.full(len(self.ties.port), 1 / self.tau))
+
+    def level(self) -> None:
+        self.metric.scales = self.metric.scales * self.ties.spread
+        self._prepare()

@@ -1,0 +1,138 @@
+"""The first metric of the ties, from how stiff each end is when it is pulled through them.
+
+Through one edge, a node with the curvature H resists with S = (A (H + Σ Aₖᵀ Mₖ Aₖ)⁻¹ Aᵀ)⁻¹, where k runs
+over its other edges. M is the mean of the two ends' S. A few passes let that reach a few hops.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+
+import numpy as np
+
+from consensus.arrays import Array, Sparse, chunks, diagonal, plus
+from consensus.couplings.ties import AGREE, FLOW, Ties
+from consensus.methods.adaptive.metric import edge_factor
+from consensus.methods.coupled.base import CoupledProblem
+from consensus.methods.coupled.metric import TieMetric, blocks_of
+from consensus.network.bundles import Bundles
+from consensus.problem import curvature
+from consensus.problem.parts import Batch
+
+#: One pass leaves a node that floats freely with no stiffness at all, and five do no better than three.
+PASSES = 3
+#: Directions without stiffness get this share of the mean.
+FLOOR = 1e-3
+
+
+def wide_blocks(ties: Ties) -> Iterator[Array]:
+    """The blocks whose entries must agree, and are few enough for a full matrix. One array per width."""
+    entries = np.flatnonzero(ties.kind == AGREE)
+    widths = np.bincount(ties.block[entries])[ties.block[entries]]
+    for width in np.unique(widths[(widths > 1) & (widths <= curvature.FULL_DIMENSION)]):
+        yield entries[widths == width].reshape(-1, width)
+
+
+def first_metric(
+    problem: CoupledProblem, ties: Ties, parts: Sequence[Batch], bends: list[Array], full: bool
+) -> TieMetric:
+    """PASSES exchanges. With `full`, entries that must agree get a matrix for each edge."""
+    from scipy import sparse
+
+    network, blocks, count = problem.network, list(wide_blocks(ties)) if full else [], len(ties.port)
+    down = np.concatenate([np.arange(0), *(np.repeat(own, own.shape[1], axis=1).ravel() for own in blocks)])
+    across = np.concatenate([np.arange(0), *(np.tile(own, own.shape[1]).ravel() for own in blocks)])
+    down, across = (
+        np.r_[np.arange(count), down[down < across]],
+        np.r_[np.arange(count), across[down < across]],
+    )
+    swap, flow = _swapper(problem, ties.edge[down]), ties.kind == FLOW
+    weights = np.where(ties.across, np.r_[network.graph.block.weights, 1.0][ties.edge], 1.0)
+    metric, values = TieMetric(ties, np.zeros(count)), np.zeros(len(down))
+    for _ in range(PASSES):
+        at_ports = metric.at_ports().multiply(~(ties.at_ports(flow) > 0)[:, None]).tocsr()
+        pulled = ties.matrix @ _inverse(parts, bends, ties, at_ports)
+        yields = np.concatenate(
+            [
+                pulled[ties.port[down[part]]].multiply(ties.matrix[ties.port[across[part]]]).sum(axis=1)
+                for part in chunks(len(down), 1 + pulled.nnz // max(1, pulled.shape[0]) // 8)
+            ]
+            or [np.zeros(0)]
+        )
+        own = np.divide(1, yields[:count], out=np.zeros(count), where=yields[:count] > 0)
+        own = np.r_[own, np.zeros(len(down) - count)]
+        for index in blocks:
+            _invert_blocks(own, yields, index, down, across)
+        own -= values
+        # For flows it is the prices that must agree, and their curvature is the inverse of the stiffness.
+        own[:count] = np.where(flow, yields[:count], np.maximum(own[:count], 0))
+        values = (own + swap(own)) / 2
+        typical = np.bincount(ties.block, values[:count]) / np.maximum(np.bincount(ties.block), 1)
+        values[:count] += (
+            FLOOR
+            * typical[ties.block]
+            * np.isin(np.arange(count), down[count:].tolist() + across[count:].tolist())
+        )
+        values[:count] = np.where(
+            values[:count] > 0, values[:count], np.where(flow, 1 / problem.scale, problem.scale)
+        )
+        scales = np.where(
+            flow, 1 / (4 * edge_factor(network.graph.facts, 1.0) * weights * values[:count]), values[:count]
+        )
+        roots = np.sqrt(scales)
+        upper = sparse.csr_array(
+            (values[count:] / roots[down[count:]] / roots[across[count:]], (down[count:], across[count:])),
+            shape=(count, count),
+        )
+        metric = TieMetric(ties, scales, upper + upper.T if upper.nnz else None)
+    return metric
+
+
+def _swapper(problem: CoupledProblem, edges: Array) -> Callable[[Array], Array]:
+    """Sends numbers along the edges given for them, until all have arrived."""
+    links, last = problem.network.links, len(problem.network.tails)
+    order = np.argsort(np.where(edges < 0, last, edges), kind="stable")
+    bundles = Bundles(links.graph, np.bincount(edges[edges >= 0], minlength=last), len(edges))
+
+    def swap(values: Array) -> Array:
+        heard = values.copy()
+        for arrives in links.attempts():
+            came = bundles.by_entry(arrives[:, 1], False)
+            heard[order[came]] = bundles.carry(links, values[order])[came]
+        return heard
+
+    return swap
+
+
+def _inverse(parts: Sequence[Batch], bends: list[Array], ties: Ties, at_ports: Sparse) -> Sparse:
+    """Of each node's curvature plus the metric of its ports, as one sparse matrix."""
+    from scipy import sparse
+
+    entries, size = list[tuple[Array, ...]](), ties.matrix.shape[1]
+    for batch, own, added in zip(parts, bends, blocks_of(parts, ties, at_ports), strict=True):
+        total, index = plus(own, added), batch.index
+        if total.ndim == 2:
+            entries.append((1 / total, index, index))
+        else:
+            roots = np.sqrt(diagonal(total))
+            units = roots[:, :, None] * roots[:, None, :]
+            entries.append(
+                (
+                    np.linalg.inv(total / units) / units,
+                    *np.broadcast_arrays(index[:, :, None], index[:, None, :]),
+                )
+            )
+    values, *places = (
+        np.concatenate([own.ravel() for own in column]) for column in zip(*entries, strict=True)
+    )
+    return sparse.csr_array((values, places), shape=(size, size))
+
+
+def _invert_blocks(stiffness: Array, yields: Array, index: Array, down: Array, across: Array) -> None:
+    """Write the inverses of these blocks of `yields`, which lists the pairs `down` and `across`."""
+    keys = down.astype(np.int64) << 32 | across
+    order, (rows, columns) = np.argsort(keys), np.broadcast_arrays(index[:, :, None], index[:, None, :])
+    places = order[np.searchsorted(keys[order], np.minimum(rows, columns) << 32 | np.maximum(rows, columns))]
+    roots = np.sqrt(diagonal(yields[places]))
+    units = roots[:, :, None] * roots[:, None, :]
+    stiffness[places] = np.linalg.inv(yields[places] / units) / units
