@@ -28,6 +28,8 @@ import power_flow
 SAMPLES = Path(os.environ.get("CONSENSUS_SAMPLES", "."))
 GRIDS = ("case14_ieee", "case24_ieee_rts", "case73_ieee_rts", "case118_ieee")
 MOST = 6000
+#: A rival is given up after this many times our exchanges.
+PATIENCE = 3
 
 
 def solved(objective, constraints=()):
@@ -150,7 +152,7 @@ def row(kind, label, graph, functions, coupling, solution, accuracy):
     ours, rivals = cost("preconditioned", max_iter=MOST), []
     if "--untuned" not in sys.argv:
         names = ["relaxed-admm", *["tracking-admm"] * (kind == "dispatch")]
-        rivals = [cost(name, tune=True, max_iter=MOST) for name in names]
+        rivals = [cost(name, tune=True, max_iter=PATIENCE * ours.exchanges) for name in names]
     return (
         label,
         accuracy,

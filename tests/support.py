@@ -9,10 +9,12 @@ import networkx as nx
 import numpy as np
 
 from consensus.functions import LeastSquares
+from consensus.methods import METHODS
 from consensus.mpi.launcher import launch_command
 
 ROOT = Path(__file__).parent.parent
 TIMEOUT = 200
+CONSENSUS_METHODS = {name: method for name, method in METHODS.items() if name != "tracking-admm"}
 
 
 def regression(nodes, dim=3, rows=6, seed=0):

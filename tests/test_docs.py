@@ -1,6 +1,7 @@
 """The documentation's code and the examples run, and what they point to exists."""
 
 import re
+import shlex
 import shutil
 import subprocess
 import sys
@@ -30,7 +31,19 @@ def test_python_blocks(code):
 )
 def test_commands(line, cli, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    assert cli(line.removeprefix("consensus ")).status == 0
+    assert cli("", *shlex.split(line)[1:]).status == 0
+
+
+def test_the_tutorial_shows_what_its_commands_print(cli, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    page = (ROOT / "docs/tutorial.md").read_text()
+    shown = re.findall(r"(?m)^(?:```sh\n|    )consensus (.*)\n(?:```\n)?\n((?:    .*\n)+)", page)
+    assert len(shown) == 5
+    for command, output in shown:
+        words = shlex.split(command.replace(" --ranks 2", "").replace("examples/", f"{ROOT}/examples/"))
+        printed = cli("", *words).out.splitlines()
+        for line in output.splitlines():
+            assert any(set(line.split()) <= set(own.split()) for own in printed), line
 
 
 def test_study_files(write):

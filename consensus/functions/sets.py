@@ -153,7 +153,7 @@ class AffineSet(Indicator):
 
     stored_as = "AffineSet"
     attains_minimum = True
-    derived = ("basis", "offset", "A")
+    derived = ("basis", "offset", "equations")
 
     def __init__(self, A: Matrix, b: ArrayLike) -> None:
         super().__init__()
@@ -168,7 +168,7 @@ class AffineSet(Indicator):
             raise InputError("AffineSet's equations A x = b contradict each other: remove the wrong ones")
         given = self.hashes()[:, None]
         self.fields = {"basis": right * kept[:, :, None], "offset": along / np.where(kept, singular, 1)}
-        self.fields |= {"given": given, "A": matrix}
+        self.fields |= {"given": given, "equations": matrix}
 
     def project(self, v: Array) -> Array:
         basis = self.fields["basis"]

@@ -7,12 +7,11 @@ import time
 import numpy as np
 import pytest
 from scipy import sparse
-from support import each, finish, python, regression, start
+from support import CONSENSUS_METHODS, each, finish, python, regression, start
 
 import consensus
 from consensus import InputError
 from consensus import functions as F
-from consensus.methods import METHODS
 
 A, B = regression(6)
 
@@ -32,7 +31,7 @@ def stop_at(iteration):
 @pytest.mark.parametrize(
     ("method", "kind", "stopping"),
     [
-        *((method, F.LeastSquares, "global") for method in METHODS),
+        *((method, F.LeastSquares, "global") for method in CONSENSUS_METHODS),
         *(
             (method, kind, "global")
             for method in ("preconditioned", "randomized", "nids")

@@ -4,19 +4,18 @@ import time
 import networkx as nx
 import numpy as np
 import pytest
-from support import each, least_squares_solution, pooled, python, regression, relative
+from support import CONSENSUS_METHODS, each, least_squares_solution, pooled, python, regression, relative
 
 import consensus
 from consensus import ConsensusError, InputError, Method
 from consensus import functions as F
 from consensus.driver import progress
-from consensus.methods import METHODS
 
 MAIN = ["primal", "pdhg", "preconditioned"]
 
 
 @pytest.mark.parametrize("graph", ["ring:6", "path:1"])
-@pytest.mark.parametrize("method", sorted(METHODS.keys() - {"dgd", "choco"}))
+@pytest.mark.parametrize("method", sorted(CONSENSUS_METHODS.keys() - {"dgd", "choco"}))
 def test_default_steps_converge(method, graph):
     A, b = regression(int(graph[-1]), rows=10)
     result = consensus.solve(graph, each(A, b), method, tol=1e-7)

@@ -8,12 +8,11 @@ import oracles
 import pytest
 import random_problems
 from scipy import optimize
-from support import each, least_squares_solution, pooled, regression, relative
+from support import CONSENSUS_METHODS, each, least_squares_solution, pooled, regression, relative
 
 import consensus
 from consensus import Method
 from consensus import functions as F
-from consensus.methods import METHODS
 from consensus.methods.rivals.nids import Nids
 
 A, B = regression(8, rows=20)
@@ -171,7 +170,8 @@ def test_a_method_without_multipliers_converges_and_the_test_is_counted():
 @pytest.mark.parametrize(
     "method",
     sorted(
-        METHODS.keys() - {"dgd", "choco", "gradient-tracking", "apapc", "newton-gossip", "allreduce-lbfgs"}
+        CONSENSUS_METHODS.keys()
+        - {"dgd", "choco", "gradient-tracking", "apapc", "newton-gossip", "allreduce-lbfgs"}
     ),
 )
 def test_the_duals_sum_to_zero_and_make_x_optimal_at_every_node(method):

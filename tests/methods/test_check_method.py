@@ -1,13 +1,12 @@
 import numpy as np
 import pytest
-from support import ROOT
+from support import CONSENSUS_METHODS, ROOT
 
 import consensus
-from consensus.methods import METHODS
 from consensus.methods.rivals.nids import Nids
 
 
-@pytest.mark.parametrize("method", [*METHODS, f"{ROOT}/examples/own_method.py:ExactDiffusion"])
+@pytest.mark.parametrize("method", [*CONSENSUS_METHODS, f"{ROOT}/examples/own_method.py:ExactDiffusion"])
 def test_every_built_in_passes(method):
     report = consensus.check_method(method)
     assert report, str(report)

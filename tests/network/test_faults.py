@@ -4,7 +4,7 @@ import itertools
 
 import numpy as np
 import pytest
-from support import each, irregular_graph, least_squares_solution, regression, relative
+from support import CONSENSUS_METHODS, each, irregular_graph, least_squares_solution, regression, relative
 
 import consensus
 from consensus import functions as F
@@ -13,7 +13,6 @@ from consensus.driver.inputs import prepare
 from consensus.driver.options import Options
 from consensus.driver.placement import Placement
 from consensus.driver.run import run
-from consensus.methods import METHODS
 from consensus.network.conditions.faults import Faults, parse_faults
 
 A, B = regression(7)
@@ -96,7 +95,7 @@ def test_set_up_is_hit_too_and_sent_again(method):
     assert lossy.ack_bytes == lossy.setup_messages - lossy.lost
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", CONSENSUS_METHODS)
 @pytest.mark.parametrize("keywords", [{"compress": "bits:3"}, {"faults": "loss:0.2"}, {"faults": "delay:1"}])
 def test_any_methods_status_tells_the_truth(method, keywords):
     result = consensus.solve("ring:7", each(A, B), method, tol=1e-6, max_iter=700, **keywords)

@@ -6,12 +6,11 @@ import networkx as nx
 import numpy as np
 import oracles
 import pytest
-from support import each, regression
+from support import CONSENSUS_METHODS, each, regression
 
 import consensus
 from consensus import InputError
 from consensus import functions as F
-from consensus.methods import METHODS
 
 pytestmark = [pytest.mark.mpi, pytest.mark.timeout(120)]
 
@@ -33,7 +32,7 @@ def both(MPI, *arguments, **options):
 
 
 @pytest.mark.parametrize("blocks", [False, True])
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", CONSENSUS_METHODS)
 def test_ranks_give_the_iterates_and_the_ledger_of_one_process(method, blocks, MPI, comm):
     graph = nx.lollipop_graph(5, 6) if blocks else nx.wheel_graph(comm.size)
     spread, alone = both(MPI, graph, each(*regression(len(graph))), method, tol=0, max_iter=60, seed=1)

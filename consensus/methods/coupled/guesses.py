@@ -59,7 +59,7 @@ def _equations(batch: Batch, size: int) -> Sparse:
 
     found = [sparse.csr_array((0, size))]
     for term in (term for term in batch.f.terms if term.stored_as == "AffineSet"):
-        A = np.broadcast_to(term.fields["A"], (batch.f.count, *term.fields["A"].shape[1:]))
+        A = np.broadcast_to(term.fields["equations"], (batch.f.count, *term.fields["equations"].shape[1:]))
         node, row, column = A.nonzero()
         places = node * A.shape[1] + row, batch.index[node, column]
         found.append(sparse.csr_array((A[node, row, column], places), shape=(len(A) * A.shape[1], size)))
