@@ -6,6 +6,7 @@ LIMITS = {
     "nodes": 20_000_000,
     "edges": 100_000_000,
     "features": 20_000_000,
+    "variables": 20_000_000,
     "rows": 200_000_000,
     "matrix entries": 1_000_000_000,
     "unpacked bytes": 2_000_000_000,

@@ -10,11 +10,24 @@ from collections.abc import Sequence
 from contextlib import redirect_stdout
 from io import StringIO, TextIOWrapper
 
-from consensus.cli.parser import build_parser
+from consensus.cli.advice import for_command
+from consensus.cli.parser import build_parser, foreign_flags
 from consensus.cli.ranks import relaunch
 from consensus.errors import ConsensusError, InputError, log, muted, users_traceback
 from consensus.mpi import job
 from consensus.mpi.detection import launch
+
+
+class _Advice(logging.Formatter):
+    command = ""
+
+    def fitted(self, message: str) -> str:
+        return (
+            for_command(message, foreign_flags(self.command)) if self.command and "--" in message else message
+        )
+
+    def format(self, record: logging.LogRecord) -> str:
+        return f"note: {self.fitted(record.getMessage())}"
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -23,7 +36,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, TextIOWrapper):  # names from files must print in any locale
         sys.stdout.reconfigure(errors="backslashreplace")
     notes = logging.StreamHandler()
-    notes.setFormatter(logging.Formatter("note: %(message)s"))
+    notes.setFormatter(advice := _Advice())
     level = log.level
     log.addHandler(notes)
     log.setLevel(logging.INFO)
@@ -31,7 +44,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         with muted(rank > 0):
             with redirect_stdout(StringIO() if rank else sys.stdout):
                 arguments = build_parser().parse_args(words)
-            arguments.words = words
+            arguments.words, advice.command = words, arguments.command
             command = importlib.import_module(f"consensus.cli.{arguments.command}")
             ranks = getattr(arguments, "ranks", None)
             if ranks is not None and not size:
@@ -42,10 +55,15 @@ def main(argv: Sequence[str] | None = None) -> int:
                 )
             return int(command.main(arguments))
     except ConsensusError as error:
+        error.args = (advice.fitted(str(error)),)
         job.report(error)
         return error.exit_status
     except MemoryError:
-        job.report(ConsensusError("out of memory: use --metric diagonal, a smaller problem, or more ranks"))
+        job.report(
+            ConsensusError(
+                advice.fitted("out of memory: take a smaller problem, --metric diagonal, or more ranks")
+            )
+        )
         return 1
     except KeyboardInterrupt:
         job.report(ConsensusError("interrupted"))

@@ -6,7 +6,7 @@ from argparse import Namespace
 
 from consensus.cli import output
 from consensus.drawing import canvas, graphs
-from consensus.driver.options import Options
+from consensus.driver.options import Options, listed_columns
 from consensus.experiments import records
 from consensus.experiments.describe import describe, describe_mixing
 from consensus.formats.export import export_graph
@@ -31,7 +31,7 @@ def _report(arguments: Namespace) -> None:
     graph, schedule, mixing = options.load(arguments.graph), parse_schedule(options.schedule), {}
     graph = graph.largest_component() if options.largest_component else graph
     if schedule or options.directed:
-        scheduled = lay_out(graph, schedule, options.directed)[0]
+        scheduled = lay_out(graph, schedule, options.directed, listed_columns(options.schedule_columns))[0]
         graph, mixing = scheduled.union(), describe_mixing(scheduled, options.seed, directed=options.directed)
     graph = weigh(graph, parse_weights(options.weights) or "unit")
     facts = describe(graph) | mixing

@@ -16,7 +16,8 @@ from consensus.experiments import records
 from consensus.formats.matrices import read_matrix, read_vector
 from consensus.formats.programs import is_program, read_program
 from consensus.formats.text import Source
-from consensus.functions import L1, Box, Function, Linear, SquaredL2
+from consensus.functions import L1, Box, Function, Linear, Quadratic, SquaredL2
+from consensus.limits import check_limit
 from consensus.linear import LinearResult, solve_linear
 from consensus.linear.verdict import LinearRecord
 from consensus.mpi.team import Team, join
@@ -83,10 +84,17 @@ def _run_program(arguments: Namespace, team: Team, source: Source) -> LinearResu
         if getattr(arguments, flag) is not None:
             raise InputError(f"{source} holds a whole program: leave --{flag} out")
     program = read_program(source)
-    result, count = (
-        _run(arguments, team, Linear(program.cost) + Box(program.lower, program.upper), program.A, program.b),
-        len(program.names),
-    )
+    g, diagonal = Linear(program.cost) + Box(program.lower, program.upper), program.square.diagonal()
+    if program.square.count_nonzero() > np.count_nonzero(diagonal) or (diagonal < 0).any():
+        check_limit("matrix entries", len(diagonal) ** 2, f"{source}'s objective, which is held dense")
+        try:
+            g += Quadratic(program.square)
+        except InputError:
+            shape = "concave, and is maximized" if program.sign < 0 else "convex"
+            raise source.error(f"the objective is not {shape}. Check its signs and its sense") from None
+    elif diagonal.any():
+        g += SquaredL2(diagonal)
+    result, count = _run(arguments, team, g, program.A, program.b), len(program.names)
     return replace(
         result,
         x=result.x[:count],
@@ -99,7 +107,7 @@ def _run_program(arguments: Namespace, team: Team, source: Source) -> LinearResu
 def _solve(arguments: Namespace, team: Team) -> LinearResult:
     output.check_destinations(arguments)
     if (arguments.program is None) == (arguments.matrix is None):
-        raise InputError("give either an MPS file, or --matrix and --rhs")
+        raise InputError("give either an MPS or LP file, or --matrix and --rhs")
     source = Source(arguments.program or arguments.matrix)
     if arguments.program or is_program(source):
         return _run_program(arguments, team, source)

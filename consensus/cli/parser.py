@@ -203,6 +203,15 @@ COMMANDS = {
 }
 
 
+def foreign_flags(command: str) -> set[str]:
+    """Those that only other commands have. In a study they are keys, so it has none."""
+    flags = {}
+    for name, (add_flags, _) in COMMANDS.items():
+        add_flags(parser := Parser())
+        flags[name] = set(parser._option_string_actions)
+    return set() if command == "study" else set[str]().union(*flags.values()) - flags[command]
+
+
 def build_parser() -> Parser:
     parser = Parser(
         prog="consensus",

@@ -116,3 +116,8 @@ def add_legend(figure: Figure) -> None:
             frameon=False,
             handlelength=3,
         )
+
+
+def legend_name(name: str) -> str:
+    """matplotlib hides a label that starts with an underscore."""
+    return f" {name}" if name.startswith("_") else name

@@ -7,7 +7,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from consensus.drawing.canvas import Axes, scale_for, tidy
+from consensus.drawing.canvas import Axes, legend_name, scale_for, tidy
 from consensus.drawing.looks import looks
 
 #: Pairs of a cost and a value.
@@ -26,7 +26,7 @@ def draw_curves(axes: Axes, curves: Mapping[str, Sequence[Curve]], across: str, 
             axes.plot(
                 np.maximum(costs, scale == "log"),
                 np.where(np.abs(values) < 1e100, values, np.nan),
-                label=method,
+                label=legend_name(method),
                 linewidth=1.5 if len(curves[method]) == 1 else 1.0,
                 markevery=(order * MARKER_SHIFT % MARKER_GAP, MARKER_GAP) if len(curve) > 2 else None,
                 markersize=4.5,

@@ -57,6 +57,7 @@ class _NetworkKeywords(TypedDict, total=False):
     compress: Literal["float32", "float16", "bits:2", "qsgd:4", "sign", "top:10", "random:10"] | object
     faults: Literal["loss:0.1", "burst:0.1,length=5", "sleep:0.1", "delay:1", "noise:1e-3"] | object
     schedule: Literal["matchings", "gossip", "random:0.5", "one-peer"] | object
+    schedule_columns: Sequence[str | int]
     asynchronous: bool
     speeds: object
     partition: Partition | None

@@ -99,6 +99,9 @@ class Options:
         None, "words", f"which edges are up in each round: {', '.join(schedules.FORMS)}, several graphs, a "
         "file of `round node node` lines, or a function of the round (FILE.py:FUNCTION)", "network",
         "solve compare graph", metavar="S")
+    schedule_columns: Sequence[str | int] = option(
+        (), "columns", "a schedule file's two ends and its time, or an interval's start and end: names, or "
+        "numbers from 0", "network", "solve compare graph", metavar="COL")
     asynchronous: bool = option(
         False, "switch", "no rank waits for another; one process simulates that", "network")
     speeds: object = option(
@@ -219,9 +222,7 @@ class Options:
         return self.method
 
     def load(self, graph: GraphSource) -> Graph:
-        named = [self.graph_columns] if isinstance(self.graph_columns, str) else self.graph_columns
-        columns = [part for name in named for part in str(name).split(",")] if len(named) == 1 else named
-        hints = Hints(self.graph_separator, self.graph_header, columns=columns)
+        hints = Hints(self.graph_separator, self.graph_header, columns=listed_columns(self.graph_columns))
         return load_graph(
             graph,
             weighted=self.weights == "given",
@@ -242,6 +243,12 @@ class Options:
         values = {name: getattr(self, name) for name in names if name not in private}
         values["method"] = getattr(self.method, "name", None)
         return {name: str(float(v) if isinstance(v, Real) else v) for name, v in values.items()}
+
+
+def listed_columns(given: Sequence[str | int]) -> Sequence[str | int]:
+    """One word may list several, with commas between them."""
+    named = [given] if isinstance(given, str) else given
+    return str(named[0]).split(",") if len(named) == 1 else named
 
 
 def _is_none(value: object) -> bool:

@@ -12,7 +12,7 @@ from typing import NamedTuple, cast
 import numpy as np
 
 from consensus.arrays import Array
-from consensus.driver.options import Options
+from consensus.driver.options import Options, listed_columns
 from consensus.errors import log, muted
 from consensus.formats.graphs import GraphSource
 from consensus.formats.schedules import Oracle, Schedule, lay_out, parse_schedule
@@ -59,7 +59,7 @@ class Placement:
         #: The bytes of each reduction that prepared the data, which the ledger of `solve` includes.
         self.reductions: list[int] = []
         self._plans: dict[Hashable, Plan] = {}
-        self._directed = given.directed
+        self._directed, self._columns = given.directed, listed_columns(given.schedule_columns)
         self._schedules: dict[Schedule | None, tuple[Scheduled, Oracle | None]] = {}
         self.graph: Graph | None = None
         self.owners = np.zeros(0, dtype=np.int32)
@@ -164,7 +164,9 @@ class Placement:
 
     def _laid_out(self, schedule: Schedule | None) -> tuple[Scheduled, Oracle | None]:
         if schedule not in self._schedules:
-            scheduled, oracle = self._schedules[schedule] = lay_out(self.whole, schedule, self._directed)
+            scheduled, oracle = self._schedules[schedule] = lay_out(
+                self.whole, schedule, self._directed, self._columns
+            )
             if not self._in_parts:
                 scheduled.graph.require_connected("the union of the schedule's rounds")
             if oracle and not self._in_parts and scheduled.union().components().any():

@@ -16,6 +16,7 @@ from consensus.driver.coupled_inputs import CoupledInputs
 from consensus.driver.inputs import Functions, Inputs, Score, own_stacks, prepare
 from consensus.driver.options import Options
 from consensus.driver.placement import Placement
+from consensus.driver.same_problem import require_same_problem
 from consensus.errors import InputError
 from consensus.formats.graphs import GraphSource
 from consensus.limits import check_limit
@@ -63,6 +64,7 @@ def pose(
     score: Score | None = None,
     coupling: Couplings = None,
 ) -> Inputs:
+    require_same_problem(placement.team, functions, placement.total)
     with placement.team.together():
         couplings = listed(coupling)
         if couplings and h is not None:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import json
 from dataclasses import asdict, dataclass, replace
 from os import PathLike
 from pathlib import Path
@@ -100,9 +99,8 @@ def load_model(path: str | PathLike[str]) -> Fitted:
     array([0.])
     """
     source = Source(Path(path) / "model.json" if Path(path).is_dir() else path)
-    text = source.text
     try:
-        saved: dict[str, Any] = json.loads(text)
+        saved: dict[str, Any] = source.json()
         if saved["format"] == FORMAT and saved["version"] > VERSION:
             raise source.error(f"it has format version {saved['version']}, which needs a newer consensus")
         figures = (np.array(saved[name], dtype=float) for name in ("coefficients", "intercept"))

@@ -42,6 +42,7 @@ from consensus.functions import (
     SquaredL2,
 )
 from consensus.hashing import row_hashes
+from consensus.limits import check_limit
 from consensus.options import check, option, required
 from consensus.problem.local import LocalFunctions
 from consensus.problem.row_loss import RowData
@@ -147,6 +148,12 @@ class Model:
             dealt = read_shards(placement, how, spec.selection, holdout)
         else:
             dealt = deal_rows(placement, how, spec.selection, spec.split, holdout, keep_whole)
+        with self._team.agreed():
+            classes = len(dealt.schema.classes) if spec.selection.multiclass else 1
+            check_limit("variables", count := (dealt.features.shape[1] + spec.intercept) * classes, spec.data)
+            check_limit(
+                "matrix entries", count * placement.total // self._team.size, "the nodes' copies of x"
+            )
         with muted(not self._team.leads):
             self.summary = summary_of(dealt.schema, spec.selection)
         self._layout, self._test = Layout(dealt.schema, spec.selection), dealt.held_out

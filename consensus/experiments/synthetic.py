@@ -53,6 +53,8 @@ class Recipe:
             raise InputError(
                 f"{self.rows} rows leave some of {self.nodes} nodes without any: raise rows, their total"
             )
+        check_limit("rows", self.rows, "the synthetic data")
+        check_limit("matrix entries", self.rows * self.features, "the synthetic data")
         check_limit("matrix entries", 4 * self.features**2, "the synthetic features, which are dense")
         self._block: tuple[int, Array] = -1, np.zeros(0)
 
@@ -86,7 +88,6 @@ class Recipe:
     def rows_of(self, node: int) -> tuple[Array, Array]:
         (axes, deviations, common), stream = self._shape, self._stream(TARGETS, node)
         white = self._white_rows(*(k * self.rows // self.nodes for k in (node, node + 1)))
-        check_limit("matrix entries", white.size, "one node's synthetic rows")
         signal = white @ (common + self.heterogeneity * self._direction(stream))
         noise = NOISE[self.kind] if self.noise is None else self.noise
         if self.kind == "regression":

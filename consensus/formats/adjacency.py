@@ -9,10 +9,13 @@ import numpy as np
 from consensus.arrays import Array
 from consensus.formats.delimited import Sheet, read_sheet
 from consensus.formats.edge_layout import named_ends
-from consensus.formats.numbers import Marks, as_number, is_text, looks_numeric, node_ids
+from consensus.formats.numbers import Marks, as_number, is_missing, is_text, looks_numeric, node_ids
 from consensus.formats.separators import SAMPLE_ROWS
 from consensus.formats.text import Source
 from consensus.topology.graph import Edges, as_labels
+
+#: What people write on the diagonal of a table of distances.
+BLANKS = ("x", "X", "–", "—", "*")
 
 
 def _is_made_up(names: list[str]) -> bool:
@@ -40,7 +43,15 @@ def _has_ends(names: list[str]) -> bool:
 
 def _square(sheet: Sheet) -> tuple[list[str] | None, list[list[str]]] | None:
     """The labels and the cells, if the rows form a square with or without labels on its sides."""
-    rows = [row.cells[: row.filled] for row in sheet.rows]
+    found = _square_of([row.cells[: row.filled] for row in sheet.rows])
+    if found is None and len(sheet.rows) > 2:  # the last row ends on the diagonal, which may be blank
+        found = _square_of([row.cells[: row.filled] + [""] * (row is sheet.rows[-1]) for row in sheet.rows])
+    if found and all(is_missing(row[i]) or row[i] in BLANKS for i, row in enumerate(found[1])):
+        return found[0], [[*row[:i], "0", *row[i + 1 :]] for i, row in enumerate(found[1])]
+    return found if found and found[1] and found[1][-1][-1] else None
+
+
+def _square_of(rows: list[list[str]]) -> tuple[list[str] | None, list[list[str]]] | None:
     count, top = len(rows), rows[0]
     names = top[len(top) - count + 1 :]
     side, body = [row[0] for row in rows[1:]], [row[1:] for row in rows[1:]]
@@ -97,6 +108,13 @@ def read_adjacency_matrix(source: Source) -> Edges:
 
 def is_adjacency_matrix(source: Source) -> bool:
     sample = read_sheet(source, SAMPLE_ROWS, of_graph=True)
+    body = [row.cells for row in sample.rows[1:3]]
+    if [cells[i + 1 : i + 2] for i, cells in enumerate(body)] == [["X"]] * 2 and is_text(
+        "".join(body[0][2:3])
+    ):
+        raise source.error(
+            "this is a matrix of link types, as nvidia-smi prints, which is not read. Write a number for each"
+        )
     if sample.width > 5:
         figures = sum(all(map(looks_numeric, row.cells[1 : row.filled])) for row in sample.rows)
         if figures >= len(sample.rows) - 1 and not _is_table(source, sample):

@@ -1,9 +1,8 @@
-"""A schedule as a file of `round node node` lines."""
+"""A schedule as a file of contacts: moments, intervals, or events that bring an edge up and down."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable
-from datetime import datetime
+from collections.abc import Callable, Hashable, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -12,68 +11,90 @@ from consensus.arrays import Array
 from consensus.errors import InputError, plural
 from consensus.formats.cells import Row
 from consensus.formats.delimited import read_sheet
-from consensus.formats.edge_layout import ARROWS, named_ends
-from consensus.formats.numbers import is_text, whole
-from consensus.formats.text import Source
+from consensus.formats.edge_layout import ARROWS, find_layout
+from consensus.formats.numbers import is_text
+from consensus.formats.text import Hints, Source
+from consensus.formats.time_columns import STATES
+from consensus.formats.times import is_time, read_times
 from consensus.limits import check_limit
 
-ROUND_NAMES = ("round", "time", "timestamp", "t", "step", "k", "iteration", "slot", "epoch", "date")
 #: Times that use less than this share of their range are a clock's readings, and no count of rounds.
 LEAST_FILLED = 0.1
 
 
-def read_contacts(path: Path, position: Callable[[Hashable], int]) -> tuple[Array, Array, Array]:
-    """The round and the two ends of each line. `position` finds a node in the graph."""
+def read_contacts(
+    path: Path, position: Callable[[Hashable], int], columns: Sequence[str | int] = ()
+) -> tuple[Array, Array, Array]:
+    """The round and the two ends of each contact. `position` finds a node in the graph."""
+
+    def is_node(cell: str) -> bool:
+        try:
+            return position(cell) >= 0
+        except InputError:
+            return False
+
     source = Source(path)
     sheet = read_sheet(source, of_graph=True)
     rows = [Row(row.line, [cell for cell in row.cells if cell not in ARROWS]) for row in sheet.rows]
     check_limit("edges", len(rows), source)
-    headed = all(is_text(cell) and _time(cell) is None for cell in rows[0].cells[: rows[0].filled] if cell)
-    names, rows = rows[0].cells if headed else sheet.commented_header or [], rows[headed:]
-    if not rows:
+    headed = all(is_text(cell) and not is_time(cell) for cell in rows[0].cells if cell)
+    if headed and not rows[1:]:
         raise source.error("there are no contacts under the header. Add `round node node` lines")
-    columns, records = _columns(names), []
+    source.hints, sheet.width = Hints(header=headed, columns=columns), max(row.filled for row in rows)
+    layout = find_layout(source, sheet, rows, is_node)
+    rows, (start, end, state) = rows[layout.skipped :], layout.timing
+    used = [i for i in (start, end, layout.tail, layout.head) if i is not None]
+    pairs = []
     for row in rows:
-        cells = [row.cells[i] if i < len(row.cells) else "" for i in columns]
-        if not all(cells) or (time := _time(cells[0])) is None:
+        if not all(i < len(row.cells) and row.cells[i] for i in (*used, state) if i is not None):
             raise source.error(
                 "a contact is `round node node`, with a number for the round. Mend it", row.line
             )
         try:
-            records.append((time, position(cells[1]), position(cells[2])))
+            pairs.append((position(row.cells[layout.tail]), position(row.cells[layout.head])))
         except InputError as error:
-            raise source.error(f"{error}. The columns are `round node node`", row.line) from None
-    times, tails, heads = np.array(records).T
-    shown = ", ".join(repr(names[i]) if names[i:] else str(i) for i in columns)
+            raise source.error(f"{error}. --schedule-columns names the ends and the time", row.line) from None
+    lines = [row.line for row in rows]
+    cells = [row.cells[i] for i in used[:-2] for row in rows]
+    times = _rounds(source, np.array(read_times(source, cells, lines * 2))).reshape(-1, len(rows))
+    if state is not None:
+        pairs, times = _intervals(source, rows, state, pairs, times[0])
+    elif (backwards := np.flatnonzero(times[-1] < times[0])).size:
+        raise source.error("this interval ends before it starts. Mend it", lines[backwards[0]])
+    lengths = np.maximum(times[-1] - times[0], 1)
+    check_limit("edges", int(lengths.sum()), source)
+    rounds = np.repeat(times[0] - (lengths.cumsum() - lengths), lengths) + np.arange(lengths.sum())
+    tails, heads = np.repeat(pairs, lengths, axis=0).T
+    shown = ", ".join(repr(layout.names[i]) if layout.names[i:] else str(i) for i in used)
     source.facts += [
         f"contacts, {sheet.described}, with {'a' if headed else 'no'} header",
-        f"round and ends in columns {shown}",
+        f"{'round' if end is None else 'interval'} and ends in columns {shown}",
+        *[f"up or down in column {state}"] * (state is not None),
+        f"{plural(len(pairs), 'contact')} in {plural(int(rounds.max()) + 1, 'round')}",
     ]
-    rounds = _rounds(source, times)
-    source.facts.append(f"{plural(len(rows), 'contact')} in {plural(int(rounds.max()) + 1, 'round')}")
-    if loops := int((tails == heads).sum()):
+    if loops := sum(tail == head for tail, head in pairs):
         source.warnings.append(f"dropped {plural(loops, 'self-loop')}")
     source.report()
-    return rounds, tails.astype(int), heads.astype(int)
+    return rounds, tails, heads
 
 
-def _time(cell: str) -> float | None:
-    try:
-        time = float(cell.replace(",", ".") if whole(cell) is None else cell)
-    except ValueError:
-        try:
-            time = (datetime.fromisoformat(cell).replace(tzinfo=None) - datetime.min).total_seconds()
-        except ValueError:
-            return None
-    return time if np.isfinite(time) else None
-
-
-def _columns(names: list[str]) -> tuple[int, int, int]:
-    lowered = [name.lower() for name in names]
-    time = next((lowered.index(name) for name in ROUND_NAMES if name in lowered), int(names[:1] == [""]))
-    others = [i for i in range(max(4, len(names))) if i != time and names[i : i + 1] != [""]]
-    tail, head = next((pair for pair in named_ends(names) if time not in pair), others[:2])
-    return time, tail, head
+def _intervals(
+    source: Source, rows: list[Row], state: int, pairs: list[tuple[int, int]], times: Array
+) -> tuple[list[tuple[int, int]], Array]:
+    """From events. An edge that first goes down was up from the start. One left up stays so to the end."""
+    since: dict[tuple[int, int], int] = {}
+    found, seen = [], set[frozenset[int]]()
+    for number in np.argsort(times, kind="stable").tolist():
+        pair, row = pairs[number], rows[number]
+        if (up := STATES.get(row.cells[state].lower())) is None:
+            raise source.error(f"{row.cells[state]!r} is neither up nor down. Mend it", row.line)
+        if up:
+            since.setdefault(pair, times[number])
+        elif (own := pair if pair in since else pair[::-1]) in since or frozenset(pair) not in seen:
+            found.append((own if own in since else pair, since.pop(own, 0), times[number]))
+        seen.add(frozenset(pair))
+    found += [(pair, start, times.max() + 1) for pair, start in since.items()]
+    return [pair for pair, _, _ in found], np.array([span for _, *span in found]).T
 
 
 def _rounds(source: Source, times: Array) -> Array:

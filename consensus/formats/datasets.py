@@ -12,13 +12,15 @@ import numpy as np
 
 from consensus.arrays import Array, Matrix, Sparse, as_matrix, is_sparse
 from consensus.errors import InputError, unknown
+from consensus.formats.binary import read_arrow
 from consensus.formats.bundled import BUNDLED, read_bundled
 from consensus.formats.libsvm import is_libsvm, read_libsvm
 from consensus.formats.matrices import BANNER, read_arrays, read_matrix_market
 from consensus.formats.tables import Table, read_table
 from consensus.formats.text import Hints, Source
+from consensus.formats.unread import text_format
 
-DATA_FORMATS = ("csv", "libsvm", "numpy", "mtx")
+DATA_FORMATS = ("csv", "libsvm", "numpy", "mtx", "arrow")
 #: The options behind the arguments of `open_data`, after the path.
 READING = ("data_format", "header", "decimal", "separator")
 #: A matrix with this share of its entries stored takes as little room, and less time, when dense.
@@ -59,18 +61,25 @@ def _numpy(source: Source) -> Table | SparseData:
     arrays: dict[str, Matrix] = {name.lower(): array for name, array in read_arrays(source).items()}
     pairs = [("x", "y"), ("a", "b"), ("data", "target"), ("features", "labels"), ("arr_0", "arr_1")]
     pair = next(((arrays[x], arrays[y]) for x, y in pairs if x in arrays and y in arrays), None)
-    if pair is None and len(arrays) > 1:
+    if pair is None and len(arrays) != 1:
         raise source.error(
             f"it holds the arrays {', '.join(arrays)}. Save the features as X and the target as y"
         )
     return _of_matrix(source, *(pair or (next(iter(arrays.values())), None)))
 
 
-def _of_matrix(source: Source, matrix: Matrix, targets: Array | None) -> Table | SparseData:
+def _of_matrix(source: Source, matrix: Matrix, targets: Matrix | None) -> Table | SparseData:
     if matrix.ndim != 2 or matrix.dtype.kind not in "biuf":
         raise source.error(
             f"data are a matrix of numbers, but this has shape {matrix.shape} and type {matrix.dtype}"
         )
+    if is_sparse(matrix) and targets is not None:
+        targets = np.ravel(targets.toarray() if is_sparse(targets) else targets)
+        if len(targets) != matrix.shape[0]:
+            raise source.error(
+                f"there are {matrix.shape[0]} rows but {len(targets)} targets. Give one per row"
+            )
+        return _sparse(source, matrix, targets.astype(float), False)
     if is_sparse(matrix):
         return _sparse(source, matrix[:, :-1], matrix[:, -1:].toarray().ravel().astype(float), False)
     table = Table.of_matrix(source, matrix.astype(float, copy=False))
@@ -86,8 +95,12 @@ def _of_matrix(source: Source, matrix: Matrix, targets: Array | None) -> Table |
 
 
 def _detect(source: Source) -> str:
-    if source.is_numpy or source.suffix in (".npy", ".npz"):
+    if source.holds_arrays or source.suffix in (".npy", ".npz"):
         return "numpy"
+    if source.begins_with(b"PAR1", b"ARROW1", b"FEA1"):
+        return "arrow"
+    if kind := text_format(source.head):
+        raise source.error(f"this is {kind}, which is not read as data. Save the rows as CSV or Parquet")
     if BANNER.match(source.head) or source.suffix == ".mtx":
         return "mtx"
     return "libsvm" if source.suffix in (".svm", ".libsvm", ".svmlight") or is_libsvm(source) else "csv"
@@ -116,5 +129,6 @@ def open_data(
         "libsvm": _libsvm,
         "numpy": _numpy,
         "mtx": _matrix_market,
+        "arrow": read_arrow,
     }
     return readers[file_format or ("csv" if separator else _detect(source))](source)

@@ -1,25 +1,26 @@
-"""Finds an edge list's header, and the columns that hold the two ends and the weight."""
+"""Finds an edge list's header, and the columns that hold the two ends, the weight and the time."""
 
 from __future__ import annotations
 
 import itertools
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from consensus.errors import InputError
 from consensus.formats.cells import Row
 from consensus.formats.delimited import Sheet
-from consensus.formats.numbers import is_text, looks_numeric, whole
+from consensus.formats.numbers import as_number, is_text, looks_numeric, whole
 from consensus.formats.separators import overlap
 from consensus.formats.tables import UNNAMED, find_column
 from consensus.formats.text import Source
+from consensus.formats.time_columns import Timing, counts_upwards, evident_timing, words_of
 
 #: Words that name the two ends, in the order in which they are trusted.
 ENDS = (
     (
-        "source src from origin orig sender fbus fnode",
-        "target tgt dst dest destination to receiver recipient tbus tnode",
+        "source src from origin orig sender caller fbus fnode",
+        "target tgt dst dest destination to receiver recipient callee tbus tnode",
     ),
     ("start tail parent head f", "end head child tail t"),
     ("u i", "v j"),
@@ -31,8 +32,11 @@ ENDS = (
 NODE_WORDS = frozenset(["node", "vertex", "id", "name", "index", "idx", "bus", "host"])
 WEIGHT_NAMES = ("weight", "weights", "w", "value")
 ARROWS = frozenset(("--", "->", "-", "<->", "-->", "=>", "—", "→", "↔", ":"))
+IsNode = Callable[[str], bool]
 #: Only the first columns are tried as ends when no name tells.
 SEARCHED = 6
+#: Two columns of nodes share at least this part of their values, if a trace's times are to give way to them.
+LEAST_OVERLAP = 0.2
 
 
 class Layout(NamedTuple):
@@ -42,15 +46,12 @@ class Layout(NamedTuple):
     tail: int
     head: int
     weight: int | None
-
-
-def _words(name: str) -> list[str]:
-    return [word.lower() for word in re.findall(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])|\d+|[^\W\da-zA-Z_]+", name)]
+    timing: Timing
 
 
 def named_ends(names: Sequence[str]) -> list[tuple[int, int]]:
     """The pairs of columns whose names differ only as from and to do; of the most trusted kind there is."""
-    words = [[w for w in _words(name) if w not in NODE_WORDS] for name in names]
+    words = [[w for w in words_of(name) if w not in NODE_WORDS] for name in names]
     for tails, heads in ((set(first.split()), set(second.split())) for first, second in ENDS):
         at_tail = [(i, [w for w in own if w not in tails]) for i, own in enumerate(words) if tails & set(own)]
         at_head = [(j, [w for w in own if w not in heads]) for j, own in enumerate(words) if heads & set(own)]
@@ -91,6 +92,16 @@ def _is_connected(rows: Sequence[Row]) -> bool:
     )
 
 
+def _heads(row: Row, later: Sequence[Row]) -> bool:
+    """Whether the row below this one looks more like the header."""
+    below = later[0]
+    return sum(map(bool, row.cells)) < below.filled or (
+        len(later) > 1
+        and not any(map(looks_numeric, below.cells))
+        and any(map(looks_numeric, later[1].cells))
+    )
+
+
 def _is_header(source: Source, row: Row, later: Sequence[Row]) -> bool | None:
     """None for a row of words that may be a title, with the header below it."""
     cells = row.cells[: row.filled]
@@ -113,16 +124,14 @@ def _is_header(source: Source, row: Row, later: Sequence[Row]) -> bool | None:
         return not {"0", "1"} & {*columns[0], *columns[1 % len(columns)]}
     if len(cells) < 2 or any(looks_numeric(cell) or cell in values for cell in cells[:2]):
         return False
+    if named_ends(later[0].cells) and not values & {*cells} - {""} and _heads(row, later):
+        return None
     if any(number and any(own) for number, own in zip(over_numbers, columns, strict=False)):
         return True
     if _stem(cells[0]) in map(_stem, values) and _stem(cells[0]) != cells[0]:
         return False  # host1 host2 above host3 host4
     if named_ends(cells) and max(map(len, cells)) > 1:
         return True
-    if any(
-        named_ends(other.cells) and not values & {*cells} and len(cells) < other.filled for other in later[:1]
-    ):
-        return None
     # As an edge, the row would be a component by itself.
     alone = len(later) > 1 and _is_connected(later)
     taken, cure = (
@@ -134,12 +143,17 @@ def _is_header(source: Source, row: Row, later: Sequence[Row]) -> bool | None:
     return alone
 
 
-def _ends_by_content(source: Source, rows: Sequence[Row], names: list[str], width: int) -> tuple[int, int]:
+def _ends_by_content(
+    source: Source, rows: Sequence[Row], names: list[str], width: int, timing: Timing
+) -> tuple[int, int]:
     columns = [_column(rows, i) for i in range(min(max(width, 2), SEARCHED))]
     usable = [
         i
         for i, column in enumerate(columns)
-        if _holds_nodes(column) and not (i == 0 and names and names[0] in UNNAMED)
+        if _holds_nodes(column)
+        and i not in timing
+        and not (i == 0 and names and names[0] in UNNAMED)
+        and (timing.state is None or len(set(column)) > 1)
     ]
     if len(usable) < 3:
         return (usable[0], usable[1]) if len(usable) == 2 and width > 2 else (0, 1)
@@ -165,9 +179,13 @@ def _ends_by_content(source: Source, rows: Sequence[Row], names: list[str], widt
     first = usable[0], usable[1]
     other = max((pair for pair in itertools.combinations(usable, 2) if pair != first), key=shared)
     (left_out, *_) = set(first) - set(other)
-    if (shared(other) <= shared(first) and 2 * loops(first) < len(rows)) or not is_no_node(left_out):
+    is_time = timing.start is None and left_out < other[0] and counts_upwards(columns[left_out])
+    is_time &= shared(other) >= max(LEAST_OVERLAP, 3 * shared(first)) or timing.state is not None
+    if not is_time and (
+        (shared(other) <= shared(first) and 2 * loops(first) < len(rows)) or not is_no_node(left_out)
+    ):
         return first
-    switch = not shared(first) or loops(first) > loops(other) or bool(names)
+    switch = is_time or not shared(first) or loops(first) > loops(other) or bool(names)
     chosen, rival = (other, first) if switch else (first, other)
     source.warnings.append(
         f"the ends could also be columns {rival[0]} and {rival[1]}: --graph-columns {rival[0]} {rival[1]}"
@@ -184,8 +202,48 @@ def _ends_by_name(source: Source, rows: Sequence[Row], names: list[str]) -> tupl
     return pairs[0] if pairs else None
 
 
-def find_layout(source: Source, sheet: Sheet, rows: list[Row]) -> Layout:
-    """`rows` are all of the sheet's if its nodes have names, since a name may recur anywhere."""
+def _ends_and_time(
+    source: Source, columns: list[list[str]], timing: Timing, ends: tuple[int, int] | None, is_node: IsNode
+) -> tuple[int, int, Timing]:
+    """For a schedule: the reading whose ends are nodes of the graph, and whose times count upwards."""
+    known = [3 * sum(map(is_node, column)) >= 2 * len(column) for column in columns]  # a few may be misspelt
+    free = [i for i in range(len(columns)) if i not in timing and i not in (ends or ())]
+    times = [timing.start] if timing.start is not None else [i for i in free if looks_numeric(columns[i][0])]
+
+    def judged(time: int) -> tuple[tuple[bool, ...], int, int, int]:
+        rest = [i for i in free if i != time]
+        tail, head, *_ = ends or [i for i in rest if known[i]][:2] * (sum(known[i] for i in rest) > 1) or rest
+        apart = all(a != b for a, b in zip(columns[tail], columns[head], strict=True))
+        varies = len(set(columns[time])) > 1
+        return (known[tail] and known[head], varies, apart, counts_upwards(columns[time])), time, tail, head
+
+    if len(free) + 2 * bool(ends) + (timing.start is not None) < 3:
+        raise source.error("a contact is `round node node`, with a number for the round. Mend the file")
+    ranked = sorted(map(judged, times or free[:1]), key=lambda found: found[0], reverse=True)
+    (best, time, tail, head), *others = ranked
+    for merits, other, *pair in others[:1]:
+        if merits == best or (merits[0] and other < time < 3):
+            source.warnings.append(f"it could also be --schedule-columns {pair[0]} {pair[1]} {other}")
+    for first in (time - 1, time) if timing == Timing() else ():
+        if {first, first + 1} <= set(times) - {tail, head} and _are_intervals(*columns[first : first + 2]):
+            source.warnings.append(
+                f"took intervals; for moments give --schedule-columns {tail} {head} {time}"
+            )
+            return tail, head, Timing(first, first + 1)
+    return tail, head, timing._replace(start=time)
+
+
+def _are_intervals(starts: list[str], ends: list[str]) -> bool:
+    """Whether each end follows its start, and their ranges overlap."""
+    pairs = [(as_number(a, ".") or 0, as_number(b, ".") or 0) for a, b in zip(starts, ends, strict=True)]
+    return all(a <= b for a, b in pairs) and min(b for _, b in pairs) <= 2 * max(a for a, _ in pairs) > 2
+
+
+def find_layout(source: Source, sheet: Sheet, rows: list[Row], is_node: IsNode | None = None) -> Layout:
+    """`rows` are all of the sheet's if its nodes have names, since a name may recur anywhere.
+
+    A schedule must have times, and `is_node` tells the nodes of its graph.
+    """
     headed, skipped = source.hints.header, 0
     while headed is None:
         headed = _is_header(source, rows[skipped], rows[skipped + 1 :])
@@ -198,15 +256,44 @@ def find_layout(source: Source, sheet: Sheet, rows: list[Row]) -> Layout:
     names = ["", *names] if headed and len(names) == width - 1 and all(map(is_text, names)) else names
     if len(names) < width or not (headed or named_ends(names)) or all(map(looks_numeric, names)):
         names = names + [""] * (width - len(names)) if headed and any(map(is_text, names)) else []
+    columns, skipped = [_column(body, i) for i in range(min(width, 4 * SEARCHED))], skipped + headed
     if source.hints.columns:
-        return Layout(skipped + headed, names, *_given_columns(source, names or list(map(str, range(width)))))
-    tail, head = _ends_by_name(source, body, names) or _ends_by_content(source, body, names, width)
+        known = names or list(map(str, range(width)))
+        if is_node is None:
+            return Layout(skipped, names, *_given_columns(source, known), Timing())
+        tail, head, *when = _given_times(source, known)
+        state = evident_timing([], columns, (tail, head)).state
+        return Layout(skipped, names, tail, head, None, Timing(*when)._replace(state=state))
+    # Start and end may name the nodes or an interval, so other names for the nodes go first.
+    plain = ["" if {"start", "end"} & set(words_of(name)) else name for name in names]
+    ends = _ends_by_name(source, body, plain if _has_interval(names, plain, columns) else names)
+    if ends is None and plain != names and _has_interval(names, plain, columns):
+        ends = next(itertools.pairwise(i for i, name in enumerate(plain) if name), None)
+    timing = evident_timing(names, columns, ends or ())
+    if re.match(r"%\s*(sym|asym|bip)\b", source.head) and width > 3:  # KONECT has `node node weight time`
+        ends, timing = (0, 1), Timing(3)
+    if is_node is not None:
+        tail, head, timing = _ends_and_time(source, columns, timing, ends, is_node)
+        return Layout(skipped, names, tail, head, None, timing)
+    tail, head = ends or _ends_by_content(source, body, names, width, timing)
     lowered = [name.lower() if i not in (tail, head) else "" for i, name in enumerate(names)]
     weight = next((lowered.index(name) for name in WEIGHT_NAMES if name in lowered), None)
-    unnamed = not headed or not any(map(is_text, names))
-    return Layout(
-        skipped + headed, names, tail, head, max(tail, head) + 1 if weight is None and unnamed else weight
-    )
+    if weight is None and (not headed or not any(map(is_text, names))):
+        weight = max(tail, head) + 1
+    return Layout(skipped, names, tail, head, weight, timing)
+
+
+def _has_interval(names: list[str], plain: list[str], columns: list[list[str]]) -> bool:
+    timed = any(set(words_of(name)) & {"time", "date"} for name in set(names) - set(plain))
+    others = [column for name, column in zip(plain, columns, strict=False) if name]
+    return timed or bool(named_ends(plain)) or (len(others) > 1 and overlap(*others[:2]) >= LEAST_OVERLAP)
+
+
+def _given_times(source: Source, names: list[str]) -> list[int]:
+    found = [find_column(names, name, source) for name in source.hints.columns]
+    if len(found) not in (3, 4) or len(set(found)) < len(found):
+        raise InputError("--schedule-columns takes the two ends and the time, and may add an interval's end")
+    return found
 
 
 def _given_columns(source: Source, names: list[str]) -> tuple[int, int, int | None]:

@@ -157,7 +157,7 @@ def _require_edge(source: Source, row: Row, sheet: Sheet, layout: Layout) -> Non
         )
     if layout.names and (sheet.separator != SPACES or row.filled <= len(layout.names)):
         return
-    if not extra or extra[0].startswith("{"):
+    if not extra or extra[0].startswith("{") or last + 1 in layout.timing:
         return
     named = sheet.separator == SPACES and is_text(extra[0]) and None in map(whole, ends)
     if named or row.filled > max(last + 2, sheet.width):
@@ -170,7 +170,7 @@ def _require_edge(source: Source, row: Row, sheet: Sheet, layout: Layout) -> Non
 
 def _integer_edges(source: Source, sheet: Sheet, first: Row, layout: Layout, directed: bool) -> Edges | None:
     """The quick way, for rows of numbers alone with integer nodes."""
-    *_, tail, head, weight = layout
+    tail, head, weight = layout.tail, layout.head, layout.weight
     kinds = [(str(i), np.int64 if i in (tail, head) else float) for i in range(len(first.cells))]
     # NumPy reads a file by name much faster than it reads text.
     by_name = source.path.is_file() and not source.packed and len(source.text) == len(source.data)

@@ -21,6 +21,7 @@ from consensus.formats.schema import (
     ordered_classes,
 )
 from consensus.formats.tables import Table, find_column
+from consensus.limits import check_limit
 
 _ID_NAME = re.compile(
     r"(?i:id|index|unnamed: 0|(?:.*[ _.-]|row|sample)id|row|no\.?|sample code number)|.*[a-z]I[dD]"
@@ -78,6 +79,7 @@ class Shard:
             )
         self._targets, matrix = data.targets, data.matrix
         first = int(data.may_start_at_one and not (matrix.indices == 0).any())
+        check_limit("variables", matrix.shape[1] - first, data.source)
         leading = {str(i): matrix[:, [i]].toarray().ravel() for i in range(min(2, matrix.shape[1]))}
         id_like = {name for name, column in leading.items() if _looks_like_id(name, column)}
         return Schema(
@@ -145,7 +147,8 @@ class Shard:
         if gaps and not self._selection.drop_incomplete:
             raise InputError(
                 f"{table.place(*min(gaps))} is missing (NaN), and {plural(int((~keep).sum()), 'row')} in all "
-                "lack a cell. Pass --drop-incomplete to leave those rows out, or --drop that column"
+                "lack a cell. Fill them in, pass --drop-incomplete to leave those rows out, "
+                "or --drop that column"
             )
         return keep
 

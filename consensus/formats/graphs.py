@@ -53,6 +53,7 @@ READERS: dict[str, Callable[[Source], Edges]] = {
     "dimacs": numbered.read_dimacs,
     "pajek": numbered.read_pajek,
     "dot": read_dot,
+    "matpower": numbered.read_matpower,
     "numpy": _read_numpy,
 }
 # Atomic groups, since Python before 3.11.5 mismatches a possessive repeat of a group.
@@ -63,6 +64,7 @@ OPENINGS = {
     "graphml": r"\s*<(?:[?!]|graphml|gexf)",
     "json": r'\s*(?:\{\s*["}]|\[\s*[\[{])',
     "dimacs": r"(?>(?:\s|[#%][^\n]*+|c(?!\S)[^\n]*+)*)p[ \t]+[a-z]+[ \t]+\d+[ \t]+\d+\s",
+    "matpower": _COMMENTS + r"(?:function\s+[\w\[\], ]+=|mpc\.\w+\s*=)",
     "pajek": _COMMENTS + r"\*(?:vertices|network)",
     "gml": _COMMENTS + r'(?>(?:\w++\s++(?:"[^"]*+"|[\d.]++)\s++)*)graph\s*\[',
     "dot": _COMMENTS
@@ -74,7 +76,7 @@ SUFFIXES = {".graph": "metis", ".net": "pajek", ".paj": "pajek", ".gv": "dot", "
 
 
 def _detect(source: Source) -> str:
-    if source.is_numpy:
+    if source.holds_arrays:
         return "numpy"
     if source.suffix in (".npy", ".npz", ".pkl", ".pickle", ".gpickle"):
         raise source.error(

@@ -58,7 +58,7 @@ def judge_first_row(source: Source, sheet: Sheet) -> FirstRow:
     if words and len(figures) >= len(words) and not numbered:
         raise source.error(
             f"the first row holds both text ({words[0]!r}) and numbers, so it may be a header or damaged "
-            "data. Say which with --header or --no-header",
+            "data. Say which with --header or --no-header, or start each name with a letter",
             first.line,
         )
     indexed = not cells[0] and all(row.cells[0] for row in rest)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import json
 import re
 from typing import Any
 from xml.parsers import expat
@@ -112,17 +111,9 @@ def read_xml(source: Source) -> Edges:
     return _declared(source, graph.nodes, graph.ends, graph.weights, graph.directed)
 
 
-def _check_nesting(source: Source, bare: str) -> None:
-    codes = np.frombuffer(bare.encode(), dtype=np.uint8)
-    brackets = codes[np.isin(codes, list(b"[]{}"))]
-    depth = np.cumsum(np.where(np.isin(brackets, list(b"[{")), 1, -1))
-    check_limit("levels of nesting", int(depth.max(initial=0)), source)
-
-
 def read_json(source: Source) -> Edges:
-    _check_nesting(source, re.sub(r'"(?>(?:[^"\\]++|\\.)*)"?', "", source.text))
     with source.parsing("node-link JSON"):
-        return from_node_link(source, json.loads(source.text))
+        return from_node_link(source, source.json())
 
 
 def _lowered(record: dict[str, Any]) -> dict[str, Any]:
@@ -164,7 +155,7 @@ def read_gml(source: Source) -> Edges:
     import networkx as nx
 
     tokens = [token for token in _GML_TOKEN.findall(source.text) if token[0] != "#"]
-    _check_nesting(source, "".join(token for token in tokens if token in "[]"))
+    source.check_nesting("".join(token for token in tokens if token in "[]"))
     kept: list[str] = []
     path: list[str] = []
     key = None

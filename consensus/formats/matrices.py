@@ -13,6 +13,7 @@ import numpy as np
 
 from consensus.arrays import Array, is_sparse
 from consensus.errors import InputError
+from consensus.formats.binary import read_matlab
 from consensus.formats.tables import Table, read_table
 from consensus.formats.text import Source
 from consensus.limits import check_limit
@@ -120,7 +121,9 @@ def _read_npy(source: Source, data: bytes) -> Array:
 
 
 def read_arrays(source: Source, rows_are: str = "rows") -> dict[str, Any]:
-    """The arrays of a .npy or .npz file by name; one sparse matrix if `scipy.sparse.save_npz` wrote it."""
+    """The arrays of a .npy, .npz or .mat file by name; one sparse matrix if `save_npz` wrote it."""
+    if source.begins_with(b"MATLAB "):
+        return read_matlab(source)
     source.facts.append("NumPy arrays")
     with source.parsing("a NumPy file"):
         if not source.data.startswith(b"PK"):
@@ -165,7 +168,7 @@ def _numbers_of(table: Table) -> Array:
 
 def read_matrix(path: str | PathLike[str]) -> Any:
     source = Source(path)
-    if source.is_numpy:
+    if source.holds_arrays:
         matrix = only_array(source)
     elif BANNER.match(source.head) or source.suffix in (".mtx", ".mm"):
         matrix = read_matrix_market(source)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from consensus.arrays import Array, Matrix
-from consensus.errors import log, plural
+from consensus.errors import InputError, log, plural
 from consensus.formats.datasets import SparseData, open_data
 from consensus.formats.encoding import Shard
 from consensus.formats.schema import Schema, Selection, spelled
@@ -36,14 +36,12 @@ class Layout:
             kind = "a table" if schema.columns else "sparse rows"
             raise data.source.error(f"the model was fitted on {kind}, and this is not. Save it in that form")
         selection, labelled = self._align(data) if isinstance(data, Table) else (self._cut(data), True)
+        if isinstance(data, Table):
+            self._require_numbers(data)
         shard = Shard(data, replace(selection, drop_incomplete=incomplete))
         own = shard.schema
         if strays := sorted(map(spelled, own.classes - schema.classes)):
             raise data.source.error(f"the model knows no class {strays[0]!r}. Code the labels as in its data")
-        if textual := {n.casefold() for n in own.categories} - {n.casefold() for n in schema.categories}:
-            raise data.source.error(
-                f"column {min(textual)!r} holds text, where the model has numbers. Mend it"
-            )
         if not own.rows:
             raise data.source.error("there are no complete rows. Check the file")
         data.source.warnings += [f"left out {plural(own.dropped_rows, 'incomplete row')}"] * bool(
@@ -59,6 +57,15 @@ class Layout:
                 )
         features, targets = shard.encode(schema)
         return features, targets if labelled else None
+
+    def _require_numbers(self, table: Table) -> None:
+        """Wherever the model has them."""
+        for i, column in enumerate(table.columns[:-1]):
+            if column.dtype == object and table.names[i] not in self.schema.categories:
+                row, cell = next((row, cell) for row, cell in enumerate(column) if isinstance(cell, str))
+                raise InputError(
+                    f"{table.place(row, i)} holds text, {cell!r}, where the model has numbers. Mend it"
+                )
 
     def _cut(self, data: SparseData) -> Selection:
         """LIBSVM may name features that the model never saw."""

@@ -22,6 +22,14 @@ _WITH = {
     ),
 }
 _WHOLE = re.compile(r"[+-]?[0-9]{1,30}(?:\.0*|\.[0-9]+[eE]\+[0-9]{1,2})?")
+#: Thousands that are parted by spaces of any width, or by apostrophes.
+_GAP = re.compile("[ \u00a0\u2009\u202f'\u2019]")
+_GROUPED = re.compile(rf"[+-]?[1-9][0-9]{{0,2}}(?:{_GAP.pattern}[0-9]{{3}})+(?:[.,][0-9]*)?")
+
+
+def _plain(cell: str) -> str:
+    cell = cell.replace("\u2212", "-")
+    return _GAP.sub("", cell) if _GROUPED.fullmatch(cell) else cell
 
 
 def is_missing(cell: str) -> bool:
@@ -29,7 +37,7 @@ def is_missing(cell: str) -> bool:
 
 
 def looks_numeric(cell: str) -> bool:
-    cell = cell.replace("\u2212", "-")
+    cell = _plain(cell)
     return any(pattern.fullmatch(cell) for pattern in (_PLAIN, *_WITH.values()))
 
 
@@ -38,7 +46,7 @@ def is_text(cell: str) -> bool:
 
 
 def as_number(cell: str, decimal: str) -> float | None:
-    cell = cell.replace("\u2212", "-")
+    cell = _plain(cell)
     if (decimal == "." or "." not in cell) and _PLAIN.fullmatch(cell):
         return float(cell)
     if not _WITH[decimal].fullmatch(cell):
@@ -58,7 +66,7 @@ class Marks:
     def add(self, cells: Iterable[str]) -> Marks:
         for cell in cells:
             if "," in cell or "." in cell:
-                marks = [mark for mark, form in _WITH.items() if form.fullmatch(cell.replace("\u2212", "-"))]
+                marks = [mark for mark, form in _WITH.items() if form.fullmatch(_plain(cell))]
                 if len(marks) == 1:
                     self.proof.setdefault(marks[0], cell)
                 elif marks:
@@ -82,7 +90,7 @@ class Marks:
         if "," in self.doubt and not self.proof and separator != ";":
             raise InputError(
                 f"{source}: the comma in {self.doubt[',']} could mark decimals or thousands. "
-                "Say which with --decimal , or --decimal ."
+                "Say which with --decimal , or --decimal . or save it without thousands marks"
             )
         return self.likeliest
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import json
 from typing import Any
 
 from consensus.formats.delimited import read_sheet
@@ -15,7 +14,7 @@ def read_partition(path: str) -> Any:
     with source.parsing("a partition"):
         if source.text.lstrip().startswith(("{", "[")):
             source.facts.append("JSON")
-            ranks = json.loads(source.text)
+            ranks = source.json()
         else:
             ranks = _listed(source)
     source.report()

@@ -5,7 +5,7 @@ from __future__ import annotations
 import inspect
 import math
 import os
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -200,7 +200,9 @@ class Oracle:
         return found
 
 
-def lay_out(graph: Graph, schedule: Schedule | None, directed: bool) -> tuple[Scheduled, Oracle | None]:
+def lay_out(
+    graph: Graph, schedule: Schedule | None, directed: bool, columns: Sequence[str | int] = ()
+) -> tuple[Scheduled, Oracle | None]:
     """A schedule that names its own edges takes only the nodes, and any weights, from `graph`."""
     if schedule is None:
         return Scheduled(graph, schedules.always(graph)), None
@@ -209,7 +211,7 @@ def lay_out(graph: Graph, schedule: Schedule | None, directed: bool) -> tuple[Sc
         chance = source if isinstance(source, float) else None
         return Scheduled(graph, schedules.matchings(graph) if source == "matchings" else Drawn(chance)), None
     if isinstance(source, Path):
-        rounds, tails, heads = read_contacts(source, reader.position)
+        rounds, tails, heads = read_contacts(source, reader.position, columns)
         keys = arc_keys(tails, heads)
         records = np.column_stack([rounds, keys])[tails != heads]
         if not directed:

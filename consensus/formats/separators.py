@@ -45,6 +45,8 @@ def _is_unsplit(cell: str, separator: str) -> bool:
     """Whether a cell shows that another separator is the true one."""
     if separator == SPACES and cell[-1:] in (",", ";", "|"):
         return True
+    if looks_numeric(cell) and " " in cell:
+        return separator == ","  # as in 1 200,5, which may be two numbers
     if not is_text(cell) or cell.endswith((")", "]", "}")):
         return False
     return sum(map(looks_numeric, re.split(r"[\s;,|]+", cell))) > 1

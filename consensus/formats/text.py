@@ -5,6 +5,7 @@ from __future__ import annotations
 import codecs
 import importlib
 import io
+import json
 import logging
 import re
 import unicodedata
@@ -15,9 +16,13 @@ from dataclasses import dataclass
 from functools import cached_property
 from os import PathLike
 from pathlib import Path
+from typing import Any
+
+import numpy as np
 
 from consensus.errors import ConsensusError, InputError, log, printable
-from consensus.limits import check_limit
+from consensus.formats.unread import binary_format
+from consensus.limits import LIMITS, check_limit
 
 PACKERS = {b"\x1f\x8b": "gzip", b"BZh91AY": "bz2", b"\xfd7zXZ": "lzma"}
 MARKS = {
@@ -116,6 +121,12 @@ class Source:
             if module == "gzip":  # its last four bytes state the size; the count below catches a false one
                 size = int.from_bytes(data[-4:], "little")
                 check_limit("unpacked bytes", size if 500 * len(data) < size < 1100 * len(data) else 0, self)
+            stream = packer.open(packed := io.BytesIO(data))
+            size = len(stream.read(PIECE))
+            # At this rate it may pass the limit, so it is measured before any of it is kept.
+            if size == PIECE and size * len(data) > packed.tell() * LIMITS["unpacked bytes"] / 50:
+                while piece := stream.read(PIECE):
+                    check_limit("unpacked bytes", size := size + len(piece), self)
             return self._within_limit(packer.open(io.BytesIO(data)))
         except (OSError, EOFError, zlib.error, getattr(packer, "LZMAError", EOFError)):
             raise self.error("the compressed file is damaged or cut short. Fetch it again") from None
@@ -166,9 +177,23 @@ class Source:
         text = text if text.isascii() else unicodedata.normalize("NFC", text)
         text = text.lstrip("\ufeff").rstrip("\x1a\0")
         if "\0" in text:
-            raise self.error("this is a binary file of no known format. Save it as text, such as CSV")
+            raise self.error(f"this binary file is {binary_format(data)}. Save it as text, such as CSV")
         return text.replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text
 
     @property
-    def is_numpy(self) -> bool:
-        return self._start is None and self.data.startswith((b"\x93NUMPY", b"PK\x03\x04"))
+    def holds_arrays(self) -> bool:
+        return self.begins_with(b"\x93NUMPY", b"PK\x03\x04", b"MATLAB ")
+
+    def begins_with(self, *signatures: bytes) -> bool:
+        """Whether it is a binary file with one of these."""
+        return self._start is None and self.data.startswith(signatures) and b"\0" in self.data[:HEAD]
+
+    def check_nesting(self, brackets: str) -> None:
+        codes = np.frombuffer(brackets.encode(), dtype=np.uint8)
+        steps = np.where(np.isin(codes[np.isin(codes, list(b"[]{}"))], list(b"[{")), 1, -1)
+        check_limit("levels of nesting", int(steps.cumsum().max(initial=0)), self)
+
+    def json(self) -> Any:
+        """Raises ValueError if it is none."""
+        self.check_nesting(re.sub(r'"(?>(?:[^"\\]++|\\.)*)"?', "", self.text))
+        return json.loads(self.text)

@@ -24,11 +24,11 @@ class _FromCvxpy:
 
     def __init__(self, variable: Any, expression: Any, constraints: Sequence[Any]) -> None:
         cp = self._cp = import_extra("cvxpy", "cvxpy", "FromCvxpy")
-        if not isinstance(variable, cp.Variable) or variable.ndim == 0:
-            raise InputError("FromCvxpy takes a vector or matrix cvxpy.Variable first, then the expression")
-        self.dim, self._variable = tuple(variable.shape), variable
+        if not isinstance(variable, cp.Variable):
+            raise InputError("FromCvxpy takes a cvxpy.Variable first, then the expression")
+        self.dim, self._variable = tuple(variable.shape) or (1,), variable
         self._point, self._weight, self._root = (
-            cp.Parameter(self.dim),
+            cp.Parameter(variable.shape),
             *(cp.Parameter(nonneg=True) for _ in "ab"),
         )
         objective = self._weight * expression + cp.sum_squares(self._root * variable - self._point) / 2
@@ -43,7 +43,7 @@ class _FromCvxpy:
         for divisor in (max(1.0, tau), max(1.0, tau, float(np.abs(x).max()) ** 2)):
             self._weight.value, self._root.value = tau / divisor, divisor**-0.5
             if np.isfinite(self._solve(self._prox, x * divisor**-0.5)):
-                return np.array(self._variable.value)
+                return np.array(self._variable.value).reshape(self.dim)
         if self._solve(self._domain, x) == np.inf:
             raise InputError("CVXPY finds that this node's own constraints cannot be met: mend them")
         return np.full(self.dim, np.nan)
@@ -56,7 +56,7 @@ class _FromCvxpy:
         """The least value; NaN if the solver fails."""
         if not np.isfinite(x).all():
             return np.nan
-        self._point.value = x
+        self._point.value = x.reshape(self._variable.shape)
         for tolerance in tolerances:
             settings = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), tolerance)
             with warnings.catch_warnings(), suppress(self._cp.SolverError):

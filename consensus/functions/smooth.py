@@ -13,6 +13,8 @@ from consensus.errors import InputError, import_extra
 from consensus.functions.base import Sum
 from consensus.problem.foreign import Foreign, as_shape
 
+#: Points this share of x away stand in for one where a derivative is NaN. float32 still holds their squares.
+NEARBY = 1e-9
 Shape = int | tuple[int, ...] | None
 
 
@@ -51,9 +53,35 @@ class Smooth(Sum):
         super().__init__(Foreign(_Smooth(value, grad, hessian, dim)))
 
 
+def _by_continuity(derivative: Callable[[Array], Array], name: str) -> Callable[[Array], Array]:
+    """Automatic differentiation gives NaN where a smooth function is written through a kink, as in ‖x‖².
+
+    There the derivative is the mean of its values close by, if those draw together.
+    """
+
+    def call(x: Array) -> Array:
+        found = derivative(x)
+        if not np.isnan(found).any() or not np.isfinite(x).all():
+            return found
+        step = NEARBY * (np.abs(x).max() or 1.0) * (1 + np.random.default_rng(0).random(x.shape))
+        near, far = ([derivative(x + side * reach * step) for side in (1, -1)] for reach in (1, 1e3))
+        if not np.isfinite([*near, *far]).all():
+            return found
+        jump = np.abs(near[0] - near[1]).max()
+        if name == "gradient" and jump > max(np.abs(far[0] - far[1]).max() / 2, 1e-4 * np.abs(near).max()):
+            raise InputError(
+                "its gradient is NaN at a kink, so the function is not smooth: "
+                "write that term with consensus.functions, such as Distance or L1"
+            )
+        return np.asarray(np.mean(near, axis=0))
+
+    return call
+
+
 class FromJax(Smooth):
     """A convex function written in JAX. It is compiled, and called in double precision.
 
+    A `jax.jit` function that has already run in 32 bits may keep its constants so. It is then called in 32.
     `dim` is as in `Smooth`. Needs the `jax` extra.
 
     >>> FromJax(lambda x: (x**4).sum(), dim=1).grad([2])
@@ -63,17 +91,25 @@ class FromJax(Smooth):
     def __init__(self, f: Callable[[Any], Any], dim: Shape = None) -> None:
         jax = import_extra("jax", "jax", "FromJax")
         double = (jax if hasattr(jax, "enable_x64") else jax.experimental).enable_x64
+        wide = [True]
 
         def compiled(function: Callable[[Any], Any]) -> Callable[[Array], Array]:
             fast = jax.jit(function)
 
             def call(x: Array) -> Array:
-                with double(True):
-                    return np.asarray(fast(x))
+                try:
+                    with double(wide[0]):
+                        return np.asarray(fast(x))
+                except TypeError as error:
+                    if not wide[0] or "float32" not in str(error):
+                        raise
+                    wide[0] = False
+                    return call(x)
 
             return call
 
-        super().__init__(compiled(f), compiled(jax.grad(f)), compiled(jax.hessian(f)), dim)
+        gradient = _by_continuity(compiled(jax.grad(f)), "gradient")
+        super().__init__(compiled(f), gradient, _by_continuity(compiled(jax.hessian(f)), "Hessian"), dim)
 
 
 class FromTorch(Smooth):
@@ -106,4 +142,9 @@ class FromTorch(Smooth):
             return call
 
         hessian = on_arrays(lambda x: torch.autograd.functional.hessian(f, x))
-        super().__init__(on_arrays(f), on_arrays(gradient), hessian, dim)
+        super().__init__(
+            on_arrays(f),
+            _by_continuity(on_arrays(gradient), "gradient"),
+            _by_continuity(hessian, "Hessian"),
+            dim,
+        )

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 import sys
+import threading
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from functools import lru_cache
@@ -27,6 +28,8 @@ LAUNCHERS = (
 HOST_SIZES = ("MPI_LOCALNRANKS", "PALS_LOCAL_SIZE", "PMI_LOCAL_SIZE")
 #: These differ between a job and another that it starts.
 JOB_NAMES = ("PMIX_NAMESPACE", "PMI_PORT", "PMI_JOBID", "PALS_APID", "SLURM_STEP_ID")
+#: Packages that run independent tasks on the ranks of a job.
+POOLS = ("mpi4py.futures", "schwimmbad", "mpipool", "dask_mpi")
 #: Slurm numbers its batch, extern and interactive steps from the top of 32 bits.
 SPECIAL_STEPS = 2**32 - 16
 
@@ -82,6 +85,14 @@ def _is_child_of_a_rank() -> bool:
     return bool(workers and workers.parent_process()) or _ancestor_has_mpi(os.getpid(), _place(os.environ))
 
 
+def _is_in_a_pool() -> bool:
+    """Whether a pool of workers has called this code. Each worker has a task of its own."""
+    frame = sys._current_frames().get(threading.main_thread().ident or 0)
+    while frame is not None and not str(frame.f_globals.get("__package__")).startswith(POOLS):
+        frame = frame.f_back
+    return frame is not None
+
+
 def _is_in_a_slurm_shell() -> bool:
     """Under `srun --pty` or `salloc` the shell is the task, and what is typed there is not."""
     if (_number("SLURM_STEP_ID") or 0) >= SPECIAL_STEPS:
@@ -114,7 +125,9 @@ def launch() -> Launch | None:
     override, announced = os.environ.get(OVERRIDE, "").lower(), _announced()
     if override == "mpi":
         return announced or Launch(0, 1, exact=False)
-    return None if override == "none" or announced is None or _is_child_of_a_rank() else announced
+    if override == "none" or announced is None or _is_child_of_a_rank() or _is_in_a_pool():
+        return None
+    return announced
 
 
 def claim() -> None:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Hashable, Sequence
+from contextlib import suppress
 from numbers import Real
 from typing import Any, Self
 
@@ -19,6 +20,9 @@ SINGLE = float(np.finfo(np.float32).eps)
 SINGLE_ACCURACY = 1e-5
 #: Factors of 4 each way from a step of 1, which cover scales from 1e-18 to 1e18.
 PROBE_STEPS = 30
+SMOOTH_IN_PYPROXIMAL = ("L2", "L2Convolve", "Quadratic", "Nonlinear", "Huber", "HuberCircular")
+#: A solver's prox may be this many times as far off as the accuracy that it declares.
+NOISE = 10
 
 
 def is_function(candidate: object) -> bool:
@@ -27,9 +31,18 @@ def is_function(candidate: object) -> bool:
     return hasattr(candidate, "prox") or _gradient_of(candidate) is not None
 
 
+def _is_known_as_smooth(own: object) -> bool:
+    classes = type(own).__mro__
+    from_pyproximal = classes[0].__module__.startswith("pyproximal")
+    return not from_pyproximal or any(kind.__name__ in SMOOTH_IN_PYPROXIMAL for kind in classes)
+
+
 def _gradient_of(own: object) -> Any:
     # Without `hasgrad`, pyproximal's `grad` is that of the Moreau envelope.
     if not getattr(own, "hasgrad", True):
+        return None
+    # With it, `grad` may be a subgradient.
+    if hasattr(own, "hasgrad") and hasattr(own, "prox") and not _is_known_as_smooth(own):
         return None
     return getattr(own, "grad", None) or getattr(own, "gradient", None)
 
@@ -49,6 +62,7 @@ class Foreign(Term):
         self.shape = as_shape(getattr(own, "dim", None))
         self.dim = math.prod(self.shape) if self.shape else None
         self._precision: Array | None = None
+        self._tried = False
 
     @property
     def name(self) -> str:
@@ -57,6 +71,21 @@ class Foreign(Term):
     @property
     def smooth(self) -> bool:
         return self.has_gradient
+
+    def check(self, dim: int) -> None:
+        super().check(dim)
+        if self.role == "other" and self.has_gradient and not self._tried:
+            self._tried, self.has_gradient = True, not self._shows_a_kink(dim)
+
+    def _shows_a_kink(self, dim: int) -> bool:
+        """A long prox step lands on a kink if there is one, where a subgradient does not explain it."""
+        v = np.tile(np.random.default_rng(0).standard_normal(dim), (len(self.objects), 1))
+        with suppress(Exception), np.errstate(all="ignore"):  # a real call will report what is wrong
+            slopes = norms(self.gradients(v))
+            tau = (10 * norms(v) / np.where(slopes > 0, slopes, 1))[:, None]
+            point = self.proxes(v, tau)
+            return bool((norms(self.gradients(point) - (v - point) / tau) > 1e-2 * slopes).any())
+        return False
 
     def kind(self) -> Hashable:
         return Foreign, self.shape, self.role, self.has_gradient
@@ -151,8 +180,10 @@ class Foreign(Term):
             return np.zeros(len(x)), np.ones(len(x))
 
         def moved(tau: Array) -> Array:
-            return norms(self.proxes(x, tau[:, None]) - x)
+            distance = norms(self.proxes(x, tau[:, None]) - x)
+            return np.where(distance > noise, distance, 0)
 
+        noise = NOISE * np.array([getattr(own, "prox_accuracy", 0.0) for own in self.objects])
         tau = np.ones(len(x))
         upward, going = moved(2 * tau) > 2 * moved(tau / 2), np.ones(len(x), dtype=bool)
         for _ in range(PROBE_STEPS):

@@ -88,7 +88,14 @@ def sweep(plan: Plan, rows: list[Row], key: str, cost: str) -> canvas.Figure:
             seeds = (costs[method, i] or [np.nan] for i in range(len(values)))
             least, middle, most = np.array([np.percentile(own, [0, 50, 100]) for own in seeds]).T
             axes.vlines(places, least, most, color=look.color, linewidth=1)
-            axes.plot(places, middle, label=method, markersize=5, linewidth=1.3, **look._asdict())
+            axes.plot(
+                places,
+                middle,
+                label=canvas.legend_name(method),
+                markersize=5,
+                linewidth=1.3,
+                **look._asdict(),
+            )
         axes.set(title=_wrapped(title), xlabel=key.removeprefix(OWN), ylabel=cost.replace("_", " "))
         axes.set_yscale(canvas.scale_for(value for own in costs.values() for value in own))
         axes.set_xscale(canvas.scale_for(places) if numeric and places.min() > 0 else "linear")
@@ -154,7 +161,7 @@ def _draw_slopes(axes: canvas.Axes, panels: Panels, along: str, up: str) -> None
             label = f"{method}, slope {slope:.2f}"
         xerr, yerr = np.stack([middle - least, most - middle]).transpose(2, 0, 1)
         axes.errorbar(*middle.T, yerr, xerr, fmt="none", color=colour, elinewidth=1)
-        axes.plot(*middle.T, look.marker, color=colour, markersize=5, label=label)
+        axes.plot(*middle.T, look.marker, color=colour, markersize=5, label=canvas.legend_name(label))
     if not axes.has_data():
         axes.set(xlim=(1, 10), ylim=(1, 10))
         axes.text(0.5, 0.5, "no run reached the accuracy", transform=axes.transAxes, ha="center")

@@ -52,9 +52,11 @@ def test_the_fitted_slope():
 
 
 @pytest.mark.parametrize(
-    ("cost", "drawn"), [("overall_rounds", [2, 4]), ("bytes", [160, 320]), ("messages", [7, 9])]
+    ("cost", "drawn"), [("overall_rounds", [12, 14]), ("bytes", [160, 320]), ("messages", [7, 9])]
 )
 def test_curves_are_drawn_against_the_cost_that_the_axis_names(cost, drawn):
     record = {"outcome": {"curve": [(1, 2, 160, 0.5), (2, 4, 320, 0.1)], "curve_messages": [7, 9]}}
+    record["outcome"]["curve_overall"] = [(12, 17, 200), (14, 19, 360)]
     (axes,) = figures.courses(panels_of([row("a", "m", 4)]), {"m": record}, cost, 1e-6).axes
-    assert (axes.get_xlabel(), axes.lines[0].get_xydata().T.tolist()) == (cost, [drawn, [0.5, 0.1]])
+    assert axes.get_xlabel() == cost.replace("_", " ")
+    assert axes.lines[0].get_xydata().T.tolist() == [drawn, [0.5, 0.1]]

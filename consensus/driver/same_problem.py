@@ -1,0 +1,65 @@
+"""Tells ranks that each hold all the nodes' functions, and not the same ones, that they would merge them."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from consensus.arrays import is_sparse
+from consensus.errors import InputError
+from consensus.functions.base import Function, Sum
+from consensus.mpi.team import Team
+from consensus.problem.foreign import Foreign
+
+#: Data that were computed on unlike machines may differ by this share.
+ROUNDING = 1e-6
+
+
+def _size(function: object) -> float:
+    """One figure that changes with a built-in function's data; 0 for a placeholder."""
+    terms = function.terms if isinstance(function, Function) else ()
+    arrays: list[Any] = [
+        array
+        for term in terms
+        if not isinstance(term, Foreign)
+        for array in (*term.fields.values(), *(getattr(term, name, 0) for name in ("matrix", "targets")))
+        if is_sparse(array) or (isinstance(array, np.ndarray) and array.dtype == float)
+    ]
+    return float(sum(np.nan_to_num(abs(a.data if is_sparse(a) else a), posinf=0).sum() for a in arrays))
+
+
+def _sizes(functions: Any) -> list[float]:
+    """Of the first and the last node's function; none if they are alike, as a rank's own data would be."""
+    if isinstance(functions, Function) and functions.count:
+        ends = [
+            Sum(*(term.take(np.array([node])) for term in functions.terms))
+            for node in (0, functions.count - 1)
+        ]
+    elif isinstance(functions, list | tuple) and functions:
+        ends = [functions[0], functions[-1]]
+    elif isinstance(functions, dict) and functions:
+        ends = [functions[pick(functions, key=repr)] for pick in (min, max)]
+    else:
+        return []
+    sizes = [_size(function) for function in ends]
+    return sizes if all(sizes) and sizes[0] != sizes[1] else []
+
+
+def require_same_problem(team: Team, functions: Any, nodes: int) -> None:
+    if team.size == 1:
+        return
+    partial = isinstance(functions, Mapping) and len(functions) < nodes
+    everyone = team.allgather([] if partial else _sizes(functions))
+    for rank, sizes in enumerate(everyone if all(everyone) else ()):
+        if not any(math.isclose(a, b, rel_tol=ROUNDING) for a, b in zip(sizes, everyone[0], strict=True)):
+            raise team.shared(
+                InputError(
+                    f"ranks 0 and {rank} were given different functions for the same nodes, "
+                    "and would merge them. "
+                    "For one problem, give all ranks the same (seed any random data), or a callable by node. "
+                    "For separate problems, pass comm=MPI.COMM_SELF"
+                )
+            )
