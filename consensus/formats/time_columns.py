@@ -39,8 +39,9 @@ def evident_timing(names: Sequence[str], columns: Sequence[Sequence[str]], ends:
     """`ends` are the columns that are known to hold nodes."""
     free = [i for i in range(len(columns)) if i not in ends]
     words = {i: set(words_of(names[i])) for i in free if names[i:]}
+    # Other words may stand among them, which the reader then names.
     state = next(
-        (i for i in free if {STATES.get(cell.lower()) for cell in columns[i]} == {True, False}), None
+        (i for i in free if {STATES.get(cell.lower()) for cell in columns[i]} - {None} == {True, False}), None
     )
     moments = [i for i in free if i != state and all(map(is_moment, columns[i][:5]))]
     starts, stops = ([i for i in words if words[i] & kind] for kind in (START_WORDS, END_WORDS))

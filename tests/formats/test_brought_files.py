@@ -214,3 +214,8 @@ def test_a_method_whose_name_starts_with_an_underscore_is_in_the_legend():
     mine = type("_Mine", (consensus.methods.METHODS["primal"],), {"name": "_mine"})
     axes = consensus.compare("ring:3", consensus.functions.SquaredL2(1, np.eye(3)), [mine, "pdhg"]).plot()
     assert [text.get_text().strip() for text in axes.get_legend().get_texts()] == ["_mine", "pdhg"]
+
+
+def test_a_misspelt_event_is_no_contact(write):
+    with pytest.raises(InputError, match=r"line 4.*'dwon' is neither"):
+        contacts(write("events.txt", "0 0 1 up\n1 1 2 up\n2 0 1 down\n3 1 2 dwon\n"))
