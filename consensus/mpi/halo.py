@@ -92,7 +92,7 @@ class HaloTransport(Transport):
             every[part][used[part]] = incoming[peer]
         return every
 
-    def swap_chosen(self, route: Route, rows: Array, chosen: Array) -> Array:
+    def swap_chosen(self, route: Route, rows: Array, chosen: Array, waits: bool = False) -> Array:
         if not self._mail and rows.shape[1] and np.count_nonzero(chosen) == len(chosen):
             return self.swap(route, rows)
         every = np.zeros((route.rows, rows.shape[1]), np.uint8)
@@ -102,7 +102,7 @@ class HaloTransport(Transport):
             peer: every[part][: np.count_nonzero(chosen[part])] for peer, part in route.receives.items()
         }
         outgoing = {peer: rows.take(own[chosen[own]], axis=0) for peer, own in route.sends.items()}
-        if self._mail:
+        if self._mail and not waits:
             self._post(self._mail[0], outgoing)
             for peer in (peer for peer, packed in incoming.items() if packed.size):
                 incoming[peer][...] = self._mail[0].take(peer).reshape(incoming[peer].shape)

@@ -31,6 +31,9 @@ class Fate(NamedTuple):
 
 
 class Channel:
+    #: Whether the ranks step at their own pace.
+    out_of_step = False
+
     def __init__(self, graph: LocalGraph, transport: Transport | None = None) -> None:
         self.graph, self.transport = graph, transport or Transport()
         self.ledger, self.tally = Communication(), Tally(len(graph.block.columns))
@@ -95,7 +98,7 @@ class Channel:
         return (
             self.transport.swap(route, wire)
             if chosen is None
-            else self.transport.swap_chosen(route, wire, chosen)
+            else self.transport.swap_chosen(route, wire, chosen, waits=self.setting_up)
         )
 
     def acknowledge(self, arrives: Array) -> None:
@@ -148,7 +151,10 @@ class Channel:
 
     def settle(self) -> None:
         """Bring the ledger up to date. This reduction is no cost of the method, and is not counted."""
-        if (own := self.tally.unsettled(clear=True)) is not None:
+        own = self.tally.unsettled(clear=True)
+        if own is None and self.out_of_step:  # another rank may have had a round since
+            own = np.zeros(len(KINDS))
+        if own is not None:
             self.ledger = self.with_totals(self.transport.reduce(own, "sum"))
 
     def with_totals(self, totals: Array) -> Communication:

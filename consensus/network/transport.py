@@ -27,8 +27,8 @@ class Transport:
         """The same for rows of bytes, of which only the first `lengths` travel: own rows', then arriving."""
         return rows
 
-    def swap_chosen(self, route: Route, rows: Array, chosen: Array) -> Array:
-        """The same where rows travel whole or not at all."""
+    def swap_chosen(self, route: Route, rows: Array, chosen: Array, waits: bool = False) -> Array:
+        """The same where rows travel whole or not at all. With `waits`, ranks that are out of step meet."""
         return self.swap_some(route, rows, chosen * rows.shape[1])
 
     def acknowledge(self, route: Route, chosen: Array) -> None:

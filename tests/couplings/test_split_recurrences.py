@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from coupled_cases import banded
 from scipy import sparse
 from support import relative
 
@@ -53,12 +54,6 @@ def test_tracking_admm():
     functions, demand = F.SquaredL2(1, CENTRES[:3, None]), Resource(a[:, None], 6)
     result = consensus.solve("path:3", functions, "tracking-admm", coupling=demand, weights="unit", **STEPS)
     assert relative(result.x, x) < 1e-7  # its local problems keep a proximal term of 1e-8
-
-
-def banded(shuffled=False):
-    rng = np.random.default_rng(0)
-    A = sparse.diags_array([rng.standard_normal(40) for _ in range(4)], offsets=[0, 1, 2, 9], shape=(40, 60))
-    return A.tocsc()[:, rng.permutation(60) if shuffled else np.arange(60)], rng.standard_normal(40)
 
 
 @pytest.mark.parametrize("method", ["primal", "pdhg"])

@@ -19,6 +19,8 @@ RELAXATION, CAUTIOUS_RELAXATION = 0.85, 0.7
 LEARNING = 220
 #: The metric keeps this share of its first value. Softer, an unbounded x would outrun its own rounding.
 SOFTEST = 1e-6
+#: After a change of the metric, messages go whole until each edge has had one, but for this chance.
+MISSED = 1e-3
 
 
 class Adaptive(Splitting):
@@ -88,7 +90,8 @@ class Adaptive(Splitting):
         super()._release()
 
     def _jumps(self, iteration: int | None) -> bool:
-        return self.adapts and iteration in self.balancing.changes
+        rounds = range(self._links.enough_rounds(MISSED)) if self.adapts and iteration is not None else ()
+        return any((iteration or 0) - ago in self.balancing.changes for ago in rounds)
 
     def _ride(self, iteration: int | None, arrives: Array) -> bool:
         if rides := self.adapts and iteration is not None and self.balancing.rides_at(iteration):

@@ -134,6 +134,7 @@ class FreePace(Pace):
 
     def release(self, take_in: Callable[[], None]) -> None:
         self._take_in, self.mailbox = take_in, self._channel.transport.stop_waiting()
+        self._channel.out_of_step = True
 
     def _link(self, peer: int, way: int, fates: Fates) -> Iterator[Fate]:
         if (peer, way) not in self._links:
