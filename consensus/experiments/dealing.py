@@ -192,6 +192,7 @@ def make_rows(placement: Placement, spec: str, selection: Selection, holdout: Ho
         check_limit(
             "matrix entries", recipe.rows * recipe.features * len(placement.nodes) // recipe.nodes, spec
         )
+        check_limit("rows", recipe.rows * len(placement.nodes) // recipe.nodes, spec)
         schema = Schema(spec, "y", [f"x{i}" for i in range(recipe.features)], recipe.rows)
         schema.classes = {-1.0, 1.0} if selection.classifies else set()
         dealt = Dealt.of_nodes(

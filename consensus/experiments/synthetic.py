@@ -53,8 +53,6 @@ class Recipe:
             raise InputError(
                 f"{self.rows} rows leave some of {self.nodes} nodes without any: raise rows, their total"
             )
-        check_limit("rows", self.rows, "the synthetic data")
-        check_limit("matrix entries", self.rows * self.features, "the synthetic data")
         check_limit("matrix entries", 4 * self.features**2, "the synthetic features, which are dense")
         self._block: tuple[int, Array] = -1, np.zeros(0)
 
@@ -87,6 +85,9 @@ class Recipe:
 
     def rows_of(self, node: int) -> tuple[Array, Array]:
         (axes, deviations, common), stream = self._shape, self._stream(TARGETS, node)
+        check_limit(
+            "matrix entries", -(-self.rows // self.nodes) * self.features, "one node's synthetic rows"
+        )
         white = self._white_rows(*(k * self.rows // self.nodes for k in (node, node + 1)))
         signal = white @ (common + self.heterogeneity * self._direction(stream))
         noise = NOISE[self.kind] if self.noise is None else self.noise

@@ -11,6 +11,7 @@ import pytest
 from scipy import io, sparse
 from support import ROOT
 
+import consensus
 from consensus import InputError
 from consensus.cli.advice import FLAG, for_command
 from consensus.cli.parser import COMMANDS, foreign_flags
@@ -170,7 +171,11 @@ def test_refusals_come_before_the_memory_is_taken(words, name, said, cli):
 
 
 def test_synthetic_rows_have_a_limit(cli):
-    assert "past the limit" in cli(f"{SOLVE} --data synthetic:regression,rows=190000000").err
+    assert (
+        "rows is past the limit" in cli(f"{SOLVE} --data synthetic:regression,rows=300000000,features=1").err
+    )
+    with pytest.raises(InputError, match="past the limit"):
+        consensus.synthetic("regression", 2, rows=10**10)[0]
 
 
 def test_an_archive_of_many_streams_is_measured_before_it_is_kept(write, monkeypatch):
@@ -209,8 +214,6 @@ def test_advice_names_only_flags_that_its_command_has():
 
 
 def test_a_method_whose_name_starts_with_an_underscore_is_in_the_legend():
-    import consensus
-
     mine = type("_Mine", (consensus.methods.METHODS["primal"],), {"name": "_mine"})
     axes = consensus.compare("ring:3", consensus.functions.SquaredL2(1, np.eye(3)), [mine, "pdhg"]).plot()
     assert [text.get_text().strip() for text in axes.get_legend().get_texts()] == ["_mine", "pdhg"]
