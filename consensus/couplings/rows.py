@@ -56,10 +56,7 @@ class Rows(Coupling):
             keys = arc_keys(block.nodes[owners], rows)
             ports = np.searchsorted(keys, arc_keys(self._blocks[columns[entries.col]], entries.row))
             matrix = sparse.csr_array((entries.data, (ports, entries.col)), shape=(len(keys), len(columns)))
-            tails, heads = (
-                np.repeat(block.nodes, np.diff(block.starts)),
-                np.r_[block.nodes, block.halo][block.columns],
-            )
+            tails, heads = block.ends()
             edges, shared = touches[tails].multiply(touches[heads]).tocsr().sorted_indices().nonzero()
             count, leads = holders[shared], first[shared] == np.minimum(tails, heads)[edges]
             own = np.searchsorted(keys, arc_keys(tails[edges], shared)), edges, count * (count - 1) / 2, leads

@@ -93,10 +93,7 @@ class Shared(Coupling):
         carries, owners = holds + relays, np.repeat(np.arange(graph.nodes), dims)
         plans = []
         for block in blocks:
-            tails, heads = (
-                np.repeat(block.nodes, np.diff(block.starts)),
-                np.r_[block.nodes, block.halo][block.columns],
-            )
+            tails, heads = block.ends()
             crossing = carries[tails].multiply(carries[heads]).tocsr().sorted_indices()
             relayed = np.column_stack(relays[block.nodes].sorted_indices().nonzero())
             plans.append(

@@ -90,6 +90,11 @@ class Ties:
         return self.matrix.T.tocsr()
 
     @cached_property
+    def limited(self) -> Array:
+        """By port: whether it belongs to a resource's upper limit."""
+        return np.asarray(np.r_[self.at_most, False][self.resource_row])
+
+    @cached_property
     def shared_row(self) -> Array:
         """By port: whether its equation is a sum over nodes that are all neighbours of each other."""
         return np.asarray((self.at_ports(self.kind == FLOW) > 0) & (self.resource_row == NONE))

@@ -110,7 +110,7 @@ class CoupledInputs(Inputs):
         value = (
             total_value(self.parts, x) + total_value(costs, ties.side * gaps) / 2
         )  # each stands at both ends
-        gaps = np.where(np.r_[ties.at_most, False][ties.resource_row[ties.port]], np.maximum(gaps, 0), gaps)
+        gaps = np.where(ties.limited[ties.port], np.maximum(gaps, 0), gaps)
         for batch in costs:
             gaps[batch.index] = 0
         total, _, widest = method.network.combine(value, maxima=np.abs(gaps).max(initial=0))
@@ -134,9 +134,7 @@ class CoupledInputs(Inputs):
             np.add.at(digests, rows, hashes(piece))
         shown = ties.matrix[ties.port]
         shown.indices = ranks_within(self.owners)[shown.indices]
-        figures = np.column_stack(
-            [ties.offset[ties.port], ties.kind, np.r_[ties.at_most, False][ties.resource_row[ties.port]]]
-        )
+        figures = np.column_stack([ties.offset[ties.port], ties.kind, ties.limited[ties.port]])
         np.add.at(
             digests, ties.owner, mixed(row_hashes(shown) + row_hashes(figures), ranks_within(ties.owner))
         )

@@ -266,8 +266,9 @@ def find_layout(source: Source, sheet: Sheet, rows: list[Row], is_node: IsNode |
         return Layout(skipped, names, tail, head, None, Timing(*when)._replace(state=state))
     # Start and end may name the nodes or an interval, so other names for the nodes go first.
     plain = ["" if {"start", "end"} & set(words_of(name)) else name for name in names]
-    ends = _ends_by_name(source, body, plain if _has_interval(names, plain, columns) else names)
-    if ends is None and plain != names and _has_interval(names, plain, columns):
+    has_interval = plain != names and _has_interval(names, plain, columns)
+    ends = _ends_by_name(source, body, plain if has_interval else names)
+    if ends is None and has_interval:
         ends = next(itertools.pairwise(i for i, name in enumerate(plain) if name), None)
     timing = evident_timing(names, columns, ends or ())
     if re.match(r"%\s*(sym|asym|bip)\b", source.head) and width > 3:  # KONECT has `node node weight time`

@@ -31,6 +31,10 @@ class Block:
     sends: dict[int, Array]  # rank -> own rows that it needs
     receives: dict[int, slice]  # rank -> columns that it fills
 
+    def ends(self) -> tuple[Array, Array]:
+        """For each edge, the positions in the whole graph of the nodes that it leaves and leads to."""
+        return np.repeat(self.nodes, np.diff(self.starts)), np.r_[self.nodes, self.halo][self.columns]
+
 
 def check_rank_count(nodes: int, ranks: int) -> None:
     if ranks > nodes:

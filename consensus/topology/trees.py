@@ -34,10 +34,7 @@ class Tree(NamedTuple):
 
     def uses(self, block: Block) -> Array:
         """The messages that a reduction sends along each edge out of the block's nodes."""
-        tails, heads = (
-            np.repeat(block.nodes, np.diff(block.starts)),
-            np.r_[block.nodes, block.halo][block.columns],
-        )
+        tails, heads = block.ends()
         return np.asarray(
             (self.up.parents[tails] == heads).astype(np.int8) + (self.down.parents[heads] == tails)
         )

@@ -69,7 +69,7 @@ class CoupledVerdicts(Verdicts):
         #: By port: the sign that turns its gap into the argument of its edge's cost.
         self._sides = np.where(ties.at_ports(self._direct * ties.side) < 0, -1.0, 1.0)
         self._limits, self._on_cost = (
-            np.r_[ties.at_most, False][ties.resource_row],
+            ties.limited,
             np.zeros(len(ties.offset), bool),
         )
         for batch in self._costs:

@@ -68,6 +68,7 @@ class Adaptive(Splitting):
         ]
         means = np.exp(np.bincount(units, np.log(metric.scales)) / np.maximum(np.bincount(units), 1))
         metric.scales = np.where(scalar, means[units], metric.scales) / self.tau
+        self._whole_rounds = self._links.enough_rounds(MISSED)
         self._softest = SOFTEST * metric.scales
         self.balancing = Balancing(
             ties, units, conditions.hop_time, conditions.faults.delay, not kinds.nonsmooth
@@ -90,8 +91,9 @@ class Adaptive(Splitting):
         super()._release()
 
     def _jumps(self, iteration: int | None) -> bool:
-        rounds = range(self._links.enough_rounds(MISSED)) if self.adapts and iteration is not None else ()
-        return any((iteration or 0) - ago in self.balancing.changes for ago in rounds)
+        if not self.adapts or iteration is None:
+            return False
+        return any(iteration - ago in self.balancing.changes for ago in range(self._whole_rounds))
 
     def _ride(self, iteration: int | None, arrives: Array) -> bool:
         if rides := self.adapts and iteration is not None and self.balancing.rides_at(iteration):
