@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import hashlib
+
 import numpy as np
 
 from consensus.arrays import Array, Matrix, chunks, is_sparse
@@ -43,3 +45,16 @@ def row_hashes(matrix: Matrix) -> Array:
     for part in chunks(*matrix.shape):
         hashes[part] = _entries(matrix[part], np.arange(matrix.shape[1])).sum(axis=1)
     return hashes
+
+
+def label_keys(labels: Array) -> Array:
+    """64 bits for each label, the same in every process and on every machine."""
+    if labels.dtype.kind not in "iu":
+        labels = np.fromiter(map(_as_number, labels.tolist()), np.uint64, len(labels))
+    return mixed(labels.astype(np.uint64), 0)
+
+
+def _as_number(label: object) -> int:
+    if isinstance(label, int | np.integer):
+        return int(label) % 2**64
+    return int.from_bytes(hashlib.blake2b(str(label).encode(errors="replace"), digest_size=8).digest())

@@ -19,7 +19,15 @@ run=$SLURM_SUBMIT_DIR/runs/$SLURM_JOB_ID
 rm -f "$run/result.json"
 
 # `srun --mpi=list` shows the choices; MPICH's relatives often need pmi2.
-srun --mpi=pmix consensus solve \
+start=(srun --mpi=pmix)
+# To outlive a dead rank: sbatch --no-kill --export=ALL,ON_FAILURE=adopt launch/slurm.sbatch
+# That needs Open MPI's own launcher, since srun ends all ranks with the first.
+on_failure=${ON_FAILURE:-abort}
+if [ "$on_failure" != abort ]; then
+    start=(mpiexec --with-ft ulfm --mca async_mpi_finalize 1 -n "$SLURM_NTASKS")
+fi
+
+"${start[@]}" consensus solve --on-failure "$on_failure" \
     --graph ring:32 --data sklearn:diabetes --l2 1 --standardize \
     --checkpoint "$run/checkpoint" --resume --out "$run"
 status=$?

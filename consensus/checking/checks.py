@@ -17,6 +17,7 @@ from consensus.driver.result import Result
 from consensus.driver.run import run
 from consensus.errors import ConsensusError, muted, users_traceback
 from consensus.experiments.compare import run_all
+from consensus.experiments.reference import References
 from consensus.methods.spec import MethodSpec
 from consensus.mpi.team import Team
 
@@ -99,9 +100,9 @@ def _reaches_the_solution(options: Options) -> str:
         placement = Placement(Team(), GRAPH)
         inputs = prepare(placement, *trial.functions(), x0=trial.x0)
         try:
-            (first,) = run_all([replace(goal, max_iter=0)], placement, inputs, SOLUTION)
+            (first,) = run_all([replace(goal, max_iter=0)], placement, inputs, References(whole=SOLUTION))
             tau = goal.tau if method.exact or first.tau is None else first.tau / SHORTER_STEP
-            (outcome,) = run_all([replace(goal, tau=tau)], placement, inputs, SOLUTION)
+            (outcome,) = run_all([replace(goal, tau=tau)], placement, inputs, References(whole=SOLUTION))
         except ConsensusError as error:
             if not error.shared_by or trial.title == "least squares":
                 raise

@@ -88,6 +88,19 @@ class _ThreadTeam(Team):
     def _arrive(self) -> None:
         pass
 
+    def _split(self, takes_part: bool) -> Team | None:
+        members = np.flatnonzero(self.allgather(takes_part)).tolist()
+        shared = self.from_leader(
+            lambda: ([None] * len(members), threading.Barrier(len(members), timeout=LONGEST_WAIT))
+        )
+        return _ThreadTeam(_Threads(members.index(self.rank), *shared)) if takes_part else None
+
+    def _disband(self) -> None:
+        pass
+
+    def _sit_out(self) -> None:
+        pass
+
     def _hand_out(self, values: Iterator[T]) -> T:
         return self.allgather(list(values))[0][self.rank]
 

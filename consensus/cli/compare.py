@@ -35,7 +35,7 @@ def main(arguments: Namespace) -> int:
             link = asked.chosen()
         placement, model = set_up(team, arguments, reading_for(runs), shared_by(runs) | {"link": str(link)})
         link = link or cost.measure_link(team)
-        reference = reference_for(model, placement, arguments.accuracy)
+        reference = reference_for(model, placement)
         with listening():
             comparison = run_all(runs, placement, model.inputs, reference)
         comparison = replace(comparison, score_name=model.score_name.replace("_", " "))

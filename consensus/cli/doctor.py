@@ -13,7 +13,7 @@ from consensus.display import size
 from consensus.errors import InputError, log
 from consensus.experiments import records
 from consensus.experiments.cost import measure_link
-from consensus.mpi import job, launcher
+from consensus.mpi import job, launcher, recovery
 from consensus.mpi.detection import launch
 from consensus.mpi.team import join
 
@@ -48,6 +48,7 @@ def main(arguments: Namespace) -> int:
         "ranks": team.size,
         "ranks_per_host": dict(hosts),
         "blas_threads": threads,
+        "outlives_a_dead_rank": recovery.is_available(job.load_mpi(initialize=False)),
         "latency": link and link.latency,
         "bandwidth": link and link.bandwidth,
         "versions": records.versions(),
@@ -61,6 +62,9 @@ def main(arguments: Namespace) -> int:
                 "launcher": facts["launcher"],
                 "ranks per host": ", ".join(f"{host}: {count}" for host, count in hosts.items()),
                 "BLAS threads": f"{threads} per rank",
+                "when a rank dies": "this MPI can recover: see --on-failure"
+                if facts["outlives_a_dead_rank"]
+                else "this MPI cannot recover, and ends the job; Open MPI 5 can",
                 "test exchange": f"{1e6 * link.latency:,.1f} µs; {size(link.bandwidth)}/s"
                 if link
                 else "needs at least 2 ranks",

@@ -27,8 +27,8 @@ ADVICE = {
     Status.INFEASIBLE: "no point meets all the constraints: loosen them",
     Status.UNBOUNDED: "the objective has no minimum: add a penalty such as --l2, or a bound",
     Status.STALLED: "the iterates have settled, but not at a solution: choose an exact method, such as "
-    "preconditioned, or edgewise on an imperfect network; see that a schedule keeps the graph connected; "
-    " dgd comes closer with a smaller --tau",
+    "preconditioned, or edgewise on an imperfect network; see that the graph stays connected; "
+    "dgd comes closer with a smaller --tau",
     Status.LEAST_SQUARES: "A x = b has no solution, so x minimizes g over the least-squares solutions",
 }
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from argparse import Namespace
 from dataclasses import asdict, replace
 
@@ -33,6 +34,24 @@ def set_up(
     placement = Placement(
         team, arguments.graph, replace(options, partition=partition), in_parts=bool(spec.edge_penalty)
     )
+    if team.survives:
+        _require_files(spec, arguments, placement, options)
     return placement, Model(
         placement, spec, keep_whole=arguments.command == "compare", hashed=options.checkpoint is not None
     )
+
+
+def _require_files(spec: ModelSpec, arguments: Namespace, placement: Placement, options: Options) -> None:
+    """Those that this rank would read if it came to lead, or to adopt another's nodes."""
+    team = placement.team
+    needed = [spec.test, arguments.partition, None if spec.sharded else spec.data]
+    seen = team.allgather([name for name in needed if name and os.path.exists(name)])[0]
+    if spec.sharded and options.on_failure == "adopt":
+        labels = [label for own in team.allgather(placement.labels.tolist()) for label in own]
+        seen += [spec.data.replace("{node}", str(label)) for label in labels]
+    with team.together():
+        for name in (name for name in seen if not os.path.exists(name)):
+            raise InputError(
+                f"rank {team.rank} cannot see {name}, so it could not take over from a dead rank: "
+                "put the files where all hosts see them, or leave out --on-failure"
+            )

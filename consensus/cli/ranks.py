@@ -16,4 +16,5 @@ def relaunch(arguments: Namespace) -> int:
     if hasattr(arguments, "graph"):  # starting thousands of ranks only to refuse them could stall the machine
         with muted():
             check_rank_count(pick(Options, vars(arguments)).load(arguments.graph).nodes, arguments.ranks)
-    return run_on_ranks(arguments.ranks, ["-m", "consensus", *arguments.words])
+    survives = getattr(arguments, "on_failure", "abort") != "abort" and arguments.ranks > 1
+    return run_on_ranks(arguments.ranks, ["-m", "consensus", *arguments.words], survives=survives)

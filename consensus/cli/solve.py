@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from argparse import Namespace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,9 @@ from consensus.cli import output
 from consensus.cli.problem import set_up
 from consensus.display import size
 from consensus.drawing import canvas
+from consensus.driver.change.course import Memory
+from consensus.driver.change.roster import names_of
+from consensus.driver.change.survival import surviving
 from consensus.driver.options import CONDITIONS, Options
 from consensus.driver.result import Record, Result
 from consensus.driver.run import run
@@ -21,8 +25,9 @@ from consensus.experiments import records
 from consensus.experiments.model import Model
 from consensus.mpi.detection import launch
 from consensus.mpi.signals import listening
-from consensus.mpi.team import join
+from consensus.mpi.team import Team, join
 from consensus.options import pick
+from consensus.topology.graph import as_labels
 
 SHOWN_COEFFICIENTS = 40
 FIELDS = (
@@ -36,6 +41,8 @@ FIELDS = (
     "seconds",
     "traffic",
     "resumed_from",
+    "absent",
+    "events",
     "parameters",
     "history",
 )
@@ -43,22 +50,38 @@ FIELDS = (
 
 def main(arguments: Namespace) -> int:
     # A batch system's warning can arrive during set-up, and must not kill a rank.
-    with listening(take_over=launch() is not None), join() as team:
-        with team.together():
-            options = pick(Options, vars(arguments)).with_method()
-        placement, model = set_up(team, arguments, options, options.shared())
-        nodes = placement.whole.labels.tolist() if team.leads and model.spec.edge_penalty else []
-        with listening():
-            result = run(placement, model.inputs, options)
-        edges = gathered(team, result.edges) if result.edges and arguments.out else []
-    if team.leads:
-        _report(arguments, model, result, nodes)
-        if arguments.out is not None:
-            output.save_edges(arguments.out, {result.parameters["method"]: edges})
+    with listening(take_over=launch() is not None), join(survives=arguments.on_failure != "abort") as team:
+        options, model, result, nodes, edges = surviving(
+            team, arguments.on_failure, partial(_solve, team, arguments)
+        )
+
+        def write() -> None:
+            _report(arguments, model, result, nodes)
+            if arguments.out is not None:
+                output.save_edges(arguments.out, {result.parameters["method"]: edges})
+
+        if team.survives:
+            team.once(write)
+    if team.leads and not team.survives:
+        write()
     noisy = result.status == "stalled" and "noise" in options.conditions.get("faults", "")
     if noisy or result.diverged_node is not None:  # the run has named the cause and the cure
         return 1
     return output.exit_status(result.status, options.tol, options.method_class)
+
+
+def _solve(
+    team: Team, arguments: Namespace, memory: Memory
+) -> tuple[Options, Model, Result, list[Any], list[Any]]:
+    """Also gives the nodes, if each has a model of its own, and the edges' traffic, if it is to be saved."""
+    with team.together():
+        options = pick(Options, vars(arguments)).with_method()
+    placement, model = set_up(team, arguments, options, options.shared())
+    nodes = team.from_leader(lambda: placement.whole.labels.tolist()) if model.spec.edge_penalty else []
+    with listening():
+        result = run(placement, model.inputs, options, memory=memory)
+    edges = gathered(team, result.edges) if result.edges and arguments.out else []
+    return options, model, result, [node for node in nodes if node not in result.absent], edges
 
 
 def _report(arguments: Namespace, model: Model, result: Result, nodes: list[Any]) -> None:
@@ -123,6 +146,8 @@ def _print(model: Model, result: Result, head: list[str], named: list[tuple[Any,
     facts |= {
         name: result.parameters[name] for name in ("metric", "rank", *CONDITIONS) if name in result.parameters
     }
+    if result.absent:
+        facts["absent"] = names_of(as_labels(result.absent))
     if "faults" in facts:
         facts["lost"] = f"{sent.lost:,} of {plural(sent.total_messages, 'message')}, set-up included"
     if result.score is not None:

@@ -60,6 +60,10 @@ class Coupling:
     def read(self, graph: LocalGraph, plan: Any) -> Reading:
         raise NotImplementedError
 
+    def among(self, positions: Mapping[Hashable, int]) -> Coupling:
+        """The same for the nodes with these labels, which had these positions."""
+        raise NotImplementedError
+
 
 @dataclass(frozen=True)
 class Reading:
@@ -98,6 +102,13 @@ def of_node(given: Any, position: int, label: Hashable, what: str) -> Any:
         return given(label) if callable(given) else given[label if isinstance(given, Mapping) else position]
     except Exception as error:
         raise blame(label, error) from None
+
+
+def by_label(given: Any, positions: Mapping[Hashable, int]) -> Any:
+    """What was given by node, in a form that does not depend on which other nodes there are."""
+    if isinstance(given, Mapping):
+        return {label: value for label, value in given.items() if label in positions}
+    return given if callable(given) else lambda label: given[positions[label]]
 
 
 def as_rows(value: Any, name: str) -> Any:

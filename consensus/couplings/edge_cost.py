@@ -38,6 +38,14 @@ class EdgeCost(Coupling):
     def __init__(self, cost: Any, maps: Any = None) -> None:
         self.cost, self.maps = cost, maps
 
+    def among(self, positions: Mapping[Hashable, int]) -> EdgeCost:
+        def kept(given: Any) -> Any:
+            if not isinstance(given, Mapping):
+                return given
+            return {pair: value for pair, value in given.items() if all(end in positions for end in pair)}
+
+        return EdgeCost(kept(self.cost), kept(self.maps))
+
     def plan(self, graph: Graph, blocks: list[Block]) -> list[Any]:
         if not (callable(self.cost) or isinstance(self.cost, Mapping)):
             raise InputError("EdgeCost's cost must be a function, or a mapping or a callable by edge")

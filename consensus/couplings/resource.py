@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from typing import Any
 
 import numpy as np
 
 from consensus.arrays import Array, Sparse, as_floats
-from consensus.couplings.base import Coupling, Reading, Site, as_rows, of_node, require_for_nodes
+from consensus.couplings.base import Coupling, Reading, Site, as_rows, by_label, of_node, require_for_nodes
 from consensus.couplings.ties import FLOW, NONE, Ties
 from consensus.errors import InputError, unknown
 from consensus.functions import Box
@@ -44,6 +44,9 @@ class Resource(Coupling):
             as_floats(total, "the Resource's total").ravel(),
             sense,
         )
+
+    def among(self, positions: Mapping[Hashable, int]) -> Resource:
+        return Resource(by_label(self.matrices, positions), self.total, self.sense)
 
     def plan(self, graph: Graph, blocks: list[Block]) -> list[Any]:
         require_for_nodes(

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from consensus.arrays import Array, Sparse
-from consensus.couplings.base import Coupling, Reading, Site, of_node, require_for_nodes
+from consensus.couplings.base import Coupling, Reading, Site, by_label, of_node, require_for_nodes
 from consensus.couplings.ties import AGREE, Ties
 from consensus.errors import InputError
 from consensus.network.graph import LocalGraph
@@ -42,6 +42,9 @@ class Shared(Coupling):
 
     def __init__(self, names: Any) -> None:
         self.names = names
+
+    def among(self, positions: Mapping[Hashable, int]) -> Shared:
+        return Shared(by_label(self.names, positions))
 
     def _numbered(self, labels: list[Hashable]) -> tuple[list[Hashable], Array, Array]:
         """The names as first seen; each node's count of them; and all nodes' names by their numbers."""

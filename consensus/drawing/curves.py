@@ -14,6 +14,7 @@ from consensus.drawing.looks import looks
 Curve: TypeAlias = Sequence[Sequence[float]]
 #: Markers lie this share of the axes' diagonal apart, and each curve's begin a little later.
 MARKER_GAP, MARKER_SHIFT = 0.2, 0.035
+NAMED_EVENTS = 8
 
 
 def draw_curves(axes: Axes, curves: Mapping[str, Sequence[Curve]], across: str, up: str) -> None:
@@ -59,6 +60,21 @@ def draw_history(axes: Axes, method: str, history: Sequence[Any]) -> None:
     }
     draw_curves(axes, curves, "overall rounds", "distance")
     add_legend_to(axes)
+
+
+def mark_events(axes: Axes, events: Sequence[tuple[float, str]], colour: Any = "#888888") -> None:
+    """An upright line at each cost. Words are left out where there would be too many to read."""
+    for cost, what in events:
+        axes.axvline(cost, color=colour, linewidth=0.7, linestyle="--", alpha=0.7)
+        if what and len(events) <= NAMED_EVENTS:
+            place = {"xycoords": ("data", "axes fraction"), "rotation": 90, "ha": "right", "va": "bottom"}
+            axes.annotate(what[:40], (cost, 0.02), fontsize=7, color="#555555", parse_math=False, **place)
+
+
+def mark_events_of(axes: Axes, events: Mapping[str, Sequence[tuple[float, str]]]) -> None:
+    """Each method meets the events at its own cost. The first one's are named."""
+    for order, (method, look) in enumerate(looks(events).items()):
+        mark_events(axes, [(cost, what * (order == 0)) for cost, what in events[method]], look.color)
 
 
 def add_legend_to(axes: Axes) -> None:

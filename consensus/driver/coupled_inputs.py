@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -14,17 +15,21 @@ from consensus.couplings.ties import FLOW, Ties, ranks_within
 from consensus.driver.checkpoints.fingerprint import fingerprints, hashes
 from consensus.driver.inputs import Inputs
 from consensus.driver.options import Options
+from consensus.driver.placement import Placement
 from consensus.driver.stopping.coupled import CoupledStopping, CoupledVerdicts
 from consensus.driver.stopping.observer import StoppingTest
 from consensus.driver.stopping.optimality import Optimality
-from consensus.hashing import mixed, row_hashes
+from consensus.hashing import label_keys, mixed, row_hashes
 from consensus.methods import Method
 from consensus.methods.catalogue import COUPLED
 from consensus.methods.coupled.base import CoupledMethod, CoupledProblem
+from consensus.methods.handover import Handover
 from consensus.methods.problem import Norm, Problem
 from consensus.methods.spec import coupled_form
 from consensus.network.base import Network
+from consensus.problem.local import Stack
 from consensus.problem.parts import Batch, total_value
+from consensus.topology.graph import as_labels
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -42,6 +47,9 @@ class CoupledInputs(Inputs):
     holders: Array
     variables: list[Hashable] | None
     only_resources: bool
+    #: The nodes' functions as they were given, and what poses the problem of some of the nodes.
+    given: Sequence[Stack]
+    pose_among: Callable[[Placement, Array], Inputs]
     known_norm: Norm | None = None
     #: Of the last answer: its gaps, and the prices if the stopping test has none.
     _last: dict[str, Any] = field(default_factory=dict)
@@ -52,14 +60,34 @@ class CoupledInputs(Inputs):
         )
         return replace(self, parts=parts, ties=replace(self.ties, costs=costs))
 
-    def problem(self, network: Network, options: Options) -> Problem:
+    @property
+    def stacks(self) -> Sequence[Stack]:
+        return self.given
+
+    def among(self, placement: Placement, rows: Array) -> Inputs:
+        return self.pose_among(placement, rows)
+
+    def dimensions(self) -> Array:
+        return self.dims
+
+    def widths(self) -> Array:
+        return np.asarray(self.dims * (self.variables is None))
+
+    @cached_property
+    def _names(self) -> Array:
+        if self.variables is None:
+            return ranks_within(self.owners[: len(self.places)]).astype(np.uint64)
+        return label_keys(as_labels([self.variables[place] for place in self.places.tolist()]))
+
+    def problem(self, network: Network, options: Options, start: Handover | None = None) -> Problem:
         if network.transport.reduce(np.array([not np.array_equal(network.heads, self.heads)], float), "max")[
             0
         ]:
             raise network.refusal(
                 "a coupling lies on the graph's edges, so a schedule must have those edges and no others"
             )
-        problem = CoupledProblem(self.g, None, network, self.x0, *options.for_problem)
+        problem = CoupledProblem(self.g, None, network, self.x0, *options.for_problem, start)
+        problem.names = self._names
         problem.parts, problem.ties, problem.owners = self.parts, self.ties, self.owners
         problem.known_norm, problem.only_resources = self.known_norm, self.only_resources
         return problem

@@ -21,6 +21,7 @@ from consensus.errors import InputError, blame
 from consensus.functions.base import Function, as_function
 from consensus.limits import check_limit
 from consensus.methods import Method
+from consensus.methods.handover import Handover
 from consensus.methods.problem import Problem
 from consensus.network.base import Network
 from consensus.options import require_number
@@ -49,6 +50,8 @@ class Inputs:
     shape: Shape = (-1,)
     #: Called on every process, at the same points.
     score: Score | None = None
+    #: How the nodes' variables are tied together, in words.
+    coupling: str = "one shared x"
 
     def __post_init__(self) -> None:
         self.x0.flags.writeable = False  # the methods of a comparison share it
@@ -57,15 +60,30 @@ class Inputs:
         """The same problem without the factors and warm starts that an earlier run left."""
         return replace(self, g=self.g.only(lambda term: True), h=self.h and self.h.only(lambda term: True))
 
+    @property
+    def stacks(self) -> Sequence[Stack]:
+        return self.g.stacks
+
+    def among(self, placement: Placement, rows: Array) -> Inputs:
+        """The problem of the nodes of `placement`, which have these rows here."""
+        return replace(self, g=self.g.among(rows), h=self.h and self.h.among(rows), x0=self.x0[rows])
+
+    def dimensions(self) -> Array:
+        return np.broadcast_to(self.g.dim, len(self.x0))
+
+    def widths(self) -> Array:
+        """For each node here, the dimension that a start must have had there; 0 if any will do."""
+        return self.dimensions()
+
     def score_of(self, x: Array) -> float | None:
         if self.score is None:
             return None
         return float(self.score(x.reshape(self.shape).copy())) if np.isfinite(x).all() else math.nan
 
-    def problem(self, network: Network, options: Options) -> Problem:
+    def problem(self, network: Network, options: Options, start: Handover | None = None) -> Problem:
         if (codec := network.conditions.codec) and (reason := codec.misfit(self.g.dim)):
             raise network.refusal(reason)
-        return Problem(self.g, self.h, network, self.x0, *options.for_problem)
+        return Problem(self.g, self.h, network, self.x0, *options.for_problem, start)
 
     def method(self, problem: Problem, options: Options) -> Method:
         method = options.method_class(problem, options.tau, options.lam)
@@ -76,7 +94,7 @@ class Inputs:
         return method
 
     def stopping_test(self, method: Method, tol: float) -> StoppingTest:
-        return StoppingTest(method, Verdicts(method.problem, tol), lambda: self.current_score(method))
+        return StoppingTest(method, Verdicts(method.problem.posed, tol), lambda: self.current_score(method))
 
     def current_score(self, method: Method) -> float | None:
         if self.score is None or method.network.conditions.pace.ranks_drift:
@@ -201,8 +219,11 @@ def own_stacks(placement: Placement, functions: Functions) -> list[Stack]:
                 f"there are {len(functions)} functions for {placement.total} nodes: give one per node, "
                 "and None for a node that only relays"
             )
-    own = []
+    own, vacant = [], set(placement.vacant.tolist())
     for position, label in zip(placement.nodes.tolist(), placement.labels.tolist(), strict=True):
+        if position in vacant:
+            own.append(as_function(None))
+            continue
         if isinstance(functions, Mapping) and label not in functions:
             raise InputError(f"the mapping has no function for node {label!r}: add one, or None for a relay")
         try:

@@ -9,7 +9,8 @@ from collections.abc import Callable, Sequence
 from typing import Literal, TypedDict, TypeVar
 
 from consensus.arrays import Array
-from consensus.driver.options import Options
+from consensus.driver.options import OnFailure, Options
+from consensus.driver.result import Result
 from consensus.methods.figures import MetricKind, Stopping
 from consensus.options import Option, rows
 from consensus.topology.partition import Partition
@@ -54,6 +55,7 @@ class _NetworkKeywords(TypedDict, total=False):
     directed: bool
     metric: MetricKind | None
     seed: int
+    start: Result | str | os.PathLike[str] | None
     compress: Literal["float32", "float16", "bits:2", "qsgd:4", "sign", "top:10", "random:10"] | object
     faults: Literal["loss:0.1", "burst:0.1,length=5", "sleep:0.1", "delay:1", "noise:1e-3"] | object
     schedule: Literal["matchings", "gossip", "random:0.5", "one-peer"] | object
@@ -70,6 +72,7 @@ class SolveKeywords(LinearKeywords, _NetworkKeywords, total=False):
     checkpoint: str | os.PathLike[str] | None
     checkpoint_every: float
     resume: bool
+    on_failure: OnFailure
 
 
 class CompareKeywords(_NetworkKeywords, total=False):

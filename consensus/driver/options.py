@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from numbers import Real
 from pathlib import Path
-from typing import Any, get_args
+from typing import Any, Literal, get_args
 
 from consensus.errors import InputError
 from consensus.formats import schedules
@@ -47,6 +47,7 @@ PER_METHOD = (
 #: The options that make a network other than perfect.
 CONDITIONS = ("compress", "faults", "schedule", "directed", "asynchronous")
 METHOD_HELP = f"{', '.join(METHODS)}, or FILE.py:CLASS; with settings, as in 'nids(lam=1.3)'"
+OnFailure = Literal["abort", "drop", "adopt"]
 ALL = "solve compare linear"
 
 
@@ -89,6 +90,9 @@ class Options:
     metric: MetricKind | None = option(
         None, get_args(MetricKind), "for preconditioned and edgewise (default: from the spectrum)", "method")
     seed: int = option(0, "count", "for all that is drawn at random", "method", "solve compare graph")
+    start: object = option(
+        None, "text", "carry on from an earlier result, or from a checkpoint's folder; the graph and the "
+        "functions may differ", "method", metavar="DIR")
 
     compress: object = option(
         None, "text", f"the messages' encoding: {', '.join(compression.FORMS)}, or FILE.py:CLASS", "network",
@@ -137,6 +141,9 @@ class Options:
         STALL_TIMEOUT, "nonnegative", "name a rank that is silent for this long; 0 never does", "ranks",
         metavar="SECONDS")
     abort_on_stall: bool = option(False, "switch", "then also end the job", "ranks")
+    on_failure: OnFailure = option(
+        "abort", get_args(OnFailure), "when a rank dies: end the job, go on without its nodes, or rebuild "
+        "them", "ranks", "solve")
     progress: bool = option(True, "switch", "show a bar on a terminal", "output", ALL, flag=False)
     # fmt: on
 
@@ -154,6 +161,11 @@ class Options:
         return int(self.seed), self.gamma, self.beta, self.metric, self.stopping
 
     @property
+    def faults_of_messages(self) -> fault.Faults | None:
+        faults = fault.parse_faults(self.faults)
+        return faults and faults.of_messages
+
+    @property
     def has_steps(self) -> bool:
         return self.tau is not None or self.lam is not None
 
@@ -169,6 +181,7 @@ class Options:
             faults=fault.parse_faults(options.faults),
             schedule=schedules.parse_schedule(options.schedule, folder),
             speeds=parse_speeds(options.speeds),
+            start=(folder or Path()) / options.start if isinstance(options.start, str) else options.start,
         )
 
     def require_servable(self, schedule: ScheduleFacts, nodes: int, ranks: int, connected: bool) -> None:
@@ -205,7 +218,7 @@ class Options:
             return "edgewise", ["relaxed-admm", "edgewise"]
         if not _is_none(self.schedule):
             return "edgewise", ["gradient-tracking", "relaxed-admm", "edgewise"]
-        perfect = _is_none(self.compress) and fault.parse_faults(self.faults) is None
+        perfect = _is_none(self.compress) and self.faults_of_messages is None
         default = "primal" if self.has_steps else "preconditioned" if perfect else "edgewise"
         return default, ["primal", "pdhg", default]
 
@@ -242,6 +255,7 @@ class Options:
         names = ("method", *rows(Options))  # the method first, as others' defaults follow from it
         values = {name: getattr(self, name) for name in names if name not in private}
         values["method"] = getattr(self.method, "name", None)
+        values["start"] = self.start is not None
         return {name: str(float(v) if isinstance(v, Real) else v) for name, v in values.items()}
 
 

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import copy
 import ctypes
 import os
 from collections.abc import Hashable
 from contextlib import suppress
 from dataclasses import replace
+from functools import cached_property
 from typing import NamedTuple, cast
 
 import numpy as np
@@ -16,12 +18,13 @@ from consensus.driver.options import Options, listed_columns
 from consensus.errors import log, muted
 from consensus.formats.graphs import GraphSource
 from consensus.formats.schedules import Oracle, Schedule, lay_out, parse_schedule
+from consensus.hashing import label_keys, mixed
 from consensus.mpi.team import Team
 from consensus.network.base import Network
 from consensus.network.channel import Channel
 from consensus.network.conditions import Conditions
 from consensus.network.conditions.compression import parse_codec
-from consensus.network.conditions.faults import Faults, parse_faults
+from consensus.network.conditions.faults import Faults
 from consensus.network.conditions.pace import FreePace, Pace, SimulatedPace, parse_speeds
 from consensus.network.conditions.schedule import AlwaysUp, OnSchedule
 from consensus.network.graph import GraphFacts, LocalGraph
@@ -34,7 +37,7 @@ from consensus.topology.scheduled import LocalSchedule, Scheduled, ScheduleFacts
 from consensus.topology.schedules import Listed
 from consensus.topology.spectrum import estimate
 from consensus.topology.trees import shallowest
-from consensus.topology.weights import weigh
+from consensus.topology.weights import WeightMatrix, weigh
 
 
 class Plan(NamedTuple):
@@ -45,6 +48,14 @@ class Plan(NamedTuple):
     schedule: LocalSchedule | None
     halo_labels: Array
     tree: Array
+
+
+class Layout(NamedTuple):
+    """What a later run on the same graph and ranks need not work out again."""
+
+    identity: tuple[object, ...]
+    owners: Array
+    plans: dict[Hashable, Plan]
 
 
 class Placement:
@@ -63,18 +74,26 @@ class Placement:
         self._schedules: dict[Schedule | None, tuple[Scheduled, Oracle | None]] = {}
         self.graph: Graph | None = None
         self.owners = np.zeros(0, dtype=np.int32)
+        #: For the placement of some of the nodes: that of all, and which nodes those are.
+        self._origin: tuple[Placement, Array] | None = None
+        earlier: Layout | None = getattr(given.start, "_layout", None)
 
-        def place() -> list[tuple[Array, Array, int, bool]]:
+        def place() -> list[tuple[Array, Array, int, bool, Array, tuple[object, ...]]]:
             whole = self.graph or given.load(graph)
             whole = self.graph = whole.largest_component() if given.largest_component else whole
             schedule = parse_schedule(given.schedule)
             if schedule and schedule.brings_edges and whole.components().any():  # it may only name the nodes
                 whole = self.graph = self._laid_out(schedule)[0].graph
-            if connected := not (in_parts and whole.components().any()):
+            plain = schedule is None and given.partition is None and whole.arcs is None
+            identity = (_identity(whole), in_parts, team.members) if plain else ()
+            known = earlier if identity and earlier and earlier.identity[:-1] == identity else None
+            if (connected := not (in_parts and whole.components().any())) and not known:
                 whole.require_connected()
-            self.owners = parts.assign(whole, team.size, given.partition)
+            owners = known.owners if known else parts.assign(whole, team.founders, given.partition)
+            self.owners, orphans = parts.among_survivors(owners, team.members)
+            self._first_owners, vacant = owners, orphans[: len(orphans) * (given.on_failure == "drop")]
             return [
-                (nodes, whole.labels[nodes], whole.nodes, connected)
+                (nodes, whole.labels[nodes], whole.nodes, connected, vacant, identity)
                 for nodes in parts.nodes_by_rank(self.owners)
             ]
 
@@ -87,7 +106,42 @@ class Placement:
                     identity = f"{own.nodes} nodes and {own.edges} edges (hash {own.digest()})"
                     self.graph = own if team.leads else None
             team.require_same({"graph": identity})
-        self.nodes, self.labels, self.total, self._connected = team.deal(place)
+        self._first_owners = self.owners
+        #: `vacant` are the nodes whose functions went with a dead rank.
+        self.nodes, self.labels, self.total, self._connected, self.vacant, known = team.deal(place)
+        self._identity = (*known, team.rank)
+        if earlier and known and all(team.allgather(earlier.identity == self._identity)):
+            self._plans = dict(earlier.plans)
+
+    @property
+    def layout(self) -> Layout:
+        plain = {key: plan for key, plan in self._plans.items() if plan.schedule is None}
+        return Layout(self._identity, self._first_owners, plain)
+
+    def spread(self) -> None:
+        """Give every rank the whole graph, since any of them may come to lead."""
+        self.graph, self.owners = self.team.from_leader(lambda: (self.graph, self.owners))
+
+    def among(self, team: Team, present: Array) -> Placement:
+        """Of these nodes alone, on the `team` of the ranks that hold any. It needs `spread`."""
+        fewer = copy.copy(self)
+        fewer.team, fewer.graph, fewer.total = team, self.whole.among(present), len(present)
+        fewer.owners = np.unique(self.owners[present], return_inverse=True)[1].astype(np.int32)
+        fewer.nodes = np.flatnonzero(fewer.owners == team.rank)
+        fewer.labels, fewer.vacant, fewer._origin = (
+            fewer.whole.labels[fewer.nodes],
+            present[:0],
+            (self, present),
+        )
+        fewer._connected = not (self._in_parts and fewer.whole.components().any())
+        fewer._plans, fewer._schedules, fewer._identity = {}, {}, ()
+        return fewer
+
+    @cached_property
+    def positions(self) -> dict[Hashable, int]:
+        """By label, where the nodes of `among` stand in the graph of all."""
+        assert self._origin is not None
+        return dict(zip(self.whole.labels.tolist(), self._origin[1].tolist(), strict=True))
 
     @property
     def whole(self) -> Graph:
@@ -99,7 +153,7 @@ class Placement:
         """A new network with an empty ledger, under the conditions of one run. The caller closes it."""
         schedule = parse_schedule(options.schedule)
         pushes = options.method is not None and options.method_class._pushes
-        faults, pace = parse_faults(options.faults) or Faults(), Pace()
+        faults, pace = options.faults_of_messages or Faults(), Pace()
         key = (
             options.weights or "unit",
             schedule,
@@ -114,7 +168,8 @@ class Placement:
         oracle = self._laid_out(schedule)[1] if local and self.team.leads else None
 
         def fetch(first: int, count: int) -> Listed:
-            return self.team.from_leader(lambda: cast(Oracle, oracle).rounds(first, count))
+            rounds = self.team.from_leader(lambda: cast(Oracle, oracle).rounds(first, count))
+            return rounds.among(self._origin[1]) if self._origin else rounds
 
         up = OnSchedule(local, int(options.seed), fetch, len(block.sends)) if local else AlwaysUp()
         with self.team.agreed():
@@ -163,6 +218,10 @@ class Placement:
         ]
 
     def _laid_out(self, schedule: Schedule | None) -> tuple[Scheduled, Oracle | None]:
+        if self._origin:
+            with muted():
+                scheduled, oracle = self._origin[0]._laid_out(schedule)
+            return scheduled.among(self._origin[1]), oracle
         if schedule not in self._schedules:
             scheduled, oracle = self._schedules[schedule] = lay_out(
                 self.whole, schedule, self._directed, self._columns
@@ -182,12 +241,29 @@ class Placement:
         schedule = parse_schedule(options.schedule)
         return self._laid_out(schedule)[0].graph if schedule else self.whole
 
+    def graph_in_use(self, options: Options) -> Graph:
+        """The edges that are known to carry messages. On the leader alone."""
+        schedule = parse_schedule(options.schedule)
+        scheduled = self._laid_out(schedule)[0] if schedule else None
+        graph = (
+            self.whole
+            if scheduled is None
+            else scheduled.graph
+            if scheduled.open_ended
+            else scheduled.union()
+        )
+        return weigh(graph, options.weights) if isinstance(options.weights, WeightMatrix) else graph
+
     def release_graph(self) -> None:
         """Forget the whole graph, so that the leader's memory too follows its own nodes."""
         self.graph, self.owners, self._schedules = None, np.zeros(0, dtype=np.int32), {}
         if self.team.size > 1:
             with suppress(AttributeError, OSError, TypeError):  # glibc keeps freed memory unless it is asked
                 ctypes.CDLL(None).malloc_trim(0)
+
+
+def _identity(graph: Graph) -> tuple[str, int]:
+    return graph.digest(), int(mixed(label_keys(graph.labels), np.arange(graph.nodes)).sum())
 
 
 def _under_schedule(

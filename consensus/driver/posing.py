@@ -25,7 +25,7 @@ from consensus.network.graph import GraphFacts, LocalGraph
 from consensus.options import require_number
 from consensus.problem.composite import Composite
 from consensus.problem.foreign import is_function
-from consensus.problem.local import Stack
+from consensus.problem.local import Stack, stacks_among
 from consensus.problem.parts import Batch, batches
 from consensus.topology.partition import blocks
 
@@ -133,11 +133,23 @@ def coupled(
         every = team.sum(np.bincount(placement.nodes, dims, placement.total)).astype(int)
         places = np.repeat((every.cumsum() - every)[placement.nodes], dims) + ranks_within(owners[:own])
     holders = team.sum(np.bincount(places, minlength=max(team.allgather(int(places.max(initial=-1)))) + 1))
+
+    def among(fewer: Placement, rows: Array) -> Inputs:
+        """A score is of the whole x, so it is left out."""
+        labels, kept = fewer.labels.tolist(), [own.among(fewer.positions) for own in couplings]
+        points = {
+            label: start[site.starts[row] :][: dims[row], 0] for label, row in zip(labels, rows, strict=True)
+        }
+        return coupled(fewer, kept, stacks_among(stacks, rows), x0=points.__getitem__)
+
     return CoupledInputs(
         parts[0].functions,
         None,
         start,
         score=score,
+        coupling="variables of their own",
+        given=stacks,
+        pose_among=among,
         parts=parts,
         ties=joined(each),
         owners=owners,

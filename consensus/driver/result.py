@@ -7,16 +7,17 @@ from collections.abc import Hashable
 from dataclasses import dataclass, field
 from enum import StrEnum
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from consensus.arrays import Array
 from consensus.display import size
 from consensus.drawing.canvas import Axes, users_axes
-from consensus.drawing.curves import draw_history
+from consensus.drawing.curves import draw_history, mark_events
 from consensus.driver.traffic import EdgeTraffic
 from consensus.errors import plural
+from consensus.methods.handover import Handover
 from consensus.network.ledger import Communication, Traffic
 
 
@@ -27,7 +28,7 @@ class Status(StrEnum):
     max_iter, time_limit, interrupted: it was cut short, and a checkpoint can continue it
     diverged: the iterates stopped being finite
     infeasible, unbounded: a certificate shows that there is no solution
-    stalled: the iterates have settled, but not at a solution
+    stalled: the iterates have settled, but not at a solution; or the nodes that are left fall into parts
     least_squares: converged, where the equations A x = b or those of a coupling have no solution
 
     >>> consensus.Status.CONVERGED == "converged"
@@ -43,6 +44,14 @@ class Status(StrEnum):
     UNBOUNDED = "unbounded"
     STALLED = "stalled"
     LEAST_SQUARES = "least_squares"
+
+
+class Event(NamedTuple):
+    """A change of the nodes or the ranks, after this many iterations and overall rounds."""
+
+    iteration: int
+    overall_rounds: int
+    what: str
 
 
 @dataclass(frozen=True)
@@ -94,6 +103,7 @@ class Result:
     score: the `score` of x, if that was given
     simulated_time: of an asynchronous run in one process; a node of speed 1 takes one unit a step
     diverged_node: the node whose values first stopped being finite, if any
+    absent, events: the labels of the nodes that are no part of the answer; and when nodes left or joined
     resumed_from: the checkpoint's iteration, else 0
     leads: true on one rank only, the one to print
 
@@ -125,6 +135,11 @@ class Result:
     score: float | None = None
     variables: list[Hashable] | None = None
     prices: Array | None = None
+    absent: list[Hashable] = field(default_factory=list)
+    events: list[Event] = field(default_factory=list)
+    #: What `start=` takes over: this process's state, and its part of the graph as it was laid out.
+    _handover: Handover = field(default_factory=Handover)
+    _layout: Any = None
 
     @cached_property
     def parts(self) -> dict[Hashable, Array]:
@@ -133,16 +148,18 @@ class Result:
     def __repr__(self) -> str:
         sent, x = self.communication, np.array2string(self.x.ravel(), 200, 4, threshold=6, edgeitems=2)
         steps = plural(self.iterations, "iteration")
+        without = f", without {plural(len(self.absent), 'absent node')}" * bool(self.absent)
         return (
             f"Result: {self.status} after {steps} of {self.parameters['method']}\n"
             f"  objective {self.objective:.8g}, optimality {self.optimality:.1e}\n"
             f"  sent {size(sent.overall_bytes)} in {plural(sent.overall_rounds, 'round')} overall, "
             f"of which the iterations took {plural(sent.exchanges, 'exchange')}\n"
-            f"  x = {x}"
+            f"  x = {x}{without}"
         )
 
     def plot(self, ax: Axes = None) -> Axes:
         """Draw the history on matplotlib axes, by default new ones, and return them."""
         with users_axes(ax) as axes:
             draw_history(axes, self.parameters["method"], self.history)
+            mark_events(axes, [(event.overall_rounds, event.what) for event in self.events])
         return axes

@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable
 from contextlib import closing
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
+from consensus.driver.change.course import Course, Memory
+from consensus.driver.change.stage import Ending, Stage
 from consensus.driver.checkpoints.saving import Saving
 from consensus.driver.inputs import Inputs
 from consensus.driver.loop import Loop, Observer
@@ -17,24 +20,18 @@ from consensus.driver.options import Options
 from consensus.driver.placement import Placement
 from consensus.driver.progress import ProgressBar
 from consensus.driver.result import Iterate, Result, Status
+from consensus.driver.stopping.observer import HISTORY_LENGTH
 from consensus.driver.stopping.optimality import Optimality
 from consensus.driver.stopping.verdict import stopping_figures
 from consensus.driver.traffic import edge_traffic
 from consensus.errors import log
-from consensus.methods import Method
-from consensus.methods.figures import Figure
 from consensus.mpi.signals import listening
 from consensus.mpi.team import Team
 from consensus.network.base import Network
+from consensus.network.graph import OUT
 from consensus.network.ledger import Traffic
 from consensus.problem.solvers.budget import limited
-
-
-def start(network: Network, inputs: Inputs, options: Options, figures: Sequence[Figure] = ()) -> Method:
-    """`figures` are those that the caller will need, which then share the method's reduction."""
-    problem = inputs.problem(network, options)
-    problem.expect(*figures)
-    return inputs.method(problem, options)
+from consensus.topology.graph import arc_keys
 
 
 def run(
@@ -44,53 +41,123 @@ def run(
     callback: Callable[[Iterate], object] | None = None,
     *,
     keep_graph: bool = False,
+    memory: Memory | None = None,
 ) -> Result:
-    with closing(placement.network_for(options)) as network:
-        if not keep_graph:
-            placement.release_graph()
-        for size in placement.reductions:
-            network.channel.count_reduction(size)
-        method = start(network, inputs, options, stopping_figures(options.tol))
-        parameters = {
+    course, memory = Course(placement, inputs, options, memory), memory or Memory()
+
+    def play(stage: Stage) -> Ending[Result]:
+        with closing(stage.network()) as network:
+            if not (keep_graph or course.may_change):
+                placement.release_graph()
+            for size in placement.reductions if not stage.follows else ():
+                network.channel.count_reduction(size)
+            return _Run(stage, network).ending(callback, memory)
+
+    ending, absent = course.follow(play, _without_rows)
+    assert ending.value is not None
+    return replace(
+        ending.value,
+        status=ending.status,
+        leads=placement.team.leads,
+        edges=ending.edges,
+        absent=absent,
+        _handover=ending.handover,
+        _layout=placement.layout,
+    )
+
+
+def _without_rows(result: Result) -> Result:
+    rows = {name: getattr(result, name) for name in ("nodes", "local", "local_average", "dual")}
+    empty: dict[str, Any] = {name: None if own is None else own[:0] for name, own in rows.items()}
+    return replace(result, **empty)
+
+
+class _Run:
+    """One stage."""
+
+    def __init__(self, stage: Stage, network: Network) -> None:
+        self._stage, self._network, self._team = stage, network, stage.placement.team
+        method = self._method = stage.method(network, stopping_figures(stage.options.tol))
+        self._parameters = {
             "method": method.name,
-            "weights": str(options.weights),
+            "weights": str(stage.options.weights),
             "tau": method.tau,
             "lam": method.lam,
         }
+        self._stopping = stage.inputs.stopping_test(method, stage.options.tol)
+
+    def ending(self, callback: Callable[[Iterate], object] | None, memory: Memory) -> Ending[Result]:
+        stage, method, network = self._stage, self._method, self._network
+        status, loop, seconds, earlier = self._iterate(callback, memory)
+        network.pause()
+        traffic = _traffic(self._team, network, seconds - earlier, loop.iteration)
+        with np.errstate(all="ignore"), limited(loop.budget):
+            network.channel.flood, handover = None, stage.handover(method)
+            goes_on = status is Status.MAX_ITER and stage.continues
+            result = None if goes_on else self._result(status, loop, traffic, seconds)
+        history = [*stage.past.history, *map(stage.past.shifted, self._stopping.history)]
+        past = replace(
+            stage.spent(method, min(traffic.steps), seconds),
+            history=history[:: 1 + (len(history) > HISTORY_LENGTH)],
+        )
+        edges = edge_traffic(self._team, network, network.ledger, network.channel.tally.counts)
+        if result is None:
+            return Ending(status, past, None, handover, edges)
+        result = replace(
+            result,
+            iterations=past.iterations,
+            seconds=past.seconds,
+            communication=past.sent,
+            history=past.history,
+            events=past.events,
+            simulated_time=result.simulated_time and past.simulated_time,
+        )
+        dropped = result.status is Status.STALLED and network.conditions.schedule.facts.foreseen
+        arcs = (
+            arc_keys(*network.graph.block.ends())[network.links.memory["recurring"][:, OUT]]
+            if dropped
+            else None
+        )
+        return Ending(result.status, past, result, handover, edges, arcs)
+
+    def _iterate(
+        self, callback: Callable[[Iterate], object] | None, memory: Memory
+    ) -> tuple[Status, Loop, float, float]:
+        """Also gives the seconds of the stage, and those of them that a checkpoint had spent."""
+        stage, method, network, options = self._stage, self._method, self._network, self._stage.options
         in_step = not (network.conditions.are_perfect or network.conditions.pace.ranks_drift)
-        watched_by_all = in_step and all(placement.team.allgather(callback is not None))
-        stopping = inputs.stopping_test(method, options.tol)
-        saving = None if options.checkpoint is None else Saving(placement, inputs, method, options, stopping)
+        watched_by_all = in_step and all(self._team.allgather(callback is not None))
+        saving = None if options.checkpoint is None else Saving(stage, method, self._stopping)
         # Without a checkpoint to save, signals keep the meaning that the program gave them.
         with (
             listening(take_over=saving is not None) as alarm,
-            ProgressBar(method.name, options.progress and placement.team.leads) as bar,
+            ProgressBar(method.name, options.progress and self._team.leads) as bar,
         ):
-            watching = (
-                None
-                if callback is None
-                else Callback(callback, lambda at: _iterate(at, inputs, watched_by_all))
-            )
-            observers: list[Observer | None] = [watching, stopping, Progress(bar, options.tol), saving]
-            loop = Loop(method, options, list(filter(None, observers)), alarm)
+            watching = callback and Callback(callback, lambda at: _iterate(at, stage, watched_by_all))
+            observers = [watching, self._stopping, Progress(bar, options.tol), saving]
+            loop = Loop(method, options, [own for own in observers if isinstance(own, Observer)], alarm)
             status = saving.resume(loop) if saving else None
-            resumed_from, earlier, network.transport.waited = loop.iteration, loop.extra_seconds, 0.0
-            status, seconds = (status, earlier) if status else (loop.run(), loop.seconds)
-        method.network.pause()
-        traffic = _traffic(placement.team, network, seconds - earlier, loop.iteration)
-        with np.errstate(all="ignore"), limited(loop.budget):
-            network.channel.flood, optimality = None, Optimality(math.nan)
-            x, objective, disagreement = inputs.answer(method, stopping.answer())
-            finite = bool(np.isfinite(x.dot(x)))
-            status, optimality = stopping.conclusion(status, x) if finite else (Status.DIVERGED, optimality)
-            culprit = _first_to_diverge(placement, inputs, loop) if status is Status.DIVERGED else None
-        if status is Status.STALLED and network.blurred and placement.team.leads:
+            self._resumed_from = loop.iteration and stage.past.iterations + loop.iteration
+            earlier, network.transport.waited = loop.extra_seconds, 0.0
+            memory.latest = lambda: (
+                stage.spent(method, loop.iteration, loop.seconds),
+                stage.handover(method),
+            )
+            return (status, loop, earlier, earlier) if status else (loop.run(), loop, loop.seconds, earlier)
+
+    def _result(self, status: Status, loop: Loop, traffic: Traffic, seconds: float) -> Result:
+        stage, method, network, stopping = self._stage, self._method, self._network, self._stopping
+        inputs, optimality = stage.inputs, Optimality(math.nan)
+        x, objective, disagreement = inputs.answer(method, stopping.answer())
+        finite = bool(np.isfinite(x.dot(x)))
+        status, optimality = stopping.conclusion(status, x) if finite else (Status.DIVERGED, optimality)
+        culprit = _first_to_diverge(stage.placement, inputs, loop) if status is Status.DIVERGED else None
+        if status is Status.STALLED and network.blurred and self._team.leads:
             log.warning(
                 "noise or rounding in the messages limits the optimality residual to about %.0e, "
                 "so the run stops there. Raise tol, or lessen them",
                 optimality.residual,
             )
-        sent = network.ledger
         return Result(
             x=x.reshape(inputs.shape),
             status=status,
@@ -98,18 +165,17 @@ def run(
             objective=math.inf if status is Status.INFEASIBLE else objective,
             disagreement=disagreement,
             seconds=seconds,
-            communication=sent,
-            resumed_from=resumed_from,
-            parameters=parameters | method._choices() | options.conditions,
+            communication=network.ledger,
+            resumed_from=self._resumed_from,
+            parameters=self._parameters | method._choices() | stage.options.conditions,
             traffic=traffic,
-            leads=placement.team.leads,
-            nodes=placement.labels,
+            leads=self._team.leads,
+            nodes=stage.placement.labels,
             local=inputs.rows(method.x),
             local_average=inputs.rows(method.average),
             history=stopping.history,
             optimality=optimality.residual,
             diverged_node=culprit,
-            edges=edge_traffic(placement.team, network, sent, network.channel.tally.counts),
             score=inputs.score_of(x) if finite else None,
             simulated_time=network.conditions.pace.simulated_time(loop.iteration),
             **inputs.extras(optimality),
@@ -133,13 +199,15 @@ def _first_to_diverge(placement: Placement, inputs: Inputs, loop: Loop) -> Hasha
     return found
 
 
-def _iterate(loop: Loop, inputs: Inputs, settled: bool) -> Iterate:
+def _iterate(loop: Loop, stage: Stage, settled: bool) -> Iterate:
     """Counts that only single ranks know of can be added up only if every rank has a callback."""
     method = loop.method
     if settled:
         method.network.channel.settle()
-    local, average = (inputs.rows(rows.copy()) for rows in (method.x, method.average))
-    return Iterate(loop.iteration, local, average, replace(method.network.ledger))
+    local, average = (stage.inputs.rows(rows.copy()) for rows in (method.x, method.average))
+    return Iterate(
+        stage.past.iterations + loop.iteration, local, average, stage.past.sent + method.network.ledger
+    )
 
 
 def _traffic(team: Team, network: Network, seconds: float, steps: int) -> Traffic:

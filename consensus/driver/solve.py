@@ -3,11 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, Unpack
 
-from consensus.driver.inputs import Functions, Score
+from consensus.driver.change.course import Memory
+from consensus.driver.change.survival import Adoption, surviving
+from consensus.driver.inputs import Functions, Inputs, Score
 from consensus.driver.keywords import SolveKeywords, takes_options
 from consensus.driver.options import Options
+from consensus.driver.placement import Placement
 from consensus.driver.posing import Couplings, place, pose
 from consensus.driver.result import Iterate, Result
 from consensus.driver.run import run
@@ -46,13 +50,27 @@ def solve(
         returns True to stop
     """
     # With a checkpoint, a signal during set-up ends the run in order too.
-    with listening(take_over=options.get("checkpoint") is not None), join(comm) as team:
-        with team.together():
-            chosen = from_keywords(Options, "solve", options).with_method(method)
-            if callback is not None and not callable(callback):
-                raise InputError("callback must be a function of one argument, or None")
-        team.require_same(chosen.shared())
-        placement = place(team, graph, chosen, coupling, functions)
-        inputs = pose(placement, functions, h, dim, x0, score, coupling)
-        del graph, functions, h, x0, coupling  # from here on a rank needs only its own part of them
-        return run(placement, inputs, chosen, callback)
+    survives = options.get("on_failure") in ("drop", "adopt")
+    with listening(take_over=options.get("checkpoint") is not None), join(comm, survives=survives) as team:
+        given, adoption = [graph, functions, h, x0, coupling], Adoption()
+        del graph, functions, h, x0, coupling
+
+        def work(memory: Memory) -> Result:
+            with team.together():
+                chosen = from_keywords(Options, "solve", options).with_method(method)
+                if callback is not None and not callable(callback):
+                    raise InputError("callback must be a function of one argument, or None")
+            team.require_same(chosen.shared())
+            return run(*set_up(chosen), chosen, callback, memory=memory)
+
+        def set_up(chosen: Options) -> tuple[Placement, Inputs]:
+            graph, functions, h, x0, coupling = given
+            placement = place(team, graph, chosen, coupling, functions)
+            inputs = pose(placement, functions, h, dim, x0, score, coupling)
+            if not team.survives:
+                given.clear()  # from here on a rank needs only its own part of them
+            elif chosen.on_failure == "adopt":
+                adoption.check(placement, inputs, functions)
+            return placement, inputs
+
+        return replace(surviving(team, options.get("on_failure"), work), leads=team.leads)

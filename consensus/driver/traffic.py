@@ -13,6 +13,7 @@ from consensus.mpi.team import Team
 from consensus.network.base import Network
 from consensus.network.ledger import Communication
 from consensus.network.tally import BYTES, LOST, MESSAGES
+from consensus.topology.graph import arc_keys
 from consensus.topology.partition import Block
 
 COLUMNS = ("sender", "receiver", "messages", "bytes", "lost", "overall_messages", "overall_bytes")
@@ -33,6 +34,7 @@ class EdgeTraffic:
     #: (edges, kinds)
     _counts: Array = field(repr=False)
     #: How often each edge is in the reductions' tree, and the messages and bytes that each use brought.
+    #: Where the tree has changed, two columns hold the edge's own messages and bytes.
     _tree: Array = field(repr=False)
     _reduced: tuple[int, int] = field(repr=False)
 
@@ -58,14 +60,41 @@ class EdgeTraffic:
 
     @property
     def overall_messages(self) -> Array:
-        return np.asarray(self.messages + self._tree * np.int64(self._reduced[0]))
+        return np.asarray(self.messages + self._tree[:, 0] * np.int64(self._reduced[0]))
 
     @property
     def overall_bytes(self) -> Array:
-        return np.asarray(self.bytes + self._tree * np.int64(self._reduced[1]))
+        return np.asarray(self.bytes + self._tree[:, -1] * np.int64(self._reduced[1]))
 
     def rows(self, columns: Sequence[str] = COLUMNS[:5]) -> list[tuple[Any, ...]]:
         return list(zip(*(getattr(self, name).tolist() for name in columns), strict=True))
+
+    def listed(self, positions: Array) -> Array:
+        """`COLUMNS`, with the nodes by their `positions`."""
+        ends = (positions[own] for own in self._block.ends())
+        return np.column_stack([*ends, *(getattr(self, name) for name in COLUMNS[2:])]).astype(np.int64)
+
+
+def added_up(lists: Sequence[Any]) -> list[list[int]]:
+    """One row for each edge that any of the lists has."""
+    rows = np.concatenate([np.array(own, np.int64).reshape(-1, len(COLUMNS)) for own in lists])
+    _, firsts, places = np.unique(arc_keys(rows[:, 0], rows[:, 1]), return_index=True, return_inverse=True)
+    totals = np.zeros((len(firsts), len(COLUMNS)), np.int64)
+    np.add.at(totals, places, rows)
+    totals[:, :2] = rows[firsts, :2]
+    return list(totals.tolist())
+
+
+def listed_traffic(listed: list[list[int]], nodes: Array, labels: Array) -> EdgeTraffic:
+    """Of the edges out of `nodes`, from what `added_up` gave for the graph with these labels."""
+    rows = np.array(listed, np.int64).reshape(-1, len(COLUMNS))
+    by_node, own = np.bincount(rows[:, 0], rows[:, -1], len(labels)), rows[np.isin(rows[:, 0], nodes)]
+    starts, columns = np.r_[np.searchsorted(own[:, 0], nodes), len(own)], len(nodes) + np.arange(len(own))
+    block, busiest = Block(nodes, own[:, 1], starts, columns, np.ones(len(own)), {}, {}), by_node.argmax()
+    counts = own[:, 2:5], own[:, 5:] - own[:, 2:4], (1, 1)
+    return EdgeTraffic(
+        labels[[busiest]].tolist()[0], int(by_node[busiest]), block, labels[np.r_[nodes, own[:, 1]]], *counts
+    )
 
 
 def edge_traffic(team: Team, network: Network, sent: Communication, uneven: Array | None) -> EdgeTraffic:
@@ -79,7 +108,7 @@ def edge_traffic(team: Team, network: Network, sent: Communication, uneven: Arra
     counts = np.broadcast_to(own + alike // max(1, 2 * graph.facts.edges), (len(graph.tree), 3))
     links = max(1, 2 * (graph.facts.nodes - 1))
     reduced = sent.reduction_messages // links, sent.reduction_bytes // links
-    edges = EdgeTraffic(None, 0, graph.block, graph.labels, counts, graph.tree, reduced)
+    edges = EdgeTraffic(None, 0, graph.block, graph.labels, counts, graph.tree[:, None], reduced)
     by_node = np.bincount(graph.tails, edges.overall_bytes, graph.rows)
     row = int(by_node.argmax())
     most, _, label = max(
@@ -89,5 +118,6 @@ def edge_traffic(team: Team, network: Network, sent: Communication, uneven: Arra
 
 
 def gathered(team: Team, edges: EdgeTraffic) -> list[tuple[Any, ...]]:
-    """The rows of all processes with all `COLUMNS`, on the leader."""
-    return [row for rows in team.gather(edges.rows(COLUMNS)) for row in rows]
+    """The rows of all processes with all `COLUMNS`: on the leader, or on all if it may yet die."""
+    collect = team.allgather if team.survives else team.gather
+    return [row for rows in collect(edges.rows(COLUMNS)) for row in rows]

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from contextlib import closing
 from dataclasses import replace
+from functools import reduce
 from pathlib import Path
 from time import perf_counter
 from typing import Any, Unpack
@@ -12,6 +13,8 @@ from typing import Any, Unpack
 from numpy.typing import ArrayLike
 
 from consensus.arrays import Array
+from consensus.driver.change.course import Course
+from consensus.driver.change.stage import Ending, Stage
 from consensus.driver.inputs import Functions, Inputs, Score
 from consensus.driver.keywords import CompareKeywords, takes_options
 from consensus.driver.loop import Loop
@@ -21,14 +24,14 @@ from consensus.driver.placement import Placement
 from consensus.driver.posing import Couplings, place, pose
 from consensus.driver.progress import ProgressBar
 from consensus.driver.result import Status
-from consensus.driver.run import start
 from consensus.errors import InputError
 from consensus.experiments.accuracy import Accuracy
 from consensus.experiments.comparison import Comparison
 from consensus.experiments.outcome import Outcome
-from consensus.experiments.reference import solution_of
+from consensus.experiments.reference import References, given_solution
 from consensus.experiments.tuning import STEPS, Choice, tune
 from consensus.formats.graphs import GraphSource
+from consensus.methods.handover import Handover
 from consensus.methods.spec import MethodSpec, configured, split_list
 from consensus.mpi.signals import listening
 from consensus.mpi.startup import Alarm
@@ -69,7 +72,7 @@ def compare(
         team.require_same(shared_by(runs))
         placement = place(team, graph, reading_for(runs), coupling, functions)
         inputs = pose(placement, functions, h, dim, x0, score, coupling)
-        return run_all(runs, placement, inputs, solution_of(placement, inputs, reference, runs[0].accuracy))
+        return run_all(runs, placement, inputs, References(last=given_solution(placement, reference)))
 
 
 def options_by_method(options: Options, methods: Methods | None, folder: Path | None = None) -> list[Options]:
@@ -92,20 +95,24 @@ def reading_for(runs: Sequence[Options]) -> Options:
     return next((run for run in runs if run.weights == "given"), runs[0])
 
 
-def run_all(runs: Sequence[Options], placement: Placement, inputs: Inputs, reference: Array) -> Comparison:
+def run_all(
+    runs: Sequence[Options], placement: Placement, inputs: Inputs, references: References
+) -> Comparison:
     outcomes: list[Outcome] = []
     with listening(take_over=False) as alarm:
         for options in runs:
-            outcomes.append(_run_one(options, placement, inputs, reference, alarm))
+            outcomes.append(_run_one(options, placement, inputs, references, alarm))
             if outcomes[-1].status == Status.INTERRUPTED:
                 break
     if all(outcome.reason for outcome in outcomes):
         raise placement.team.shared(InputError(outcomes[0].reason))
-    return Comparison(outcomes, reference, runs[0].accuracy, placement.team.leads)
+    return Comparison(
+        outcomes, placement.team.first_given(references.latest), runs[0].accuracy, placement.team.leads
+    )
 
 
 def _run_one(
-    options: Options, placement: Placement, inputs: Inputs, reference: Array, alarm: Alarm
+    options: Options, placement: Placement, inputs: Inputs, references: References, alarm: Alarm
 ) -> Outcome:
     name = options.method_class.name
 
@@ -115,18 +122,21 @@ def _run_one(
         own = replace(
             options, method=configured(options.method_class, name, settings), tau=tau, lam=lam, max_iter=cap
         )
-        with closing(placement.network_for(options)) as network:
-            began = perf_counter()
-            try:
-                method = start(network, inputs.fresh(), own)
-            except InputError as error:
-                if not error.shared_by:
-                    raise
-                return Outcome(name, "refused", tau=tau, reason=str(error))
-            setup_seconds = perf_counter() - began
-            accuracy = Accuracy(placement.team, method, inputs, reference.ravel(), options.accuracy)
-            Loop(method, own, [accuracy, Progress(bar, options.accuracy)], alarm).run()
-            return replace(accuracy.outcome, setup_seconds=setup_seconds)
+        earlier: list[Outcome] = []
+
+        def play(stage: Stage) -> Ending[Outcome]:
+            return _play(stage, references.of(stage), alarm, bar)
+
+        ending, absent = Course(placement, inputs, own).follow(play, lambda outcome: outcome, earlier.append)
+        assert ending.value is not None
+        outcome = reduce(Outcome.followed_by, [*earlier, ending.value])
+        if ending.edges is None or outcome.reason:
+            return outcome
+        busiest = {name: getattr(ending.edges, name) for name in ("busiest_node", "busiest_bytes")}
+        events = [(event.iteration, event.what) for event in ending.past.events]
+        return replace(
+            outcome, status=ending.status, edges=ending.edges, absent=absent, events=events, **busiest
+        )
 
     with ProgressBar(name, options.progress and placement.team.leads) as bar:
         default, method = attempt({}, options.max_iter), options.method_class
@@ -134,3 +144,24 @@ def _run_one(
             return default
         fixed = [*method._fixed, *(step for step in STEPS if getattr(options, step) is not None)]
         return tune(attempt, default, fixed, options.max_iter)
+
+
+def _play(stage: Stage, reference: Array, alarm: Alarm, bar: ProgressBar) -> Ending[Outcome]:
+    options, stage = stage.options, replace(stage, inputs=stage.inputs.fresh())
+    with closing(stage.network()) as network:
+        began = perf_counter()
+        try:
+            method = stage.method(network)
+        except InputError as error:
+            if not error.shared_by:
+                raise
+            refused = Outcome(options.method_class.name, "refused", tau=options.tau, reason=str(error))
+            return Ending(Status.STALLED, stage.past, refused, Handover())
+        setup_seconds, goal = perf_counter() - began, -1.0 if stage.waits else options.accuracy
+        accuracy = Accuracy(stage.placement.team, method, stage.inputs, reference.ravel(), goal)
+        status = Loop(method, options, [accuracy, Progress(bar, options.accuracy)], alarm).run()
+        outcome, past = accuracy.outcome, stage.spent(method, accuracy.outcome.iterations, 0.0)
+        handover = stage.handover(method) if stage.continues else Handover()
+        return Ending(
+            status, past, replace(outcome, setup_seconds=setup_seconds, edges=None), handover, outcome.edges
+        )

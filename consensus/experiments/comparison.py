@@ -9,7 +9,7 @@ from typing import Any, Literal, get_args
 from consensus.arrays import Array
 from consensus.display import html_table, size, text_table
 from consensus.drawing.canvas import Axes, users_axes
-from consensus.drawing.curves import add_legend_to, draw_curves, draw_errors
+from consensus.drawing.curves import add_legend_to, draw_curves, draw_errors, mark_events_of
 from consensus.errors import import_extra, unknown
 from consensus.experiments.outcome import POINTS, Outcome
 
@@ -95,6 +95,7 @@ def draw(axes: Axes, comparison: Comparison, cost: str, quantity: str) -> None:
         draw_errors(axes, curves, cost, comparison.accuracy)
     else:
         draw_curves(axes, curves, cost, comparison.score_name)
+    mark_events_of(axes, {outcome.method: outcome.marks(across) for outcome in comparison})
 
 
 def table(comparison: Comparison, predictions: Mapping[str, float]) -> tuple[list[str], list[list[str]]]:

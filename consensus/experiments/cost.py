@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 
+from consensus.driver.change.stage import Stage
 from consensus.driver.inputs import Inputs
 from consensus.driver.options import Options
 from consensus.driver.placement import Placement
-from consensus.driver.run import start
 from consensus.errors import InputError, unknown
 from consensus.experiments.outcome import Outcome
 from consensus.mpi.team import Team
@@ -122,7 +122,8 @@ def node_seconds(outcome: Outcome, inputs: Inputs, options: Options) -> float:
     alone = Inputs(inputs.g.single(0), None, inputs.x0[:1])
     plain = replace(options, tau=outcome.tau, faults=None, schedule=None, asynchronous=False, weights="unit")
     try:
-        method = start(Placement(Team(), "path:1").network_for(plain), alone, plain)
+        stage = Stage(Placement(Team(), "path:1"), alone, plain)
+        method = stage.method(stage.network())
     except (InputError, ArithmeticError):  # a user's method need not work without neighbours
         return shared
     times, steps = [], iter(method)

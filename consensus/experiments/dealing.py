@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -163,15 +163,16 @@ def _reopened(data: Table | SparseData, how: Opening, everyone: list[Clues]) -> 
 
 def read_shards(placement: Placement, how: Opening, selection: Selection, holdout: Holdout) -> Dealt:
     """Each rank opens its own nodes' files. Two reductions settle their spelling and their schemas."""
-    team = placement.team
+    team, held = placement.team, ~np.isin(placement.nodes, placement.vacant)
     with team.together():
-        opened = [open_data(how.path.replace("{node}", str(n)), *how[1:]) for n in placement.labels.tolist()]
+        names = placement.labels[held].tolist()
+        opened = [open_data(how.path.replace("{node}", str(name)), *how[1:]) for name in names]
     clues = [clue for own in team.allgather(list(map(_clues, opened))) for clue in own]
     with team.together():
         shards = [Shard(_reopened(data, how, clues), selection) for data in opened]
     del opened
     everyone = team.allgather(
-        list(zip(placement.nodes.tolist(), (shard.schema for shard in shards), strict=True))
+        list(zip(placement.nodes[held].tolist(), (shard.schema for shard in shards), strict=True))
     )
     in_order = sorted((pair for own in everyone for pair in own), key=lambda pair: pair[0])
     with team.together(), muted(not team.leads):
@@ -179,7 +180,12 @@ def read_shards(placement: Placement, how: Opening, selection: Selection, holdou
         placement.reductions += [
             max(len(repr(own).encode()) for own in every) for every in (clues, [own for _, own in in_order])
         ]
-        return Dealt.of_nodes((shard.encode(schema) for shard in shards), schema, holdout, placement.nodes)
+        dealt = Dealt.of_nodes(
+            (shard.encode(schema) for shard in shards), schema, holdout, placement.nodes[held]
+        )
+    counts = np.zeros(len(held), int)
+    counts[held] = dealt.counts
+    return replace(dealt, counts=counts)
 
 
 def make_rows(placement: Placement, spec: str, selection: Selection, holdout: Holdout) -> Dealt:

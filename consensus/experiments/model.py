@@ -163,13 +163,13 @@ class Model:
         moments: tuple[Array | float, Array | float] = (
             self._moments(placement, dealt) if spec.standardize else (0.0, 1.0)
         )
-        self._nodes, (self._mean, self._scale) = placement.total, moments
+        self._mean, self._scale = moments
         self._whole = dealt.whole if keep_whole else None
         with placement.team.together():
             terms = self._terms(dealt.features, dealt.targets, dealt.counts, 1 / placement.total)
         if hashed and spec.standardize and isinstance(terms[0], RowData):
             terms[0].original_rows = row_hashes(dealt.features)
-        dim = (dealt.features.shape[1] + spec.intercept) * self.classes
+        dim = self._dim = (dealt.features.shape[1] + spec.intercept) * self.classes
         functions = LocalFunctions.build([(np.arange(len(placement.nodes)), terms)], dim)
         self.inputs = Inputs(
             functions,
@@ -265,7 +265,7 @@ class Model:
         """
         if not self.spec.edge_penalty:
             return self._one_model(x)
-        weights, intercepts = zip(*map(self._one_model, x.reshape(self._nodes, -1)), strict=True)
+        weights, intercepts = zip(*map(self._one_model, x.reshape(-1, self._dim)), strict=True)
         return np.array(weights), np.array(intercepts)
 
     def _one_model(self, x: Array) -> tuple[Array, Array]:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Hashable
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from itertools import zip_longest
 from typing import Any
 
@@ -13,6 +13,12 @@ from consensus.driver.traffic import EdgeTraffic
 from consensus.network.ledger import OVERALL
 
 POINTS = ("iteration", "exchanges", "bytes", "error", "messages", "score", *OVERALL)
+#: The figures that add up over the stages of a run.
+ADDITIVE = (
+    *("iterations", "exchanges", "messages", "bytes", "seconds", "compute_seconds", "lost", "ack_bytes"),
+    *("reductions", "reduction_bytes", *OVERALL),
+    *(f"setup_{name}" for name in ("exchanges", "bytes", "seconds", "reductions", "reduction_bytes")),
+)
 
 
 @dataclass
@@ -64,6 +70,34 @@ class Outcome:
     overall_messages: int = 0
     overall_bytes: int = 0
     curve_overall: list[tuple[int, int, int]] = field(default_factory=list, repr=False)
+    #: The nodes that are no part of the answer; and each change of the nodes, with its iteration.
+    absent: list[Hashable] = field(default_factory=list, repr=False)
+    events: list[tuple[int, str]] = field(default_factory=list, repr=False)
+
+    def followed_by(self, later: Outcome) -> Outcome:
+        """The outcome of a run of two stages."""
+        return replace(
+            later,
+            **{name: getattr(self, name) + getattr(later, name) for name in ADDITIVE},
+            simulated_time=self.simulated_time and self.simulated_time + (later.simulated_time or 0),
+            curve=self.curve
+            + [
+                (self.iterations + k, self.exchanges + n, self.bytes + size, e)
+                for k, n, size, e in later.curve
+            ],
+            curve_messages=self.curve_messages + [self.messages + n for n in later.curve_messages],
+            curve_scores=self.curve_scores + later.curve_scores,
+            curve_overall=self.curve_overall
+            + [
+                (self.overall_rounds + rounds, self.overall_messages + messages, self.overall_bytes + size)
+                for rounds, messages, size in later.curve_overall
+            ],
+        )
+
+    def marks(self, column: int) -> list[tuple[float, str]]:
+        """Each event, at its cost in that column of `points`."""
+        costs = {point[0]: point[column] for point in self.points()}
+        return [(costs[iteration], what) for iteration, what in self.events if iteration in costs]
 
     def row(self) -> dict[str, Any]:
         """All but the curves and the edges."""

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from consensus.arrays import Array, as_floats
+from consensus.driver.change.stage import Stage
 from consensus.driver.inputs import Inputs
 from consensus.driver.options import Options
 from consensus.driver.placement import Placement
@@ -17,6 +18,7 @@ from consensus.driver.run import run
 from consensus.errors import InputError, log
 from consensus.experiments.model import Model
 from consensus.functions import SquaredL2
+from consensus.network.conditions.faults import Faults, parse_faults
 from consensus.problem import curvature
 from consensus.problem.composite import Composite
 from consensus.problem.curvature import FULL_DIMENSION
@@ -26,21 +28,38 @@ from consensus.problem.terms import Term
 PROXIMAL_STEPS = 300
 
 
-def reference_for(model: Model, placement: Placement, accuracy: float) -> Array:
+def reference_for(model: Model, placement: Placement) -> References:
     if model.spec.edge_penalty or model.spec.sharded or (model.spec.synthetic and placement.team.size > 1):
-        return by_consensus(placement, model.inputs, accuracy)
-    return placement.team.from_leader(lambda: centralized(model.whole_problem() or [], model.inputs.g.dim))
+        return References()
+    whole = placement.team.from_leader(lambda: centralized(model.whole_problem() or [], model.inputs.g.dim))
+    return References(whole=whole)
 
 
-def solution_of(placement: Placement, inputs: Inputs, reference: ArrayLike | None, accuracy: float) -> Array:
-    """The user's, if there is one."""
+def given_solution(placement: Placement, reference: ArrayLike | None) -> Array | None:
     with placement.team.together():
-        solution = None if reference is None else as_floats(reference, "reference")
-        if solution is not None and solution.shape not in (inputs.shape, (inputs.size,)):
-            raise InputError(
-                f"reference has shape {solution.shape}: give one vector of {inputs.size} numbers"
-            )
-    return by_consensus(placement, inputs, accuracy) if solution is None else solution
+        return None if reference is None else as_floats(reference, "reference")
+
+
+class References:
+    """The solution for each set of nodes that a run meets."""
+
+    def __init__(self, *, whole: Array | None = None, last: Array | None = None) -> None:
+        """Those that are known: of all the nodes, and of the nodes that the planned changes leave."""
+        self._whole, self._last, self.latest = whole, last, whole
+        self._found: dict[tuple[int, ...], Array] = {}
+
+    def of(self, stage: Stage) -> Array:
+        inputs, absent, team = stage.inputs, tuple(stage.past.absent), stage.placement.team
+        churns = (parse_faults(stage.options.faults) or Faults()).presence.churn
+        known = None if stage.waits or (churns and absent) else self._last
+        known = self._whole if known is None and not absent else known
+        if known is not None and known.shape not in (inputs.shape, (inputs.size,)):
+            message = f"reference has shape {known.shape}: give one vector of {inputs.size} numbers"
+            raise team.shared(InputError(message))
+        if known is None and absent not in self._found:
+            self._found[absent] = by_consensus(stage.placement, inputs, stage.options, needed=not stage.waits)
+        self.latest = self._found[absent] if known is None else known
+        return self.latest
 
 
 def centralized(terms: Sequence[Term], dim: int) -> Array:
@@ -65,11 +84,14 @@ def centralized(terms: Sequence[Term], dim: int) -> Array:
     raise InputError("the centralized problem has no finite solution, as when classes separate: add --l2")
 
 
-def by_consensus(placement: Placement, inputs: Inputs, accuracy: float) -> Array:
-    """Where nobody holds all the functions: a run far past the accuracy that will be measured."""
-    options = Options(tol=max(1e-13, 1e-4 * accuracy), progress=False).with_method()
+def by_consensus(placement: Placement, inputs: Inputs, like: Options, *, needed: bool = True) -> Array:
+    """Where nobody holds all the functions: a run far past the accuracy that will be measured.
+
+    Unless it is `needed`, as by a stage that a change will end, any point that the run ends at will do.
+    """
+    options = Options(tol=max(1e-13, 1e-4 * like.accuracy), progress=False).with_method()
     result = run(placement, replace(inputs.fresh(), score=None), options, keep_graph=True)
-    if result.status not in (Status.CONVERGED, Status.LEAST_SQUARES):
+    if needed and result.status not in (Status.CONVERGED, Status.LEAST_SQUARES):
         message = f"the run for the reference solution ended as {result.status}: pass reference=, or add --l2"
         raise placement.team.shared(InputError(message))
     return result.x

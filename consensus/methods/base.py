@@ -10,6 +10,7 @@ import numpy as np
 
 from consensus.arrays import Array
 from consensus.methods.figures import SCALE, Figure, h_lipschitz
+from consensus.methods.handover import Handover
 from consensus.methods.needs import Need, check_needs, figures_for
 from consensus.methods.problem import Problem, SmoothPart
 from consensus.problem.local import LocalFunctions
@@ -80,12 +81,13 @@ class Method:
             cls._declares_state |= hasattr(cls, "_saved")
 
     def __init__(self, problem: Problem, tau: float | None = None, lam: float | None = None) -> None:
-        self.problem, self.network, self.g, self.h = problem, problem.network, problem.g, problem.h
-        self.x = problem.x0.copy()
+        self._take_up(problem)
         self.k = 0
         self.network.clock = lambda: self._completed
         with self.network.setup():
             problem.expect(*self._figures(tau), *figures_for(self._needs()))
+            if problem.start is not None:
+                self._take_up(problem.warmed())
             check_needs(self.name, self._needs(), problem)
             if lam is not None and not self._has_lam:
                 raise problem.refusal(f"{self.name} has no lam: leave it out, or choose primal")
@@ -94,6 +96,16 @@ class Method:
             if not self.network.conditions.pace.in_step:
                 self._release()
         self._started = True
+
+    def _take_up(self, problem: Problem) -> None:
+        self.problem, self.network, self.g, self.h = problem, problem.network, problem.g, problem.h
+        self.x = problem.first.copy()
+        for name in ("smooth", "nonsmooth"):
+            vars(self).pop(name, None)
+
+    def _hand_over(self, into: Handover) -> None:
+        """Leave what a later run can start from."""
+        self.problem.hand_over(into, self.x, None)
 
     def choose_steps(self, tau: float | None, lam: float | None) -> tuple[float, float]:
         """Fill in the steps that were left out, and refuse those that break the method's condition."""

@@ -15,6 +15,7 @@ import numpy as np
 
 from consensus.arrays import Array, norms
 from consensus.hashing import row_hashes
+from consensus.methods.handover import Handover
 from consensus.network.base import Network
 from consensus.problem import curvature
 from consensus.problem.lipschitz import lipschitz
@@ -51,6 +52,8 @@ class LocalProblem:
     beta: float | None = None
     metric: MetricKind | None = None
     stopping: Stopping = "global"
+    #: What an earlier run has left. The figures are still taken at x0, where they tell of the data alone.
+    start: Handover | None = None
     _figures: dict[Figure, Shares | None] = field(default_factory=dict, init=False)
 
     @cached_property

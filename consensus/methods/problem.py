@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -12,6 +13,8 @@ from consensus.arrays import Array, Operator
 from consensus.caching import collective_property
 from consensus.errors import InputError
 from consensus.methods.figures import Kinds, LocalProblem
+from consensus.methods.handover import Handover
+from consensus.methods.warming import Warming, Warmth, scales, tilted
 from consensus.problem.local import LocalFunctions
 from consensus.problem.solvers.descent import Solver
 
@@ -26,6 +29,54 @@ class Norm(NamedTuple):
 
 class Problem(LocalProblem):
     """A figure that was not expected costs a reduction when first used, so every rank must use the same."""
+
+    warmth: Warmth | None = None
+    #: Of a warm start, the same problem without its tilt; and of that, the one with it.
+    _posed: Problem | None = None
+    _tilted: Problem | None = None
+
+    def warmed(self) -> Self:
+        """The problem that a method works on. Its sums come in the reduction of the expected figures."""
+        if self.start is None:
+            return self
+        warmth = Warming(self).warmth(self)
+        new = self._tilted = replace(self, g=tilted(self.g, warmth.tilt))
+        new.warmth, new._posed, new._figures = warmth, self, self._figures
+        return new
+
+    @property
+    def posed(self) -> Problem:
+        """As the user gave it, which is what a verdict must be on."""
+        return self._posed or self
+
+    @property
+    def first(self) -> Array:
+        """The rows that a method starts from."""
+        return self.x0 if self.warmth is None else self.warmth.x
+
+    def hand_over(self, into: Handover, x: Array, multipliers: Array | None) -> None:
+        """Without `multipliers`, minus each node's subgradient stands for them. Nothing is sent."""
+        keys, warmth = self.network.graph.node_keys, self.warmth
+        slope = self.posed.smooth.gradient(x)
+        if multipliers is None:
+            nonsmooth = self.last_subgradients()
+            multipliers = -slope - (0 if nonsmooth is None else nonsmooth[1])
+        elif warmth is not None:
+            multipliers = multipliers + warmth.tilt
+        into.put("slope", keys, slope)
+        into.put("x", keys, x)
+        into.put("dual", keys, multipliers)
+        into.put("scales", keys, scales(self) if warmth is None else warmth.scales)
+        if warmth is not None:
+            into.put("tilt", keys, warmth.tilt)
+
+    def last_subgradients(self) -> tuple[LocalFunctions, Array] | None:
+        """Of the nonsmooth terms, from the last local solves; and whose those were."""
+        for source in self.solved.values():
+            found = source.last_subgradients() if source.has_solved or self.nonsmooth.is_empty else None
+            if found is not None:
+                return source, found
+        return None
 
     @cached_property
     def smooth(self) -> SmoothPart:
@@ -45,7 +96,7 @@ class Problem(LocalProblem):
 
     @property
     def starts_alike(self) -> bool:
-        return not self.learn(figures.start).maxima[1:].sum()
+        return self.start is None and not self.learn(figures.start).maxima[1:].sum()
 
     def local_solver(self, metric: Array | float) -> Solver:
         stack = np.array(metric, dtype=float)
@@ -56,6 +107,8 @@ class Problem(LocalProblem):
     @property
     def solved(self) -> dict[str, LocalFunctions]:
         """The sums whose local problems a method may solve."""
+        if self._tilted is not None:
+            return self._tilted.solved
         return {"": self.g, "nonsmooth": self.nonsmooth} | ({"whole": self.whole} if self.h else {})
 
     def warm_starts(self) -> dict[str, Array]:

@@ -11,6 +11,7 @@ import numpy as np
 from mpi4py import MPI
 
 from consensus.arrays import Array
+from consensus.mpi import recovery
 from consensus.mpi.mailbox import Mailbox, OpenReduction
 from consensus.mpi.watchdog import Watchdog
 from consensus.network.routes import Route
@@ -53,7 +54,7 @@ class HaloTransport(Transport):
         self._watchdog, self._wait = watchdog, watchdog.wait
         peers = list(block.sends)
         # Reordering has hung neighbour communication (open-mpi/ompi 8939).
-        self._comm = comm.Create_dist_graph_adjacent(peers, peers, reorder=False)
+        self._comm = recovery.opened(comm.Create_dist_graph_adjacent(peers, peers, reorder=False))
         self.ranks, self._block = comm.Get_size(), block
         self._plans: dict[tuple[Route, int, np.dtype[np.generic]], _Plan] = {}
         #: Once the ranks stop waiting for each other: for messages, and for acknowledgements.
@@ -197,8 +198,9 @@ class HaloTransport(Transport):
             box.drain()
 
     def close(self) -> None:
+        if not recovery.release(self._comm):
+            return
         for plan in self._plans.values():
             for request in plan.requests:
                 request.Free()
         self._plans.clear()
-        self._comm.Free()

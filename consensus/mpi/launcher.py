@@ -15,8 +15,8 @@ from contextlib import suppress
 from pathlib import Path
 from types import FrameType
 
-from consensus.errors import InputError
-from consensus.mpi import job
+from consensus.errors import ConsensusError, InputError
+from consensus.mpi import job, recovery
 from consensus.mpi.detection import without_launcher
 from consensus.mpi.startup import STATUS_VARIABLE, WARNING, tell_supervisor
 
@@ -53,10 +53,13 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def launch_command(ranks: int) -> tuple[list[str], dict[str, str]]:
+def launch_command(ranks: int, *, survives: bool = False) -> tuple[list[str], dict[str, str]]:
     """The start of a command line that runs `ranks` ranks, and the environment for it."""
     path, open_mpi = find_launcher()
     command, environment = [path, "-n", str(ranks)], without_launcher(os.environ)
+    if survives and not recovery.is_available(mpi := job.load_mpi(initialize=False)):
+        raise InputError(job.cannot_recover(mpi))
+    command += recovery.FLAGS * survives
     if not any(variable in environment for variable in job.THREAD_VARIABLES):
         environment.update(dict.fromkeys(job.THREAD_VARIABLES, "1"))
     if open_mpi:
@@ -79,12 +82,14 @@ def hand_over(status: int) -> int:
     return 0 if tell_supervisor(status) else status
 
 
-def run_on_ranks(ranks: int, arguments: Sequence[str], *, interrupts: bool = False) -> int:
+def run_on_ranks(
+    ranks: int, arguments: Sequence[str], *, interrupts: bool = False, survives: bool = False
+) -> int:
     """Run Python with `arguments` on `ranks` ranks, and return the job's exit status.
 
     With `interrupts`, a signal that stopped the job then stops the caller too.
     """
-    command, environment = launch_command(ranks)
+    command, environment = launch_command(ranks, survives=survives)
     with tempfile.NamedTemporaryFile(prefix="consensus-") as statuses:
         environment[STATUS_VARIABLE] = statuses.name
         status, signalled = _supervise(
@@ -92,7 +97,10 @@ def run_on_ranks(ranks: int, arguments: Sequence[str], *, interrupts: bool = Fal
             environment,
             lambda: os.path.getsize(statuses.name) >= ranks,
         )
-        status = status or max(statuses.read(), default=0)
+        told = statuses.read()
+    if survives and not status and len(told) <= ranks:  # the launcher counts only the survivors' statuses
+        raise ConsensusError("every rank has died. With --checkpoint and --resume, a run can continue")
+    status = status or max(told, default=0)
     if signalled and interrupts:
         raise KeyboardInterrupt
     return status if status in (0, 1, 2) else 1

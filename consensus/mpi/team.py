@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
+import time
 import traceback
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import ExitStack, contextmanager
-from typing import Any, TypeVar
+from contextlib import contextmanager
+from typing import Any, TypeVar, cast
 
 import numpy as np
 
 from consensus.arrays import Array
-from consensus.errors import ConsensusError, InputError
-from consensus.mpi import job
+from consensus.errors import ConsensusError, InputError, log
+from consensus.mpi import job, recovery
 from consensus.mpi.job import Communicator as Communicator
 from consensus.mpi.watchdog import STALL_TIMEOUT, Watchdog
 from consensus.network.transport import Transport
@@ -19,17 +20,109 @@ from consensus.topology.partition import Block
 
 T = TypeVar("T")
 DEAL_TAG = 1
+#: Seconds between the looks of a rank that has no node, which leaves its core to the others.
+IDLE_POLL = 0.0005
 
 
 class Team:
     """One process, or the ranks of a communicator."""
 
-    def __init__(self, comm: Communicator = None) -> None:
-        self._comm = comm
+    def __init__(self, comm: Communicator = None, founding: Communicator = None) -> None:
+        """A team that is to outlive a death is given the `founding` ranks, of which `comm` are alive."""
+        self._founding = founding
+        self._seat(comm)
+
+    def _seat(self, comm: Communicator) -> None:
+        self._comm, self.survives = comm, self._founding is not None
         self.rank: int = 0 if comm is None else comm.Get_rank()
         self.size: int = 1 if comm is None else comm.Get_size()
         self.leads = self.rank == 0
         self.watchdog = Watchdog(comm)
+        #: The number of ranks at the start, and which of them each member was.
+        self.founders: int = self._founding.Get_size() if self.survives else self.size
+        self.members: tuple[int, ...] = tuple(
+            comm.Get_group().Translate_ranks(None, self._founding.Get_group())
+            if self.survives
+            else range(self.size)
+        )
+
+    def outliving(self, work: Callable[[], T], tell: Callable[[list[int]], None]) -> T:
+        """Do `work` until all survivors have finished it. `tell` gets the ranks that died during a try."""
+        if not self.survives:
+            return work()
+        while True:
+            before, outcome = self.members, list[Any]()
+            try:
+                outcome.append(work())
+                self.watchdog.close()
+            except Exception as error:
+                if not (recovery.is_death(error) or (isinstance(error, ConsensusError) and error.shared_by)):
+                    raise
+                outcome = [] if recovery.is_death(error) else [error]
+                if not outcome:
+                    recovery.wake_everyone(error)
+            if self._regroup(finished=bool(outcome)):
+                if isinstance(outcome[0], ConsensusError):
+                    raise self.shared(outcome[0])
+                return cast(T, outcome[0])
+            tell(sorted(set(before) - set(self.members)))
+
+    def _regroup(self, finished: bool) -> bool:
+        comm, all_finished = recovery.regrouped(self._comm, finished)
+        self._seat(comm)
+        log.disabled &= not self.leads  # the command has silenced all ranks but the first
+        return all_finished
+
+    def once(self, write: Callable[[], None]) -> None:
+        """On the leader; and if that dies meanwhile, again on the next one."""
+        writer = None
+        while writer != self.members[0]:
+            writer = self.members[0]
+            if self.leads:
+                write()
+            if self.survives:
+                self._regroup(finished=True)
+
+    @contextmanager
+    def part(self, takes_part: bool) -> Iterator[Team | None]:
+        """The team of the ranks that take part, for a block that the others sit out."""
+        if all(self.allgather(takes_part)):
+            yield self
+            return
+        team, failure = self._split(takes_part), None
+        try:
+            yield team
+        except ConsensusError as error:
+            if team is None or error.shared_by != team.size:
+                raise
+            failure = error
+        if team is not None:
+            team._disband()
+        self._sit_out()
+        for first in filter(None, self.allgather(failure)):
+            raise self.shared(first)
+
+    def _split(self, takes_part: bool) -> Team | None:
+        comm = self._comm.Split(0 if takes_part else job.load_mpi().UNDEFINED)
+        if not takes_part:
+            return None
+        team = Team(recovery.opened(comm))
+        team.watchdog.timeout, team.watchdog.aborts = self.watchdog.timeout, self.watchdog.aborts
+        return team
+
+    def _disband(self) -> None:
+        self.watchdog.close()
+        recovery.release(self._comm)
+
+    def _sit_out(self) -> None:
+        """However long the others take, which is no stall."""
+        request = self._comm.Ibarrier()
+        while not request.Test():
+            time.sleep(IDLE_POLL)
+
+    def first_given(self, value: T | None) -> T:
+        """That of the lowest rank that has one."""
+        return next(own for own in self.allgather(value) if own is not None)
 
     def allgather(self, value: T) -> list[T]:
         if self._comm is None:
@@ -125,10 +218,11 @@ class Team:
 
 
 @contextmanager
-def join(comm: Communicator = None) -> Iterator[Team]:
+def join(comm: Communicator = None, *, survives: bool = False) -> Iterator[Team]:
     """The team of `comm`; of the whole job under a launcher; else this process alone.
 
     An error on some ranks only would leave the others waiting for ever, so it ends the job.
+    With `survives`, the team can go on when a rank dies.
     """
     if isinstance(comm, Team):
         yield comm
@@ -142,17 +236,30 @@ def join(comm: Communicator = None) -> Iterator[Team]:
     if comm is None or comm.Get_size() == 1:
         yield Team()
         return
-    if comm == job.load_mpi().COMM_WORLD:
-        job.require_everyone(comm, STALL_TIMEOUT)
-    with ExitStack() as cleanup:
-        private = comm.Dup()
-        cleanup.callback(private.Free)
-        team = Team(private)
-        try:
-            with job.one_blas_thread():
-                yield team
-            team.watchdog.close()
-        except BaseException as error:
-            if isinstance(error, ConsensusError) and error.shared_by:
-                raise
-            job.end_job(error)
+    if survives and not recovery.is_on():
+        raise Team(comm).shared(InputError(_cannot_survive()))
+    try:
+        if comm == job.load_mpi().COMM_WORLD and not survives:
+            job.require_everyone(comm, STALL_TIMEOUT)
+        team = (
+            Team(recovery.regrouped(comm, True)[0], comm) if survives else Team(recovery.opened(comm.Dup()))
+        )
+        with job.one_blas_thread():
+            yield team
+        if survives:
+            recovery.release(team._comm)
+        else:
+            team._disband()
+    except BaseException as error:
+        if isinstance(error, ConsensusError) and error.shared_by:
+            recovery.release(team._comm)
+            raise
+        job.end_job(error)
+
+
+def _cannot_survive() -> str:
+    mpi = job.load_mpi()
+    if recovery.is_available(mpi):
+        flags = " ".join(recovery.FLAGS)
+        return f"to outlive a dead rank, start the job with `mpiexec {flags}`, or with --ranks"
+    return job.cannot_recover(mpi)

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from consensus.arrays import Array, Matrix
+from consensus.hashing import label_keys, mixed
 from consensus.network.routes import Route, edge_route, node_route
 from consensus.topology.mixing import Pushing
 from consensus.topology.partition import Block
@@ -69,6 +70,19 @@ class LocalGraph:
     def nodes(self) -> Array:
         """The position in the whole graph of each node here."""
         return self.block.nodes
+
+    @cached_property
+    def keys(self) -> Array:
+        """Of the labels, by which another run on another graph knows the same node."""
+        return label_keys(self.labels)
+
+    @property
+    def node_keys(self) -> Array:
+        return self.keys[: self.rows]
+
+    @cached_property
+    def edge_keys(self) -> Array:
+        return mixed(self.keys[self.tails], self.keys[self.block.columns])
 
     @cached_property
     def heads(self) -> Array:

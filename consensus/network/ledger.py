@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 
 
 @dataclass(slots=True)
@@ -22,6 +22,9 @@ class Communication:
     ack_bytes: int = 0  # the part of `total_bytes` that is acknowledgements
     reduction_rounds: int = 0
     reduction_messages: int = 0
+
+    def __add__(self, other: Communication) -> Communication:
+        return Communication(*(getattr(self, own.name) + getattr(other, own.name) for own in fields(self)))
 
     @property
     def total_exchanges(self) -> int:

@@ -33,6 +33,16 @@ def stacks_of(functions: Sequence[Sequence[Term]]) -> list[Stack]:
     return stacks
 
 
+def stacks_among(stacks: Sequence[Stack], rows: Array) -> list[Stack]:
+    """Those of these rows alone, which are numbered anew."""
+    chosen = ((own, terms, np.flatnonzero(np.isin(own, rows))) for own, terms in stacks)
+    return [
+        (np.searchsorted(rows, own[kept]), terms if len(kept) == len(own) else [t.take(kept) for t in terms])
+        for own, terms, kept in chosen
+        if len(kept)
+    ]
+
+
 def _evenly_filled(stack: Stack, dim: int) -> list[Stack]:
     """Split a stack by its nodes' row counts if padding them to one count would waste much memory."""
     rows, terms = stack
@@ -102,6 +112,13 @@ class LocalFunctions:
 
     def only(self, keep: Callable[[Term], bool]) -> LocalFunctions:
         return LocalFunctions([(rows, f.only(keep)) for rows, f in self.groups])
+
+    @property
+    def stacks(self) -> list[Stack]:
+        return [(rows, f.terms) for rows, f in self.groups]
+
+    def among(self, rows: Array) -> LocalFunctions:
+        return LocalFunctions.build(stacks_among(self.stacks, rows), self.dim)
 
     def prepare(self, tau: float) -> None:
         """Factorize for this step now, so that the first iteration is not timed with it."""

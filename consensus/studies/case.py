@@ -8,7 +8,6 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-from consensus.arrays import Array
 from consensus.driver.inputs import Inputs
 from consensus.driver.placement import Placement
 from consensus.driver.traffic import gathered
@@ -19,7 +18,7 @@ from consensus.experiments.describe import describe
 from consensus.experiments.model import Model, ModelSpec
 from consensus.experiments.outcome import Outcome
 from consensus.experiments.records import to_json
-from consensus.experiments.reference import reference_for
+from consensus.experiments.reference import References, reference_for
 from consensus.files import write_text
 from consensus.mpi.team import Team, join
 from consensus.studies.own_problem import own_problem
@@ -46,12 +45,12 @@ def placement_of(case: Case, team: Team) -> Placement:
     )
 
 
-def _problem(case: Case, placement: Placement) -> tuple[Inputs, Array, str]:
+def _problem(case: Case, placement: Placement) -> tuple[Inputs, References, str]:
     """With its solution, and the name of its score."""
     if "functions" in case.model:
-        return *own_problem(placement, case.model, Path(case.folder), case.accuracy), "score"
+        return *own_problem(placement, case.model, Path(case.folder)), "score"
     model = Model(placement, ModelSpec(**case.model), keep_whole=True)
-    return model.inputs, reference_for(model, placement, case.accuracy), model.score_name
+    return model.inputs, reference_for(model, placement), model.score_name
 
 
 def _stored(outcome: Outcome) -> dict[str, Any]:

@@ -7,12 +7,11 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
-from consensus.arrays import Array
 from consensus.driver.inputs import Inputs
 from consensus.driver.placement import Placement
 from consensus.driver.posing import listed, pose
 from consensus.errors import InputError, unknown, users_traceback
-from consensus.experiments.reference import solution_of
+from consensus.experiments.reference import References, given_solution
 from consensus.loading import load_module
 
 #: What the function may return by name, in place of the functions alone.
@@ -47,9 +46,7 @@ def require_callable_with(text: str, folder: Path, parameters: Mapping[str, obje
         ) from None
 
 
-def own_problem(
-    placement: Placement, model: Mapping[str, Any], folder: Path, accuracy: float
-) -> tuple[Inputs, Array]:
+def own_problem(placement: Placement, model: Mapping[str, Any], folder: Path) -> tuple[Inputs, References]:
     """The problem and its solution."""
     graph = placement.team.from_leader(lambda: placement.whole.to_networkx())
     with placement.team.together():
@@ -67,4 +64,4 @@ def own_problem(
     if not (couplings := listed(given.get("coupling"))) or any(own.spans for own in couplings):
         placement.team.from_leader(lambda: placement.whole.require_connected())
     inputs = pose(placement, **given)
-    return inputs, solution_of(placement, inputs, reference, accuracy)
+    return inputs, References(last=given_solution(placement, reference))

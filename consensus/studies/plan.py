@@ -17,6 +17,7 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
+from consensus.driver.checkpoints.reading import MANIFEST
 from consensus.driver.options import CONDITIONS, Options
 from consensus.errors import InputError
 from consensus.experiments.compare import options_by_method
@@ -81,6 +82,8 @@ class Case:
             inputs["schedule"] = list(map(_content, options.schedule.files()))
         if isinstance(options.weights, WeightMatrix):
             inputs["weights"] = str(options.weights)
+        if isinstance(options.start, Path):
+            inputs["start"] = _content(str(options.start / MANIFEST))
         if "functions" in model:
             inputs["functions"] = _content(load_maker(model["functions"], folder)[1])
         inputs["model"] = {

@@ -225,6 +225,10 @@ class Graph:
         if len(kept) == self.nodes:
             return self
         log.warning("kept the largest component: %d of %d nodes", len(kept), self.nodes)
+        return self.among(kept)
+
+    def among(self, kept: Array) -> Graph:
+        """These nodes, and the edges between them."""
         entries = self.reweighted(np.arange(1, self.adjacency.nnz + 1)).adjacency[kept][:, kept]
         arcs, entries.data = self.forward[entries.data - 1], self.adjacency.data[entries.data - 1]
         return Graph(self.labels[kept], entries, None if self.arcs is None else arcs)

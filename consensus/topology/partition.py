@@ -104,6 +104,16 @@ def _by_bisection(adjacency: Sparse, ranks: int) -> Array:
     return owners
 
 
+def among_survivors(owners: Array, survivors: Sequence[int]) -> tuple[Array, Array]:
+    """Each node's rank among those that are left, and the nodes of the others. Those are dealt evenly."""
+    orphans = np.flatnonzero(~np.isin(owners, survivors))
+    if not len(orphans):
+        return owners, orphans
+    new = np.searchsorted(survivors, owners).astype(np.int32)
+    new[orphans] = np.arange(len(orphans)) * len(survivors) // len(orphans)
+    return new, orphans
+
+
 def nodes_by_rank(owners: Array) -> list[Array]:
     return np.split(np.argsort(owners, kind="stable"), np.cumsum(np.bincount(owners))[:-1])
 

@@ -84,6 +84,9 @@ class Scheduled:
             self.graph if (used == self.graph.forward).all() else self.graph.with_arcs(self.graph.keys[used])
         )
 
+    def among(self, nodes: Array) -> Scheduled:
+        return Scheduled(self.graph.among(nodes), self.rule.among(nodes), self.open_ended)
+
     def digest(self) -> str:
         listed = [self.rule.rounds, self.rule.keys] if isinstance(self.rule, Listed) else []
         parts = (np.asarray(part, np.int64).tobytes() for part in (self.graph.forward, *listed))

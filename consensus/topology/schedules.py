@@ -36,6 +36,9 @@ class Rule(Protocol):
     def within(self, keys: Array) -> Rule:
         """What a process that sees only these edges needs of the rule."""
 
+    def among(self, nodes: Array) -> Rule:
+        """The rule for the graph of these nodes alone."""
+
 
 @dataclass(frozen=True)
 class Listed:
@@ -71,6 +74,11 @@ class Listed:
         kept = np.isin(self.keys, np.r_[keys, reversed_keys(keys)])
         return replace(self, rounds=self.rounds[kept], keys=self.keys[kept])
 
+    def among(self, nodes: Array) -> Listed:
+        ends = np.array([self.keys >> 32, self.keys & 0xFFFFFFFF])
+        kept = np.isin(ends, nodes).all(axis=0)
+        return replace(self, rounds=self.rounds[kept], keys=arc_keys(*np.searchsorted(nodes, ends[:, kept])))
+
 
 @dataclass(frozen=True)
 class Drawn:
@@ -97,6 +105,9 @@ class Drawn:
         return np.asarray(1 / rivals if self.chance is None else np.full(len(rivals), self.chance))
 
     def within(self, keys: Array) -> Drawn:
+        return self
+
+    def among(self, nodes: Array) -> Drawn:
         return self
 
 

@@ -7,7 +7,7 @@ from typing import Literal, get_args
 
 import numpy as np
 
-from consensus.arrays import Sparse, as_matrix
+from consensus.arrays import Array, Sparse, as_matrix
 from consensus.errors import InputError, unknown
 from consensus.topology.graph import Graph
 
@@ -57,6 +57,11 @@ class WeightMatrix(str):
         found = cls(f"{kind} matrix {Graph(np.arange(len(sums)), adjacency).digest()[:8]}")
         found.adjacency = adjacency
         return found
+
+    def among(self, nodes: Array) -> WeightMatrix:
+        fewer = WeightMatrix(self)
+        fewer.adjacency = self.adjacency[nodes][:, nodes]
+        return fewer
 
     def on(self, graph: Graph) -> Graph:
         """An edge of weight zero is left out."""

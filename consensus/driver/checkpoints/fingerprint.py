@@ -15,7 +15,7 @@ from consensus.problem.composite import Composite
 TOLERANCE = 1e-11
 
 
-def _marks(f: Composite) -> Array:
+def marks_of(f: Composite) -> Array:
     """Positive sums for each node, which change with any of its parameters."""
     stream = np.random.default_rng(0)
     columns = []
@@ -36,8 +36,8 @@ def _marks(f: Composite) -> Array:
 
 def fingerprints(problem: LocalProblem) -> Array:
     with np.errstate(all="ignore"):
-        marks = problem.g.each(_marks)
-        smooth = np.zeros_like(marks) if problem.h is None else problem.h.each(_marks)
+        marks = problem.g.each(marks_of)
+        smooth = np.zeros_like(marks) if problem.h is None else problem.h.each(marks_of)
     start = np.abs(problem.x0 + np.abs(problem.x0) / 2) @ np.linspace(1, 2, problem.g.dim)
     return np.column_stack([marks, smooth, start])
 

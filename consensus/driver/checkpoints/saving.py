@@ -5,11 +5,9 @@ from __future__ import annotations
 from dataclasses import asdict
 from time import perf_counter
 
+from consensus.driver.change.stage import Stage
 from consensus.driver.checkpoints.store import Checkpoints, Snapshot
-from consensus.driver.inputs import Inputs
 from consensus.driver.loop import Loop, Observer, Request
-from consensus.driver.options import Options
-from consensus.driver.placement import Placement
 from consensus.driver.result import Status
 from consensus.driver.stopping.observer import StoppingTest
 from consensus.methods import Method
@@ -20,9 +18,8 @@ UNFINISHED = (None, Status.MAX_ITER, Status.TIME_LIMIT, Status.INTERRUPTED)
 
 
 class Saving(Observer):
-    def __init__(
-        self, placement: Placement, inputs: Inputs, method: Method, options: Options, stopping: StoppingTest
-    ) -> None:
+    def __init__(self, stage: Stage, method: Method, stopping: StoppingTest) -> None:
+        self._stage, placement, inputs, options = stage, stage.placement, stage.inputs, stage.options
         self._team, self._method, self._options, self._stopping = placement.team, method, options, stopping
         with self._team.together():
             self._keeper = StateKeeper(method)
@@ -37,6 +34,9 @@ class Saving(Observer):
 
     def resume(self, loop: Loop) -> Status | None:
         """Put the last checkpoint in place, if there is one. Returns its verdict, if that still holds."""
+        if self._stage.follows:
+            self._store.follow()
+            return None
         snapshot = self._store.load()
         if snapshot is None:
             return None
@@ -78,7 +78,9 @@ class Saving(Observer):
             "finished": None if status in UNFINISHED else [status, self._options.tol],
             "ledger": asdict(self._method.network.ledger),
             "monitor": figures,
+            "past": self._stage.past.as_json(),
         }
+        rows |= self._stage.handover(self._method).arrays()
         self._store.save(lambda: Snapshot(progress, self._keeper.capture(), rows))
         self._saved_at = perf_counter()
         loop.extra_seconds -= self._saved_at - began

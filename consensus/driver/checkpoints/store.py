@@ -6,7 +6,6 @@ Whenever the job dies, the manifest names complete parts.
 
 from __future__ import annotations
 
-import hashlib
 import json
 import re
 from collections.abc import Callable
@@ -20,6 +19,16 @@ import numpy as np
 from consensus.arrays import Array
 from consensus.driver.checkpoints.fingerprint import first_mismatch
 from consensus.driver.checkpoints.migration import migrated
+from consensus.driver.checkpoints.reading import (
+    FORMAT,
+    MANIFEST,
+    VERSION,
+    hash_of_content,
+    hash_of_file,
+    read_manifest,
+    read_parts,
+    refusal,
+)
 from consensus.driver.inputs import Inputs
 from consensus.driver.options import CONDITIONS, Options
 from consensus.driver.placement import Placement
@@ -29,8 +38,6 @@ from consensus.methods import Method
 from consensus.methods.state import State, StateKeeper
 from consensus.saved import Layout
 
-FORMAT, VERSION = "consensus-checkpoint", 3
-MANIFEST = "checkpoint.json"
 PART = re.compile(r"\.?part-(\d+)-\d+\.npz.*")
 #: By layout: the prefix of its arrays in a part, and the name of the array that identifies their rows.
 PREFIXES = {"node": "state"} | {layout: layout for layout in get_args(Layout)[1:]}
@@ -41,16 +48,7 @@ KEYS = {"node": "nodes", "edge": "edges", "variable": "variables", "entry": "ent
 class Snapshot:
     progress: dict[str, Any]  # the same on every rank
     state: State
-    rows: dict[str, Array]  # the stopping test's
-
-
-def _hash_of_file(path: Path) -> str:
-    with path.open("rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()
-
-
-def _hash_of_content(content: object) -> str:
-    return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()
+    rows: dict[str, Array]  # the stopping test's, and the handover's
 
 
 class Checkpoints:
@@ -62,7 +60,7 @@ class Checkpoints:
         self._folder, self._resume = Path(options.checkpoint), options.resume
         self._generation = 0
         self._keeper, self._network = keeper, method.network
-        self._marks = inputs.marks(method.problem)
+        self._marks = inputs.marks(method.problem.posed)
         self._keys = method._row_keys()
         given = options.shared()
         self._identity = {
@@ -117,7 +115,7 @@ class Checkpoints:
             np.savez(file, **arrays)  # type: ignore[arg-type]
         in_rows = frozenset(name for name, layout in layouts.items() if layout != "shared")
         digests = {name: state.digest(name, in_rows) for name in state.values}
-        return {"file": path.name, "sha256": _hash_of_file(path), "digests": digests}
+        return {"file": path.name, "sha256": hash_of_file(path), "digests": digests}
 
     def _write_manifest(self, snapshot: Snapshot, parts: list[dict[str, Any]]) -> None:
         digests = [part.pop("digests") for part in parts]
@@ -132,7 +130,7 @@ class Checkpoints:
         manifest = {
             "format": FORMAT,
             "version": VERSION,
-            "sha256": _hash_of_content(content),
+            "sha256": hash_of_content(content),
             "content": content,
         }
         write_text(self._folder / MANIFEST, json.dumps(manifest))
@@ -140,12 +138,17 @@ class Checkpoints:
     def _sweep(self) -> None:
         """Remove the parts that the manifest does not name."""
         with suppress(OSError, InputError):
-            named = {part["file"] for part in (self._read_manifest() or {"parts": []})["parts"]}
+            named = {part["file"] for part in (read_manifest(self._folder) or {"parts": []})["parts"]}
             for path in self._folder.iterdir():
                 if path.name not in named and (
                     PART.fullmatch(path.name) or path.name.startswith(f".{MANIFEST}.")
                 ):
                     path.unlink()
+
+    def follow(self) -> None:
+        """Write on in a folder that an earlier stage of this run has used."""
+        content = self._team.from_leader(lambda: read_manifest(self._folder))
+        self._generation = content["generation"] if content else 0
 
     def load(self) -> Snapshot | None:
         content = self._team.from_leader(self._usable_manifest)
@@ -166,31 +169,10 @@ class Checkpoints:
         )
 
     def _refusal(self, what: str) -> InputError:
-        return InputError(
-            f"the checkpoint in {self._folder} {what}. It is left as it is; choose another folder"
-        )
-
-    def _read_manifest(self) -> dict[str, Any] | None:
-        if not (self._folder / MANIFEST).exists():
-            return None
-        try:
-            manifest = json.loads((self._folder / MANIFEST).read_bytes())
-            newer = manifest["format"] == FORMAT and manifest["version"] > VERSION
-            sound = newer or manifest["sha256"] == _hash_of_content(manifest["content"])
-        except (OSError, ValueError, KeyError, TypeError, RecursionError):
-            newer = sound = False
-        if newer:
-            raise self._refusal(f"has format version {manifest['version']}, which needs a newer consensus")
-        if (
-            not sound
-            or manifest.get("format") != FORMAT
-            or manifest.get("version") not in range(1, VERSION + 1)
-        ):
-            raise self._refusal(f"is damaged: {MANIFEST} cannot be read or fails its checksum")
-        return dict(manifest["content"], version=manifest["version"])
+        return refusal(self._folder, what)
 
     def _usable_manifest(self) -> dict[str, Any] | None:
-        content = self._read_manifest()
+        content = read_manifest(self._folder)
         if content is None:
             # Parts of the first save are what a kill during it leaves; later ones had a manifest.
             found = (PART.fullmatch(path.name) for path in self._folder.iterdir())
@@ -214,13 +196,8 @@ class Checkpoints:
         """This process's rows, from whichever parts hold them."""
         nodes, parts = self._placement.nodes, content["parts"]
         rows: dict[str, Array] = {}
-        first, missing = self._team.rank % len(parts), len(nodes)
-        for part in parts[first:] + parts[:first]:
-            path = self._folder / Path(part["file"]).name
-            if not path.is_file() or _hash_of_file(path) != part["sha256"]:
-                raise self._refusal(f"is damaged: {path.name} is missing or fails its checksum")
-            with np.load(path, allow_pickle=False) as file:
-                saved = dict(file)
+        missing = len(nodes)
+        for saved in read_parts(self._folder, content, self._team.rank):
             held = int(np.isin(nodes, saved["nodes"]).sum())
             if held == len(nodes) == len(saved["nodes"]):  # warm starts are laid out by process
                 warm = {name[5:]: array for name, array in saved.items() if name.startswith("warm.")}

@@ -30,6 +30,9 @@ SILENCES = 4
 SHRINKING = 1e-3
 #: A run is told to be slow once it has lasted this many times as long as a probe waits.
 SLOW_RUN = 25
+#: A warm start is tested after 1, 2, 4, … iterations, for as long as its residual is within this many
+#: tolerances, and until the usual looks take over.
+NEARLY = 30.0
 
 
 @dataclass(frozen=True)
@@ -65,6 +68,9 @@ class StoppingTest(Observer):
         self._anchor, self._anchored_at = np.array(self._rows, dtype=float), 0
         self._drift = np.zeros((1, self._anchor.shape[1]))
         self._told_slow = False
+        self._may_be_there = self._problem.start is not None and verdicts.tol > 0
+        if method.problem.warmth is not None:
+            self._gathering.centre = method.problem.warmth.mean
 
     @property
     def _rows(self) -> Array:
@@ -76,6 +82,8 @@ class StoppingTest(Observer):
     def due(self, iteration: int) -> int:
         earliest = max(iteration + 1, math.ceil(self._anchored_at / (1 - WINDOW_SHARE)))
         every = self._sweep * self._method._look_every
+        if self._may_be_there and iteration < every:
+            return self._gathering.due(iteration, max(self._sweep, 2 * iteration))
         every *= 1 if earliest <= LONG_RUN * every else 2
         return self._gathering.due(iteration, math.ceil(earliest / every) * every)
 
@@ -107,8 +115,8 @@ class StoppingTest(Observer):
             self.history = self.history[::2]
         loop.error = max(reading.spread, change) / (size or math.nan)
         still = self._motion.is_still(iteration, span, change, size)
-        status = self._at_zero(reading) or self._at_rest(reading, still) or self._probe(reading, still)
-        if status := status or self._at_floor(iteration):
+        status = self._at_zero(reading) or self._at_start(reading) or self._at_rest(reading, still)
+        if status := status or self._probe(reading, still) or self._at_floor(iteration):
             return status
         vanishing = self._motion.is_vanishing(size) and change >= SHRINKING * size
         if not vanishing and self._motion.outgrew_rounding(iteration, change, size):
@@ -145,6 +153,20 @@ class StoppingTest(Observer):
                 self.optimality, self.verdicts.evidence.at_zero = found, True
                 return self.verdicts.solved
         return None
+
+    def _at_start(self, reading: Reading) -> Status | None:
+        """The run may have begun at a solution, and then has no motion to wait for."""
+        verdicts, early = self.verdicts, reading.iteration < self._sweep * self._method._look_every
+        moved = max(reading.change / reading.span, reading.spread)
+        if not (self._may_be_there and moved <= NEARLY * self._motion.goal(reading.size)):
+            self._may_be_there = False
+            return None
+        found = verdicts.measure(self._rows, thorough=False)
+        self._may_be_there = early and found.residual <= NEARLY * verdicts.tol
+        if found.residual > verdicts.tol:
+            return None
+        self.optimality = found
+        return verdicts.solved
 
     def _agreed(self, reading: Reading) -> bool:
         return reading.spread <= self._motion.goal(reading.size)
@@ -230,6 +252,7 @@ class StoppingTest(Observer):
         motion, found = self._motion, self.optimality
         figures = {
             "anchored_at": self._anchored_at,
+            "may be there": self._may_be_there,
             "centre": np.asarray(self._gathering.centre).tolist(),
             "evidence": asdict(self.verdicts.evidence),
             "convergence": {"peak": motion.peak, "passes": motion.passes, "windows": motion.windows},
@@ -245,6 +268,7 @@ class StoppingTest(Observer):
     ) -> Status | None:
         """Returns the earlier `verdict`, if it holds. One of format 1 has yet to pass the test."""
         self._anchored_at, self._anchor = figures["anchored_at"], rows["anchor"]
+        self._may_be_there = figures.get("may be there", False)
         self._gathering.centre = np.array(figures.get("centre", 0.0))
         self._motion = replace(self._motion, **figures["convergence"])
         self.history = [Record(**record) for record in figures["history"]]

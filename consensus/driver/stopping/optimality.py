@@ -53,12 +53,10 @@ class Hints:
 
     @classmethod
     def of(cls, problem: Problem, rows: Array) -> Hints | None:
-        for source in problem.solved.values():
-            found = source.last_subgradients() if source.has_solved or problem.nonsmooth.is_empty else None
-            if found is not None:
-                both = problem.g.only(lambda term: term.role == "other" and term.smooth)
-                return cls(source, found + both.gradient(rows))
-        return None
+        if (found := problem.last_subgradients()) is None:
+            return None
+        both = problem.g.only(lambda term: term.role == "other" and term.smooth)
+        return cls(found[0], found[1] + both.gradient(rows))
 
 
 class OptimalityTest:

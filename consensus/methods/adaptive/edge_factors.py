@@ -4,12 +4,15 @@ from __future__ import annotations
 
 from typing import ClassVar
 
+import numpy as np
+
 from consensus.arrays import Array
 from consensus.methods.adaptive.coded_blending import CodedBlending
 from consensus.methods.adaptive.estimate import CurvatureEstimate
 from consensus.methods.adaptive.factors import factor, squared
 from consensus.methods.adaptive.metric import ALONE, edge_factor, unpack
 from consensus.methods.adaptive.refresh import AdaptiveMetric
+from consensus.methods.handover import Handover
 from consensus.methods.problem import Problem
 from consensus.saved import Saved
 
@@ -31,6 +34,17 @@ class EdgeFactors(AdaptiveMetric):
         self.curvature, sums = unpack(packed, self.estimate.kind == "full"), self.blending.share(packed)
         scales = 2 * edge_factor(self._network.facts, self._tau) * self._network.graph.weights
         self.factors = factor(sums * scales.reshape(-1, *[1] * (sums.ndim - 1)))
+
+    def take_over(self, start: Handover) -> bool:
+        found = start.take_all("factors", self._network.graph.edge_keys, self.estimate.shape, self._network)
+        if found is not None:
+            self.curvature, self.factors = np.asarray(self.estimate.kept), found
+        return found is not None
+
+    def hand_over(self, into: Handover) -> None:
+        super().hand_over(into)
+        graph = self._network.graph
+        into.put("factors", graph.edge_keys, self.factors, graph.keys[graph.tails])
 
     def proximal(self) -> Array:
         network, in_use = self._network, self._network.links.in_use

@@ -20,6 +20,7 @@ from consensus.methods.adaptive.prox_terms import ProxTerms, most_prox_terms
 from consensus.methods.adaptive.restarts import Restarts
 from consensus.methods.base import Method
 from consensus.methods.figures import GUESSES, Figure
+from consensus.methods.handover import Handover
 
 #: α where edges take turns in a fixed order. There an edge reads what the one before it wrote, and that can
 #: feed a fast mode: under matchings, 0.9 diverges on a star of 32, and elsewhere it gains nothing on average.
@@ -107,6 +108,11 @@ class Edgewise(Method):
     def _dual_motion(self) -> Array:
         move = self.z.forces(self.x) - self.anchor
         return self.network.sum_edges(dots(move, move))
+
+    def _hand_over(self, into: Handover) -> None:
+        super()._hand_over(into)
+        self.metric.hand_over(into)
+        self.prox_terms.hand_over(into)
 
     def shed_rounding(self) -> None:
         self.node_restarts.skip_average()

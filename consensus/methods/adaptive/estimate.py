@@ -93,14 +93,32 @@ class CurvatureEstimate:
             "full" if coupled and not large else "diagonal" if coupled or uneven else "scalar"
         )
         self.kind, self.frame = problem.metric or default, Frame.empty(whole.dim)
-        if self.kind == "low-rank" or (problem.metric is None and coupled and large and not opaque):
+        self.empty, self.patchy = rows == 0, False
+        #: What the choice of a metric rests on, and the curvature that an earlier run left, if it suits.
+        self.grounds = str((problem.metric, *map(bool, flags)))
+        self.kept = self._earlier()
+        may_be_low = self.kind == "low-rank" or (problem.metric is None and coupled and large and not opaque)
+        if may_be_low and self.kept is None:
             self.kind, self.frame = Spectrum(problem, problem.x0).choice(may_be_full=problem.metric is None)
         self.blending = Blending(self._network)
-        self._empty, self._patchy = rows == 0, False
         # Three rounds, and more where a node holds fewer than d/2 rows, until the blend has about full rank.
         # Two thirds of a crossing of the graph keep that little beside the iterations themselves.
         wanted = 3 * max(1.0, whole.dim * facts.nodes / (2 * max(held, 1)))
         self._rounds = ceil(min(wanted, 1 + facts.crossing_time / 1.5)) if facts.edges else 0
+
+    def _earlier(self) -> Array | None:
+        start, warmth, usual = self._problem.start, self._problem.warmth, (self.kind, self.frame)
+        if not (start and warmth and warmth.keeps_metric and start.has("metric grounds", self.grounds)):
+            return None
+        self.kind, self.frame = (
+            start.shared["metric"],
+            Frame(start.shared["basis"], start.shared["dual basis"]),
+        )
+        found = start.take_all("curvature", self._network.graph.node_keys, self.shape, self._network)
+        if found is None:
+            self.kind, self.frame = usual
+        self.patchy = found is not None and start.shared["patchy"]
+        return found
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -122,13 +140,13 @@ class CurvatureEstimate:
         network, own = self._network, pack(self._own(x))
         if 0 < self._lacking < network.facts.nodes:
             hops = min(self._lacking, network.facts.reach)
-            own = self.blending.passed_on(own, own.any(axis=1) & ~self._empty, hops)
-        self._empty = self._empty | ~own.any(axis=1)
+            own = self.blending.passed_on(own, own.any(axis=1) & ~self.empty, hops)
+        self.empty = self.empty | ~own.any(axis=1)
         own = self.blending.blended(own, 2 * self._rounds // 3)
         ceiling = FRONT * network.conditions.hop_time**SLOW_FRONT * own
         own = self.blending.blended(own, ceil(self._rounds / 3))
         if self._rounds > 2:
-            self._patchy = bool(network.max([not _below(own, ceiling, self.kind == "full")])[0])
+            self.patchy = bool(network.max([not _below(own, ceiling, self.kind == "full")])[0])
         return self.finished(own)
 
     def again(
@@ -139,12 +157,12 @@ class CurvatureEstimate:
         `extra` is added to each node's own curvature.
         """
         before, own = pack(old) / factor, pack(self._own(x, extra / factor))
-        own = np.where((self._empty | ~own.any(axis=1))[:, None], before, own)
+        own = np.where((self.empty | ~own.any(axis=1))[:, None], before, own)
         mixed = self.blending.blended(np.hstack([own, passengers]), ceil(self._rounds / 2))
         return mixed[:, : own.shape[1]] + MEMORY * before, mixed[:, own.shape[1] :]
 
     def finished(self, packed: Array) -> Array:
-        if self._patchy:
+        if self.patchy:
             packed = (1 - SPREAD) * packed + SPREAD * self.blending.spread(packed)
         return pack(_definite(unpack(packed, self.kind == "full")))
 

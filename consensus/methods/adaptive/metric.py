@@ -51,14 +51,12 @@ def edge_factor(facts: GraphFacts, tau: float) -> float:
 
 
 class EdgeMetric:
-    def __init__(self, network: Network, curvature: Array, full: bool, frame: Frame, tau: float) -> None:
-        """Swap packed curvature with the neighbours. One exchange."""
+    def __init__(self, network: Network, with_halo: Array, frame: Frame, tau: float) -> None:
+        """`with_halo` is the curvature of the nodes here, and then that of their neighbours."""
         self._network, self._factor = network, edge_factor(network.facts, tau)
-        self._frame = frame
-        heard = network.exchange(curvature)
-        self._all = unpack(heard, True) if full else heard.copy()
-        self.own = self._all[: network.rows]
-        self._excess = network.apply(self._all.reshape(len(self._all), -1)).reshape(self.own.shape)
+        self._frame, self.with_halo = frame, with_halo
+        self.own = self.with_halo[: network.rows]
+        self._excess = network.apply(self.with_halo.reshape(len(self.with_halo), -1)).reshape(self.own.shape)
 
     def proximal(self) -> Array:
         """P"""
@@ -91,7 +89,7 @@ class EdgeMetric:
             total[part] += times(self.own[part], gaps[part]) - times(self._excess[part], known[part])
         del gaps
         for part in chunks(*known.shape):
-            known[part] = times(self._all[part], known[part])
+            known[part] = times(self.with_halo[part], known[part])
         total += network.apply(known)
 
     def energies(self, u: Array) -> Array:
@@ -101,5 +99,5 @@ class EdgeMetric:
         for edges in chunks(len(by_edge), self.own[0].size + u.shape[1]):
             tails, heads = network.tails[edges], network.block.columns[edges]
             gaps = known[tails] - known[heads]
-            by_edge[edges] = dots(gaps, times(self._all[tails] + self._all[heads], gaps))
+            by_edge[edges] = dots(gaps, times(self.with_halo[tails] + self.with_halo[heads], gaps))
         return np.bincount(network.tails, by_edge * network.block.weights, network.rows) * self._factor / 2

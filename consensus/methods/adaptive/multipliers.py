@@ -44,10 +44,15 @@ class EdgeMultipliers:
         self._network, self._links = problem.network, problem.network.links
         self.factors, self.alpha, self.frame = factors, alpha, frame or Frame.empty(problem.g.dim)
         #: zᵢⱼ as node i uses it, and as it will be once the delayed messages have arrived.
-        self.held = self.newest = self._used(self._whitened(problem.x0))
+        self.held = self.newest = self._used(self._whitened(problem.first))
         self.encoded = self._suits_codec()
         self.copy = np.zeros((len(factors), self.held.shape[1] * self.encoded))
-        if self.encoded:
+        if self.encoded and problem.warmth is not None:  # a point that both ends know needs no message
+            self.held = self.newest = self._used(
+                self._whitened(np.tile(problem.warmth.mean, (problem.g.count, 1)))
+            )
+            self.copy = self.held.copy()
+        elif self.encoded:
             self.copy = self.held.copy() if problem.starts_alike else self._links.deliver(self.held)
         self.damping = Damping(self._network, alpha)
 

@@ -18,6 +18,7 @@ from consensus.methods.adaptive.refresh import NodeMetric
 from consensus.methods.adaptive.restarts import Restarts
 from consensus.methods.base import Method
 from consensus.methods.figures import GUESSES, Figure
+from consensus.methods.handover import Handover
 from consensus.methods.needs import PLAIN_GRAPH
 
 #: ρ. Slow modes gain in proportion to it, and the fastest decay only at the rate |1 − ρ|.
@@ -46,6 +47,8 @@ class Preconditioned(Method):
 
     def start(self) -> None:
         self.z, self.w = self.x.copy(), np.zeros(self.x.shape)
+        if self.problem.start is not None:
+            self.z = self.problem.start.take("centre", self.network.graph.node_keys, self.x)[0]
         self.metric = NodeMetric(self.problem, CurvatureEstimate(self.problem), self.x, self.tau)
         self.prox_terms = ProxTerms(
             self.problem, self.metric.curvature, self.metric.estimate.kind == "scalar"
@@ -73,6 +76,12 @@ class Preconditioned(Method):
         self.metric.edges.add_laplacian(w, rho, u)
         z += rho * (x - z)
         self.restarts.after(self.iteration + 1, z, w, self.prox_terms.forces)
+
+    def _hand_over(self, into: Handover) -> None:
+        self.problem.hand_over(into, self.x, self.w)
+        into.put("centre", self.network.graph.node_keys, self.z)
+        self.metric.hand_over(into)
+        self.prox_terms.hand_over(into)
 
     def shed_rounding(self) -> None:
         self.w -= self.problem.mean(self.w)

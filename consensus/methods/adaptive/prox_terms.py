@@ -17,6 +17,7 @@ import numpy as np
 
 from consensus.arrays import EPSILON, Array, norms
 from consensus.methods.figures import LocalProblem, Shares
+from consensus.methods.handover import Handover
 from consensus.methods.problem import Problem
 from consensus.problem.composite import Composite
 from consensus.problem.low_rank import Metric, added, applied
@@ -64,11 +65,21 @@ class ProxTerms:
         self.forces = np.zeros((len(curvature), most, self._whole.dim))
         self.force_anchors, self.anchor = (
             self.forces.copy(),
-            problem.x0[:, : self._whole.dim * bool(most)].copy(),
+            problem.first[:, : self._whole.dim * bool(most)].copy(),
         )
         self.stiffness = np.zeros((len(curvature), most))
         if most:
             self.stiffness += FIRST * np.exp(np.log(_eigenvalues(curvature)).mean(axis=1, keepdims=True))
+        self._keys = problem.network.graph.node_keys if most else None
+        if self._keys is not None and problem.start and problem.warmth and problem.warmth.keeps_metric:
+            self.stiffness = problem.start.take("prox stiffness", self._keys, self.stiffness)[0]
+            self.forces = problem.start.take("prox forces", self._keys, self.forces)[0]
+            self.force_anchors = self.forces.copy()
+
+    def hand_over(self, into: Handover) -> None:
+        if self._keys is not None:
+            into.put("prox stiffness", self._keys, self.stiffness)
+            into.put("prox forces", self._keys, self.forces)
 
     def rebalance(self, x: Array, proximal: Array) -> None:
         """Move each c towards the ratio of its force's motion to that of x."""

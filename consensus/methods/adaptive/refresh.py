@@ -10,9 +10,10 @@ import numpy as np
 from consensus.arrays import Array
 from consensus.methods.adaptive.balancing import Balancing
 from consensus.methods.adaptive.estimate import CurvatureEstimate
-from consensus.methods.adaptive.metric import EdgeMetric, edge_factor, pack
+from consensus.methods.adaptive.metric import EdgeMetric, edge_factor, pack, unpack
 from consensus.methods.adaptive.prox_terms import ProxTerms
 from consensus.methods.figures import MetricKind
+from consensus.methods.handover import Handover
 from consensus.methods.problem import Problem
 from consensus.problem.low_rank import Frame
 from consensus.problem.solvers.descent import Solver
@@ -26,6 +27,7 @@ REFRESHES = frozenset(2**power for power in range(2, 15))
 #: whatever the metric.
 FIRST_REFRESH, FIRST_BALANCING = 1.5, 3.0
 #: An asynchronous run keeps the metric that it has after this many iterations, or more on a wide graph.
+#: A warm start trusts the metric that it takes over for as long.
 LEAST_LEARNING = 32
 
 
@@ -36,6 +38,9 @@ class AdaptiveMetric:
         "metric curvature": ("node", "curvature"),
         "metric point": ("node", "point"),
         "metric choice": ("shared", "choice"),
+        "metric patchy": ("shared", "estimate.patchy"),
+        "metric empty": ("node", "estimate.empty"),
+        "metric settled": ("shared", "settled"),
         "balancing factor": ("node", "balancing.factor"),
         "balancing anchor": ("node", "balancing.anchor"),
     }
@@ -46,7 +51,30 @@ class AdaptiveMetric:
         self.balancing = Balancing(x, estimate.is_guess)
         #: Where curvature was last measured, if it moves.
         self.point = x if estimate.moves else np.zeros((len(x), 0))
-        self.share(estimate.first(x))
+        #: No refresh comes before this iteration.
+        self.settled = 0
+        if estimate.kept is None or problem.start is None:
+            self.share(estimate.first(x))
+        else:
+            self.settled, keys = LEAST_LEARNING, self._network.graph.node_keys
+            self.balancing.factor = problem.start.take("balancing", keys, self.balancing.factor)[0]
+            if not (problem.start.has("graph", self._graph()) and self.take_over(problem.start)):
+                self.share(pack(estimate.kept))
+
+    def _graph(self) -> str:
+        """What the edges' matrices depend on, beside the curvature."""
+        return f"{self._network.facts.digest} {self._tau}"
+
+    def take_over(self, start: Handover) -> bool:
+        """Take the edges' matrices as they were, with no exchange, if all are there."""
+        raise NotImplementedError
+
+    def hand_over(self, into: Handover) -> None:
+        keys, estimate = self._network.graph.node_keys, self.estimate
+        into.put("curvature", keys, self.curvature)
+        into.put("balancing", keys, self.balancing.factor)
+        into.shared |= dict(zip(("metric", "basis", "dual basis"), self.choice, strict=True))
+        into.shared |= {"metric grounds": estimate.grounds, "patchy": estimate.patchy, "graph": self._graph()}
 
     @property
     def choice(self) -> tuple[MetricKind, Array, Array]:
@@ -73,7 +101,8 @@ class AdaptiveMetric:
         raise NotImplementedError
 
     def is_due(self, iteration: int) -> bool:
-        return self.estimate.moves and iteration in REFRESHES and self._after(iteration, FIRST_REFRESH)
+        listed = self.estimate.moves and iteration in REFRESHES
+        return listed and iteration >= self.settled and self._after(iteration, FIRST_REFRESH)
 
     def learning_time(self) -> int:
         """The iterations that take in the first few refreshes."""
@@ -115,10 +144,24 @@ class NodeMetric(AdaptiveMetric):
         self.share(pack(self.curvature))
 
     def share(self, packed: Array) -> None:
-        self.edges = EdgeMetric(
-            self._network, packed, self.estimate.kind == "full", self.estimate.frame, self._tau
-        )
+        heard = self._network.exchange(packed)
+        self._use(unpack(heard, True) if self.estimate.kind == "full" else heard.copy())
+
+    def _use(self, with_halo: Array) -> None:
+        self.edges = EdgeMetric(self._network, with_halo, self.estimate.frame, self._tau)
         self.curvature = self.edges.own
+
+    def take_over(self, start: Handover) -> bool:
+        network = self._network
+        found = start.take_all("curvature", network.graph.keys, self.estimate.shape, network)
+        if usable := found is not None and network.conditions.are_perfect:
+            self._use(np.asarray(found))
+        return usable
+
+    def hand_over(self, into: Handover) -> None:
+        super().hand_over(into)
+        if self._network.conditions.are_perfect:
+            into.put("curvature", self._network.graph.keys, self.edges.with_halo)
 
     def proximal(self) -> Array:
         return self.edges.proximal()

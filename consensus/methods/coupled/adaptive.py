@@ -10,7 +10,9 @@ from consensus.arrays import Array
 from consensus.methods.coupled.balancing import Balancing
 from consensus.methods.coupled.metric import TieMetric
 from consensus.methods.coupled.splitting import Splitting
-from consensus.methods.coupled.stiffness import first_metric
+from consensus.methods.coupled.stiffness import first_metric, wide_blocks
+from consensus.methods.handover import Handover
+from consensus.methods.warming import LIKE_CURVATURE
 from consensus.saved import Saved
 
 #: α, and α where edges take turns in a fixed order, messages are late, or nodes step at their own pace.
@@ -19,8 +21,6 @@ RELAXATION, CAUTIOUS_RELAXATION = 0.85, 0.7
 LEARNING = 220
 #: The metric keeps this share of its first value. Softer, an unbounded x would outrun its own rounding.
 SOFTEST = 1e-6
-#: After a change of the metric, messages go whole until each edge has had one, but for this chance.
-MISSED = 1e-3
 
 
 class Adaptive(Splitting):
@@ -31,6 +31,8 @@ class Adaptive(Splitting):
         **Splitting._saved,
         "splitting means": ("entry", "means"),
         "splitting centre means": ("variable", "centre_means"),
+        "splitting softest": ("entry", "_softest"),
+        "splitting made for": ("shared", "_made_for"),
         "splitting adapts": ("shared", "adapts"),
         "splitting correlates": ("shared", "correlates"),
     }
@@ -53,7 +55,10 @@ class Adaptive(Splitting):
             and problem.metric in (None, "full")
             and not conditions.codec
         )
-        metric = first_metric(problem, ties, self._parts, bends, self.correlates)
+        metric = self._earlier_metric() or first_metric(problem, ties, self._parts, bends, self.correlates)
+        self._softest = SOFTEST * metric.scales / self.tau
+        if self._suits_start():
+            (metric.scales, self._softest), _ = self._take_entries("tie scales", metric.scales, self._softest)
         together = (
             np.zeros(len(ties.port), bool)
             if metric.correlations is None
@@ -68,8 +73,6 @@ class Adaptive(Splitting):
         ]
         means = np.exp(np.bincount(units, np.log(metric.scales)) / np.maximum(np.bincount(units), 1))
         metric.scales = np.where(scalar, means[units], metric.scales) / self.tau
-        self._whole_rounds = self._links.enough_rounds(MISSED)
-        self._softest = SOFTEST * metric.scales
         self.balancing = Balancing(
             ties, units, conditions.hop_time, conditions.faults.delay, not kinds.nonsmooth
         )
@@ -78,6 +81,35 @@ class Adaptive(Splitting):
             conditions.pace.in_step and not conditions.faults.delay
         )  # news on its way undoes them
         return metric
+
+    def _suits_start(self) -> bool:
+        """Whether the data are still of the scale that the earlier metric was made for."""
+        start, now = self.problem.start, self.problem.scale
+        then = start.shared.get("tie scale", 0.0) if start else 0.0
+        suits = bool(max(then, now) <= LIKE_CURVATURE * min(then, now))
+        self._made_for = then if suits else now
+        return suits
+
+    def _earlier_metric(self) -> TieMetric | None:
+        if self.problem.start is None or not self._suits_start() or self._has_correlations():
+            return None
+        found = self.problem.start.take_all("tie scales", self._entry_keys[0], (2,), self.network)
+        return None if found is None else TieMetric(self.ties, found[:, 0])
+
+    def _has_correlations(self) -> bool:
+        own = self.correlates and next(wide_blocks(self.ties), None) is not None
+        return bool(self.network.transport.reduce(np.array([own], float), "max")[0])
+
+    def start(self) -> None:
+        super().start()
+        z, _, _, v, *_ = self.state.T
+        if self.problem.start is not None:
+            self.balancing.anchors = np.column_stack([z - v, v])
+
+    def _hand_over(self, into: Handover) -> None:
+        super()._hand_over(into)
+        self._leave_entries(into, "tie scales", self.metric.scales * self.tau, self._softest)
+        into.shared["tie scale"] = self._made_for
 
     def resumed(self) -> None:
         self.metric.correlations = self.metric.correlations if self.correlates else None
@@ -91,8 +123,8 @@ class Adaptive(Splitting):
         super()._release()
 
     def _jumps(self, iteration: int | None) -> bool:
-        if not self.adapts or iteration is None:
-            return False
+        if not self.adapts or iteration is None or super()._jumps(iteration):
+            return super()._jumps(iteration)
         return any(iteration - ago in self.balancing.changes for ago in range(self._whole_rounds))
 
     def _ride(self, iteration: int | None, arrives: Array) -> bool:

@@ -4,13 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 
 from consensus.arrays import Array
 from consensus.couplings.ties import Ties, ranks_within
+from consensus.hashing import mixed
 from consensus.methods.base import Method
 from consensus.methods.figures import Figure, LocalProblem, Shares
+from consensus.methods.handover import Handover
 from consensus.methods.problem import Norm, Problem
 from consensus.network.bundles import Bundles
 from consensus.problem.local import LocalFunctions
@@ -28,7 +31,30 @@ class CoupledProblem(Problem):
     #: ‖A‖² of the paper's form of the problem, where that is known.
     known_norm: Norm | None = None
 
+    #: For each of the nodes' own variables, a number for its name or its place at its node.
+    names: Array
     only_resources = False
+
+    def warmed(self) -> Self:
+        """No multipliers need balancing, since each lies on an edge."""
+        return self
+
+    @cached_property
+    def variable_keys(self) -> tuple[Array, Array]:
+        owners = self.network.graph.keys[self.owners]
+        return mixed(
+            owners, np.r_[self.names, ranks_within(self.owners)[len(self.names) :].astype(np.uint64)]
+        ), owners
+
+    @property
+    def first(self) -> Array:
+        return (
+            self.x0 if self.start is None else self.start.take("variables", self.variable_keys[0], self.x0)[0]
+        )
+
+    def hand_over(self, into: Handover, x: Array, multipliers: Array | None) -> None:
+        keys, owners = self.variable_keys
+        into.put("variables", keys, x[: len(self.x0)], owners)
 
     @cached_property
     def pieces(self) -> list[LocalProblem]:
@@ -71,6 +97,26 @@ class CoupledMethod(Method):
 
     def level(self) -> None:
         """The equations contradict each other. From here on weigh them alike, as least squares does."""
+
+    @property
+    def _entry_keys(self) -> tuple[Array, Array]:
+        """An entry is known by its edge, or its node if it is on none, and by its place there."""
+        graph, ties = self.network.graph, self.ties
+        places = np.where(ties.across, ties.edge, len(graph.tails) + ties.owner)
+        return mixed(np.r_[graph.edge_keys, graph.node_keys][places], ranks_within(places)), graph.keys[
+            ties.owner
+        ]
+
+    def _leave_entries(self, into: Handover, name: str, *columns: Array) -> None:
+        keys, owners = self._entry_keys
+        into.put(name, keys, np.column_stack(columns), owners)
+
+    def _take_entries(self, name: str, *like: Array) -> tuple[Array, Array]:
+        """The columns that an earlier run left, and which entries it had. The others are `like`."""
+        rows, found = (self.problem.start or Handover()).take(
+            name, self._entry_keys[0], np.column_stack(like)
+        )
+        return rows.T.copy(), found
 
     def _row_keys(self) -> dict[Layout, Array]:
         def keys(owners: Array, first: int) -> Array:

@@ -28,6 +28,16 @@ class TieMetric:
         roots = np.sqrt(self.scales)
         return np.asarray(self.scales * by_entry + roots * (self.correlations @ (roots * by_entry)))
 
+    def solved(self, by_entry: Array) -> Array:
+        """M⁻¹ of it."""
+        if self.correlations is None:
+            return np.asarray(by_entry / self.scales)
+        from scipy import sparse
+        from scipy.sparse.linalg import spsolve
+
+        roots, matrix = np.sqrt(self.scales), sparse.eye_array(len(by_entry)) + self.correlations
+        return np.asarray(spsolve(matrix.tocsc(), by_entry / roots) / roots)
+
     def shares(self) -> Array:
         """The part of a change at a port that each of its entries takes. The softer ones take more."""
         return np.asarray(1 / self.scales / self.ties.at_ports(1 / self.scales)[self.ties.port])

@@ -17,6 +17,7 @@ from consensus.arrays import Array
 from consensus.couplings.ties import AGREE, COST, FLOW
 from consensus.methods.coupled.base import CoupledMethod, CoupledProblem
 from consensus.methods.figures import SCALE, Figure
+from consensus.methods.handover import Handover
 from consensus.methods.needs import PLAIN_GRAPH
 from consensus.methods.paper.pdhg import Pdhg
 from consensus.methods.paper.primal import Primal
@@ -47,6 +48,8 @@ class Equations:
         self._factor = np.where(self._summed | (ties.kind == AGREE), 0.0, ties.side)
         #: The last residual or multiplier that Aᵀ was applied to.
         self.last = np.zeros(len(ties.port))
+        #: What a warm start adds to every residual of `normal`, as the multipliers that it began with.
+        self.first = np.zeros(len(ties.port))
 
     def _swap(self, values: Array, only: Array | None = None) -> Array:
         """One exchange. Entries that hear nothing get 0."""
@@ -76,11 +79,13 @@ class Equations:
     def normal(self, v: Array, multiple: float) -> Array:
         """Aᵀ(A v − multiple · b). One exchange, after which both ends of an edge know its equations."""
         own, extra = self._own(v, multiple)
+        plain_flow = self._flow & ~self._summed
+        own = own + self.first * plain_flow
         heard = self._swap(own)
         residual = np.where(
             self._flow, own + self._summed * self._ties.at_ports(heard)[self._ties.port], own - heard - extra
         )
-        return self._pulled(residual, heard)
+        return self._pulled(residual + self.first * ~plain_flow, heard)
 
     def _towards(self, side: float) -> Array:
         ties = self._ties
@@ -150,21 +155,41 @@ class OnEquations(CoupledMethod):
         self.x = np.vstack([self.x, np.zeros((len(self.ties.port), 1))])
         return plain_steps(problem, tau or balanced_tau(problem, power=1), lam, power=1, norm=norm)
 
+    def _earlier_multipliers(self) -> Array:
+        """One for each entry's equation. The extra variables are taken over too."""
+        ties, extra = self.ties, self.x[len(self.problem.x0) :, 0]
+        (extra[:], y), found = self._take_entries(f"equations of {self.name}", extra, 0 * extra)
+        means = ties.at_ports(y) / np.maximum(ties.at_ports(found), 1)
+        return np.where(ties.kind == FLOW, means[ties.port], y)
+
+    def _hand_over(self, into: Handover) -> None:
+        super()._hand_over(into)
+        self._leave_entries(into, f"equations of {self.name}", self.x[len(self.problem.x0) :, 0], self._y())
+
+    def _y(self) -> Array:
+        """The multiplier of each entry's equation."""
+        return self._equations.last
+
+    def multipliers(self) -> Array:
+        return np.asarray(self.ties.at_ports(self._y()) / self.ties.at_ports(np.ones(len(self.ties.port))))
+
     def gaps(self) -> Array:
         return np.zeros(len(self.ties.port))
 
-    def _at_ports(self, by_entry: Array) -> Array:
-        return np.asarray(self.ties.at_ports(by_entry) / self.ties.at_ports(np.ones(len(by_entry))))
-
 
 class CoupledPrimal(OnEquations, Primal):
-    _saved: ClassVar[Saved] = {"x": ("extended", "x"), "s": ("extended", "s")}
+    _saved: ClassVar[Saved] = {
+        "x": ("extended", "x"),
+        "s": ("extended", "s"),
+        "first residual": ("entry", "_equations.first"),
+    }
 
     def start(self) -> None:
+        self._equations.first = self.tau / self.lam * self._earlier_multipliers()
         self.s, self._laplacian = self.x, lambda v: self._equations.normal(v, self.k + 1)
 
-    def multipliers(self) -> Array:
-        return self.lam / self.tau * self._at_ports(self._equations.last)
+    def _y(self) -> Array:
+        return self.lam / self.tau * self._equations.last
 
 
 class CoupledPdhg(OnEquations, Pdhg):
@@ -176,7 +201,4 @@ class CoupledPdhg(OnEquations, Pdhg):
     def start(self) -> None:
         super().start()
         self._forward, self._adjoint = self._equations.forward, self._equations.adjoint
-        self.y = np.zeros((len(self.ties.port), 1))
-
-    def multipliers(self) -> Array:
-        return self._at_ports(self._equations.last)
+        self.y = self._earlier_multipliers()[:, None]

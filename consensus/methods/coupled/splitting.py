@@ -21,6 +21,7 @@ from consensus.methods.coupled.base import CoupledMethod
 from consensus.methods.coupled.guesses import curvatures
 from consensus.methods.coupled.metric import TieMetric, blocks_of
 from consensus.methods.figures import SCALE, Figure
+from consensus.methods.handover import Handover
 from consensus.network.graph import IN
 from consensus.problem.composite import Composite
 from consensus.problem.parts import Batch
@@ -33,6 +34,8 @@ PROXIMAL = 1e-3
 SMOOTH_PROXIMAL = 1e-8
 #: A codec that removes this share of a correction's square can follow the full relaxation.
 SOUND_SHARE = 0.85
+#: After a jump, messages go whole until each edge has had one, but for this chance.
+MISSED = 1e-3
 
 
 class Splitting(CoupledMethod):
@@ -44,6 +47,7 @@ class Splitting(CoupledMethod):
         "splitting centre": ("variable", "centre"),
         "splitting state": ("entry", "state"),
         "splitting scales": ("entry", "metric.scales"),
+        "splitting is warm": ("shared", "_is_warm"),
         "splitting memory": ("entry", "_memory"),
     }
     node_state = ()
@@ -61,6 +65,7 @@ class Splitting(CoupledMethod):
         self._parts, self.ties = _prox_terms_apart(self)
         self._links, self._bundles = self.network.links, self.problem.bundles(self.ties)
         self._links.keep_to(self._bundles.widths > 0)
+        self._whole_rounds, self._is_warm = self._links.enough_rounds(MISSED), self.problem.start is not None
         bends, self._curved = curvatures(self.problem)
         self._bends = [diagonal(own).copy() for own in bends]
         self.metric, self.centre = self.first_metric(bends), self.x[:, 0].copy()
@@ -72,6 +77,16 @@ class Splitting(CoupledMethod):
         self.state = np.zeros((len(first), 6), order="F")
         self.state[:, :4] = first[:, None]
         self._r = first
+        if self.problem.start is not None:
+            (v, force), _ = self._take_entries("ties", first, 0 * first)
+            self.state[:, :2], self.state[:, 2:4] = (v - self.metric.solved(force))[:, None], v[:, None]
+            self.centre = self.problem.start.take("centres", self.problem.variable_keys[0], self.x)[0][:, 0]
+
+    def _hand_over(self, into: Handover) -> None:
+        super()._hand_over(into)
+        (keys, owners), (z, _, _, v, *_) = self.problem.variable_keys, self.state.T
+        into.put("centres", keys, self.centre[:, None], owners)
+        self._leave_entries(into, "ties", v, self.metric.times(v - z))
 
     def _usual_relaxation(self) -> float:
         return self.alpha or 0.9
@@ -184,7 +199,7 @@ class Splitting(CoupledMethod):
 
     def _jumps(self, iteration: int | None) -> bool:
         """Whether r has just jumped. Under a codec it is then sent whole, since its copies would lag."""
-        return False
+        return iteration is not None and iteration < self._whole_rounds * self._is_warm
 
     def _ride(self, iteration: int | None, arrives: Array) -> bool:
         """Add to this round's messages, and tell whether their senders must learn if they arrive."""

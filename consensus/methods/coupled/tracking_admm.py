@@ -14,6 +14,7 @@ import numpy as np
 from consensus.arrays import Array, diagonal, plus
 from consensus.methods.coupled.base import CoupledMethod, CoupledProblem
 from consensus.methods.coupled.metric import blocks_of
+from consensus.methods.handover import Handover
 from consensus.methods.needs import PLAIN_GRAPH
 from consensus.problem.solvers import choice as solvers
 from consensus.saved import Saved
@@ -54,6 +55,8 @@ class TrackingAdmm(CoupledMethod):
         self._ports = np.lexsort((ties.resource_row, _port_owners(self))).reshape(self.network.rows, -1)
         self.d = ties.values(self.x[:, 0])[self._ports]
         self.y, self._solvers = np.zeros(self.d.shape), []
+        if self.problem.start is not None:
+            self.y = self.problem.start.take("prices", self.network.graph.node_keys, self.y)[0]
         for batch, own in zip(
             parts, blocks_of(parts, ties, sparse.eye_array(len(ties.offset)).tocsr() / self.tau), strict=True
         ):
@@ -68,6 +71,10 @@ class TrackingAdmm(CoupledMethod):
             x[index] = solve(before[index], pull[index])
         self.x, self.d = x[:, None], delta + (self.ties.matrix @ (x - before))[self._ports]
         self.y = ell + self.d / self.tau
+
+    def _hand_over(self, into: Handover) -> None:
+        super()._hand_over(into)
+        into.put("prices", self.network.graph.node_keys, self.y)
 
     def _by_port(self, by_node: Array) -> Array:
         flat = np.empty(by_node.size)

@@ -51,7 +51,7 @@ class SummedDescent(Method):
 
     def start(self) -> None:
         if not self.problem.starts_alike:
-            self.x = self._everywhere(self.problem.mean(self.x))
+            self.x = self._sets.prox(self._everywhere(self.problem.mean(self.x)), 1.0)
         self.point, self.value, self.promise, self.finished = self.x[0], np.inf, 0.0, False
 
     def _everywhere(self, point: Array) -> Array:

@@ -5,18 +5,20 @@ from __future__ import annotations
 import math
 import re
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from consensus.arrays import Array
 from consensus.errors import InputError, unknown
 from consensus.network.channel import Fate
+from consensus.network.conditions import presence
 from consensus.network.conditions.draws import BURST, DELAY, LOSS, NOISE, SLEEP, Draws
+from consensus.network.conditions.presence import Presence
 from consensus.network.graph import IN
 
-FORMS = ("loss:P", "burst:P,length=N", "sleep:P", "delay:ROUNDS", "noise:SIGMA")
-KINDS = tuple(form.partition(":")[0] for form in FORMS)
+KINDS = ("loss", "burst", "sleep", "delay", "noise")
+FORMS = ("loss:P", "burst:P,length=N", "sleep:P", "delay:ROUNDS", "noise:SIGMA", *presence.FORMS)
 #: Each edge keeps that many messages.
 LONGEST_DELAY = 1000
 
@@ -29,6 +31,7 @@ class Faults:
     sleep: float = 0.0
     delay: int = 0
     noise: float = 0.0
+    presence: Presence = field(default_factory=Presence)
 
     def __str__(self) -> str:
         parts = [
@@ -36,7 +39,13 @@ class Faults:
             for kind in KINDS
             if getattr(self, kind)
         ]
-        return "+".join(parts) or "loss:0"
+        return "+".join([*parts, *self.presence.words()]) or "loss:0"
+
+    @property
+    def of_messages(self) -> Faults | None:
+        """Those that a network sees. The nodes that are absent are no part of it."""
+        own = replace(self, presence=Presence())
+        return None if self.presence and own == Faults() else own
 
     @property
     def loses(self) -> bool:
@@ -116,16 +125,20 @@ def parse_faults(value: object) -> Faults | None:
     texts = list(value) if isinstance(value, Iterable) and not isinstance(value, str | dict) else [value]
     if not all(isinstance(text, str) for text in texts):
         raise InputError(f"faults must be one or a list of {', '.join(FORMS)}, not {value!r}")
-    parts = [p for text in texts for p in re.split(r"[+,\s]+(?=[a-z]+\s*:)", str(text).strip().lower())]
+    parts = [p for text in texts for p in re.split(r"[+,\s]+(?=[a-zA-Z]+\s*:)", str(text).strip())]
     found: dict[str, float] = {}
-    for part in (part for part in parts if part != "none"):
-        figures = _figures(part)
+    nodes = Presence()
+    for part in (part for part in parts if part.lower() != "none"):
+        if part.partition(":")[0].strip().lower() in presence.KINDS:
+            nodes = nodes.with_text(part)
+            continue
+        figures = _figures(part.lower())
         if twice := figures.keys() & found.keys():
             raise InputError(f"faults names {min(twice)} twice: give each kind once")
         found |= figures
-    if not found:
+    if not found and not nodes:
         return None
-    faults = Faults(delay=int(found.pop("delay", 0)), **found)
+    faults = Faults(delay=int(found.pop("delay", 0)), presence=nodes, **found)
     if faults.length < (least := max(1.0, faults.burst / (1 - faults.burst))) * (1 - 1e-12):
         raise InputError(
             f"bursts of length {faults.length:g} cannot lose {faults.burst:g} of the messages: "

@@ -1,0 +1,1 @@
+"""Runs that start from another, and runs whose nodes change."""

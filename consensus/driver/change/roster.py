@@ -1,0 +1,102 @@
+"""Who takes part in a stage. Every rank works that out alike, from the whole graph."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from consensus.arrays import Array
+from consensus.driver.change.past import Past
+from consensus.driver.options import Options
+from consensus.driver.placement import Placement
+from consensus.errors import InputError, log
+from consensus.network.conditions.presence import Presence
+from consensus.topology.graph import arc_keys
+
+#: A message lists this many nodes of a group.
+NAMED = 12
+
+
+def names_of(labels: Array) -> str:
+    more = f" and {len(labels) - NAMED:,} more" * (len(labels) > NAMED)
+    return f"node{'s' * (len(labels) > 1)} {', '.join(map(str, labels[:NAMED].tolist()))}{more}"
+
+
+class Roster:
+    """Where the nodes that are left fall into parts, the largest part goes on and the others wait."""
+
+    def __init__(self, placement: Placement, options: Options, presence: Presence) -> None:
+        self._team, self._presence, self._seed = placement.team, presence, int(options.seed)
+        self._graph = self._team.from_leader(lambda: placement.graph_in_use(options))
+        self._components = self._graph.components()
+        with self._team.agreed():
+            self._positions = presence.positions(self._graph.labels)
+            for change in presence.changes:
+                if self._away(change.at).all():
+                    raise InputError(f"the faults leave no node at round {change.at}: let one stay")
+            if self._away(0).all():
+                raise InputError("the faults leave no node at the start: let one be there")
+
+    def _away(self, iteration: int) -> Array:
+        return self._presence.absent(iteration, self._positions, self._graph.nodes, self._seed)
+
+    def next_change(self, now: int, last: int | None) -> int | None:
+        """The end of the stage that begins now, if another follows before the `last` iteration."""
+        away, then = self._away(now), self._presence.next_change(now)
+        while then is not None and (last is None or then < last):
+            if then == self._presence.last_planned or (self._away(then) != away).any():
+                return then
+            then = self._presence.next_change(then)
+        return None
+
+    def _pieces(self, past: Past, iteration: int) -> list[Array]:
+        """The connected groups of the nodes that have not left, from the largest down."""
+        there = np.setdiff1d(np.flatnonzero(~self._away(iteration)), past.gone)
+        if not len(there):
+            raise self._team.shared(InputError("the faults and the dead ranks leave no node: let more stay"))
+        graph = self._graph if past.arcs is None else self._graph.with_arcs(np.array(past.arcs, np.int64))
+        pieces = graph.among(there).components()
+        found = np.split(there[np.argsort(pieces, kind="stable")], np.cumsum(np.bincount(pieces))[:-1])
+        return sorted(found, key=lambda piece: (-len(piece), piece[0]))
+
+    def _split(self, past: Past, iteration: int) -> tuple[Array, list[Array]]:
+        """The nodes that go on, and the parts that are cut off. A coupled graph may have had parts before."""
+        pieces = self._pieces(past, iteration)
+        largest = set(
+            np.unique(self._components[[piece[0] for piece in pieces]], return_index=True)[1].tolist()
+        )
+        going = np.sort(np.concatenate([pieces[number] for number in largest]))
+        return going, [piece for number, piece in enumerate(pieces) if number not in largest]
+
+    def parts(self, past: Past) -> list[Array]:
+        """Of the stage that `noted` has begun."""
+        going, cut_off = self._split(past, past.began)
+        return [going, *cut_off]
+
+    def noted(self, past: Past) -> Past:
+        """With the nodes that miss the next stage, and an event if those are not the same as before."""
+        absent = np.setdiff1d(np.arange(self._graph.nodes), self._split(past, past.iterations)[0])
+        changes = {"left": np.setdiff1d(absent, past.absent), "joined": np.setdiff1d(past.absent, absent)}
+        words = [
+            f"{names_of(self._graph.labels[own.astype(int)])} {verb}"
+            for verb, own in changes.items()
+            if len(own)
+        ]
+        past = past.with_event("; ".join(words)) if words and past.iterations else past
+        return replace(past, absent=absent.tolist(), began=past.iterations)
+
+    def without_dropped(self, past: Past, arcs: Array | None) -> Past | None:
+        """For a run that has stalled with only these `arcs` in use. None unless that has cut off nodes."""
+        if arcs is None:
+            return None
+        after = replace(past, arcs=arc_keys(*arcs).tolist())
+        going, cut_off = self._split(after, past.began)
+        if len(going) == self._graph.nodes - len(past.absent):
+            return None
+        alone = [int(part[0]) for part in cut_off if len(part) == 1 and part[0] not in past.absent]
+        if alone and self._team.leads:
+            log.warning(
+                "the schedule has dropped %s, so the others go on alone", names_of(self._graph.labels[alone])
+            )
+        return replace(after, gone=sorted({*past.gone, *alone}))

@@ -1,0 +1,98 @@
+"""From `start=` to the rows that this process takes over."""
+
+from __future__ import annotations
+
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from consensus.driver.checkpoints.reading import read_handover, read_manifest
+from consensus.driver.inputs import Inputs
+from consensus.driver.placement import Placement
+from consensus.driver.result import Result
+from consensus.errors import InputError
+from consensus.hashing import label_keys
+from consensus.methods.handover import Handover
+
+
+def read_start(start: object, placement: Placement, inputs: Inputs) -> Handover:
+    team = placement.team
+    with team.together():
+        if not isinstance(start, Result | str | os.PathLike):
+            raise InputError(
+                f"start must be a result of solve or a checkpoint's folder, not a {type(start).__name__}. "
+                "For a point to start from, pass x0"
+            )
+    team.require_same({"start": "a result" if isinstance(start, Result) else str(start)})
+    if isinstance(start, Result):
+        return fitted(brought_here(start._handover, placement), placement, inputs)
+    folder = Path(str(start))
+    return fitted(
+        from_checkpoint(folder, team.from_leader(lambda: _manifest(folder, placement)), placement),
+        placement,
+        inputs,
+    )
+
+
+def _manifest(folder: Path, placement: Placement) -> dict[str, Any]:
+    if (content := read_manifest(folder)) is None:
+        raise InputError(
+            f"start: {folder} holds no checkpoint. Give the folder of an earlier run's --checkpoint"
+        )
+    if content["version"] <= 2 and (nodes := content["problem"]["number of nodes"]) != placement.total:
+        raise InputError(
+            f"start: the checkpoint in {folder} is of an earlier release, which kept no labels, and has "
+            f"{nodes} nodes where the graph has {placement.total}. Resume it once, and start from that"
+        )
+    return content
+
+
+def from_checkpoint(folder: Path, content: dict[str, Any], placement: Placement) -> Handover:
+    with placement.team.together():
+        found = read_handover(
+            folder, content, placement.team.rank, placement.nodes, label_keys(placement.labels)
+        )
+    found.shared.pop("graph", None)  # a rank reads none of its neighbours' rows
+    return found
+
+
+def brought_here(own: Handover, placement: Placement) -> Handover:
+    """With the rows of this process's nodes, whichever process had them."""
+    team, keys = placement.team, label_keys(placement.labels)
+    if team.size == 1:
+        return own
+    held = own.tables["widths"].keys if own.tables else keys[:0]
+    wanted = np.concatenate(team.allgather(keys[~np.isin(keys, held)]))
+    if not len(wanted):
+        return own
+    offers = team.allgather(own.of_nodes(np.intersect1d(wanted, held)))
+    return Handover.joined([*(offer.of_nodes(keys) for offer in offers), own])
+
+
+def fitted(start: Handover, placement: Placement, inputs: Inputs) -> Handover:
+    """Refuses a start that has nothing to give, or is of another kind of problem."""
+    team, widths = placement.team, inputs.widths()
+    earlier, found = start.take("widths", label_keys(placement.labels), np.array(widths))
+    with team.together():
+        if not start.has("coupling", inputs.coupling):
+            raise InputError(
+                f"start is of nodes with {start.shared.get('coupling')}, and these have {inputs.coupling}: "
+                "leave out start"
+            )
+        for row in np.flatnonzero((earlier != widths) & (earlier * widths > 0))[:1]:
+            raise InputError(
+                f"start does not fit node {placement.labels[row]}, which had {earlier[row]} variables and "
+                f"now has {widths[row]}: leave out start, or give x0"
+            )
+        if not all(np.isfinite(table.rows).all() for table in start.tables.values()):
+            raise InputError("start is of a run that diverged: leave it out")
+    if not any(team.allgather(bool(found.any()))):
+        raise team.shared(
+            InputError(
+                f"start has none of this graph's nodes, such as {placement.labels[:1].tolist()[0]!r}. "
+                "Nodes are matched by label: relabel them, or leave out start"
+            )
+        )
+    return start
