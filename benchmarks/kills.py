@@ -24,7 +24,7 @@ if __name__ == "__main__":
         right += is_right(run)
         pauses += [run.pause] * (run.pause is not None)
         if not is_right(run):
-            print(f"trial {seed}: {run}", file=sys.stderr)
+            print(f"trial {seed}: {run.answers} {run.done.stderr}", file=sys.stderr)
     took = interleaved({how: lambda how=how: seconds(how) for how in ("abort", "adopt")}, 7)
     figures = f"{np.median(pauses):.2f} s", f"{max(pauses):.2f} s", f"{took['adopt'] / took['abort']:.2f}"
     head = ["right answers", "median pause", "longest pause", "time without a death, over that of abort"]

@@ -112,6 +112,7 @@ class _Run:
             events=past.events,
             simulated_time=result.simulated_time and past.simulated_time,
         )
+        handover.shared["solved"] = result.status is Status.CONVERGED
         dropped = result.status is Status.STALLED and network.conditions.schedule.facts.foreseen
         arcs = (
             arc_keys(*network.graph.block.ends())[network.links.memory["recurring"][:, OUT]]
@@ -150,7 +151,10 @@ class _Run:
         inputs, optimality = stage.inputs, Optimality(math.nan)
         x, objective, disagreement = inputs.answer(method, stopping.answer())
         finite = bool(np.isfinite(x.dot(x)))
-        status, optimality = stopping.conclusion(status, x) if finite else (Status.DIVERGED, optimality)
+        if not finite:
+            status = Status.DIVERGED
+        elif stage.options.tol or stage.options.start is None:  # a link in a chain of calls asks for no test
+            status, optimality = stopping.conclusion(status, x)
         culprit = _first_to_diverge(stage.placement, inputs, loop) if status is Status.DIVERGED else None
         if status is Status.STALLED and network.blurred and self._team.leads:
             log.warning(

@@ -106,13 +106,15 @@ class LocalProblem:
             np.split(flat, np.cumsum([len(part) for part in parts])[:-1])
             for flat, parts in zip(totals, (sums, maxima), strict=True)
         )
-        self.network.channel.count_reduction(sum(map(_bytes, (*sums, *maxima))))
+        whole = [getattr(own, "travels_whole", False) for own in wanted]
+        self.network.channel.count_reduction(sum(map(_bytes, (*sums, *maxima), 2 * whole)))
         self._figures.update(zip(wanted, map(Shares, sums, maxima), strict=True))
         return self.learn(figure)
 
 
-def _bytes(totals: Array) -> int:
-    return min(NUMBER_BYTES * len(totals), (NUMBER_BYTES + PLACE_BYTES) * int(np.count_nonzero(totals)))
+def _bytes(totals: Array, whole: bool) -> int:
+    listed = len(totals) if whole else int(np.count_nonzero(totals))
+    return min(NUMBER_BYTES * len(totals), (NUMBER_BYTES + PLACE_BYTES) * listed)
 
 
 class Kinds(NamedTuple):

@@ -52,6 +52,9 @@ class Handover:
     def has(self, name: str, value: Any) -> bool:
         return name in self.shared and bool(np.array_equal(self.shared[name], value))
 
+    def is_finite(self) -> bool:
+        return all(np.isfinite(table.rows).all() for table in self.tables.values())
+
     def of_nodes(self, owners: Array) -> Handover:
         kept = {name: np.isin(table.owners, owners) for name, table in self.tables.items()}
         return Handover(

@@ -14,7 +14,7 @@ from consensus.caching import collective_property
 from consensus.errors import InputError
 from consensus.methods.figures import Kinds, LocalProblem
 from consensus.methods.handover import Handover
-from consensus.methods.warming import Warming, Warmth, scales, tilted
+from consensus.methods.warming import Warming, Warmth, hand_over, tilted
 from consensus.problem.local import LocalFunctions
 from consensus.problem.solvers.descent import Solver
 
@@ -39,7 +39,7 @@ class Problem(LocalProblem):
         """The problem that a method works on. Its sums come in the reduction of the expected figures."""
         if self.start is None:
             return self
-        warmth = Warming(self).warmth(self)
+        warmth = Warming(self, self.start).warmth(self)
         new = self._tilted = replace(self, g=tilted(self.g, warmth.tilt))
         new.warmth, new._posed, new._figures = warmth, self, self._figures
         return new
@@ -56,19 +56,12 @@ class Problem(LocalProblem):
 
     def hand_over(self, into: Handover, x: Array, multipliers: Array | None) -> None:
         """Without `multipliers`, minus each node's subgradient stands for them. Nothing is sent."""
-        keys, warmth = self.network.graph.node_keys, self.warmth
-        slope = self.posed.smooth.gradient(x)
         if multipliers is None:
             nonsmooth = self.last_subgradients()
-            multipliers = -slope - (0 if nonsmooth is None else nonsmooth[1])
-        elif warmth is not None:
-            multipliers = multipliers + warmth.tilt
-        into.put("slope", keys, slope)
-        into.put("x", keys, x)
-        into.put("dual", keys, multipliers)
-        into.put("scales", keys, scales(self) if warmth is None else warmth.scales)
-        if warmth is not None:
-            into.put("tilt", keys, warmth.tilt)
+            multipliers = -self.posed.smooth.gradient(x) - (0 if nonsmooth is None else nonsmooth[1])
+        elif self.warmth is not None:
+            multipliers = multipliers + self.warmth.tilt
+        hand_over(self.posed, self.warmth, into, x, multipliers)
 
     def last_subgradients(self) -> tuple[LocalFunctions, Array] | None:
         """Of the nonsmooth terms, from the last local solves; and whose those were."""

@@ -13,6 +13,7 @@ import numpy as np
 
 from consensus.arrays import Array, dots, norms
 from consensus.methods.figures import LocalProblem, Shares
+from consensus.methods.handover import Handover
 from consensus.problem import curvature
 from consensus.problem.composite import Composite
 from consensus.problem.local import LocalFunctions
@@ -22,6 +23,9 @@ from consensus.problem.terms import QuadraticTerm
 LIKE_CURVATURE = 3.0
 #: Multipliers are kept unless the forces have shrunk by this factor, when their rounding would swamp them.
 LIKE_FORCES = 1e4
+#: A change is like the last if a multiple of that explains all but this share of it; on a lasso's path,
+#: more gains nothing. The multiple is at most the second figure.
+UNLIKE_CHANGE, LONGEST_STEP = 0.6, 3.0
 
 
 class Tilt(QuadraticTerm):
@@ -57,50 +61,102 @@ class Warmth:
     scales: Array
     #: Whether the earlier metric still suits the data, and no node lacks it.
     keeps_metric: bool
+    #: How the summed `slopes` have changed; and x beside the tilt, before a step was predicted from that.
+    change: Array
+    unmoved: Array
 
 
 def scales(problem: LocalProblem) -> Array:
     """For each node, at x0: the diagonal of its curvature, and the size of its forces."""
-    smooth = problem.whole.only(lambda term: term.smooth and term.role != "other")
     bends = problem.whole.each(lambda f, x: curvature.metric(f, x, "diagonal"), problem.x0)
-    return np.column_stack([bends, norms(smooth.gradient(problem.x0)) + problem.forces])
+    return np.column_stack([bends, norms(problem.whole.gradient(problem.x0)) + problem.forces])
 
 
-def _taken(problem: LocalProblem, name: str, width: int) -> tuple[Array, Array]:
-    assert problem.start is not None
-    graph = problem.network.graph
-    return problem.start.take(name, graph.node_keys, np.zeros((graph.rows, width)))
+def slopes(problem: LocalProblem, x: Array) -> Array:
+    """Of the terms that are smooth around x."""
+    return problem.whole.each(lambda f, at: f.gradient(at) + f.l1 * np.sign(at), x)
 
 
 class Warming:
     """A figure: the sums that give new nodes an x, balance the multipliers, and judge the metric."""
 
-    def __init__(self, problem: LocalProblem) -> None:
-        dim = problem.g.dim
-        (self._x, self._found), (self._dual, _) = (_taken(problem, name, dim) for name in ("x", "dual"))
-        self._then, self._now = _taken(problem, "scales", dim + 1)[0], scales(problem)
-        # Where the data have changed, the multipliers follow the gradient, and leave only its mean to work
-        # on.
-        slope, known = _taken(problem, "slope", dim)
-        self._dual -= (problem.smooth.gradient(self._x) - slope) * known[:, None]
+    #: Its sums cancel, so rounding would decide which are zero and need not be sent.
+    travels_whole = True
+
+    def __init__(self, problem: LocalProblem, start: Handover) -> None:
+        self._start, self._keys, dim = start, problem.network.graph.node_keys, problem.g.dim
+        (self._x, self._found), (slope, known) = self._taken("x", dim), self._taken("slope", dim)
+        self._then, self._now = self._taken("scales", dim + 1)[0], scales(problem)
+        # Where the data have changed, the multipliers follow, and leave only the mean change to work on.
+        self._change = np.nan_to_num(slopes(problem, self._x) - slope, posinf=0, neginf=0) * known[:, None]
+        self._dual = self._taken("dual", dim)[0] - self._change
+
+    def _taken(self, name: str, width: int) -> tuple[Array, Array]:
+        return self._start.take(name, self._keys, np.zeros((len(self._keys), width)))
 
     def __call__(self, problem: LocalProblem) -> Shares:
-        parts = self._found[:, None], self._x, self._dual, self._then, self._now
+        self._response, responded = self._taken("response", 2 * problem.g.dim)
+        counts = np.column_stack([self._found, responded])
+        parts = (
+            counts,
+            self._x,
+            self._dual,
+            self._change,
+            self._response[:, problem.g.dim :],
+            self._then,
+            self._now,
+        )
         return Shares(np.concatenate([part.sum(axis=0) for part in parts]))
 
     def warmth(self, problem: LocalProblem) -> Warmth:
-        assert problem.start is not None
         dim, nodes = problem.g.dim, problem.network.facts.nodes
-        (found,), x, dual, then, now = np.split(problem.learn(self).sums, np.cumsum([1, dim, dim, dim + 1]))
-        mean, tilt = x / max(found, 1), (self._dual - dual / nodes) * (then[-1] <= LIKE_FORCES * now[-1])
-        if "tilt" in problem.start.tables and problem.start.has("resumes", True):
-            tilt = _taken(problem, "tilt", dim)[0]
-        # Where there is no curvature, the metric follows the forces.
-        judged = slice(-1) if now[:-1].any() else slice(None)
-        alike = (np.maximum(then, now) <= LIKE_CURVATURE * np.minimum(then, now))[judged].all()
-        keeps = bool(alike and found == nodes)
-        own = np.column_stack([self._then[:, :-1], self._now[:, -1]]) if keeps and now[:-1].any() else None
-        kept = self._then if keeps else self._now
-        return Warmth(
-            np.where(self._found[:, None], self._x, mean), mean, tilt, kept if own is None else own, keeps
+        (found, responded), x, dual, change, imbalance, then, now = np.split(
+            problem.learn(self).sums, np.cumsum([2, dim, dim, dim, dim, dim + 1])
         )
+        mean, tilt = x / max(found, 1), (self._dual - dual / nodes) * (then[-1] <= LIKE_FORCES * now[-1])
+        unmoved = np.hstack([np.where(self._found[:, None], self._x, mean), tilt])
+        step = self._secant(change) * (responded == nodes)
+        x, tilt = np.hsplit(unmoved + step * (self._response - np.r_[0 * mean, imbalance / nodes]), 2)
+        if self._start.has("resumes", True):
+            tilt, unmoved, change = (
+                self._taken("tilt", dim)[0],
+                self._taken("unmoved", 2 * dim)[0],
+                self._start.shared["change"],
+            )
+        judged = np.r_[
+            np.ones(dim, bool), not now[:-1].any()
+        ]  # without curvature, a metric follows the forces
+        keeps = (
+            found == nodes and (np.maximum(then, now) <= LIKE_CURVATURE * np.minimum(then, now))[judged].all()
+        )
+        return Warmth(
+            x, mean, tilt, np.where(judged & keeps, self._then, self._now), bool(keeps), change, unmoved
+        )
+
+    def _secant(self, change: Array) -> float:
+        """Along a path, one change is like the last. Then x and the multipliers move as they did before."""
+        last = self._start.shared.get("change")
+        if last is None or not self._start.has("solved", True) or not last.any():
+            return 0.0
+        step = float(change @ last / (last @ last))
+        is_like = np.linalg.norm(change - step * last) <= UNLIKE_CHANGE * np.linalg.norm(change)
+        return step * bool(is_like and abs(step) <= LONGEST_STEP)
+
+
+def hand_over(problem: LocalProblem, warmth: Warmth | None, into: Handover, x: Array, dual: Array) -> None:
+    keys = problem.network.graph.node_keys
+    rows = {
+        "x": x,
+        "dual": dual,
+        "slope": slopes(problem, x),
+        "scales": warmth.scales if warmth else scales(problem),
+    }
+    if warmth is not None:
+        rows |= {
+            "tilt": warmth.tilt,
+            "unmoved": warmth.unmoved,
+            "response": np.hstack([x, dual]) - warmth.unmoved,
+        }
+        into.shared["change"] = warmth.change
+    for name, own in rows.items():
+        into.put(name, keys, own)

@@ -52,9 +52,9 @@ class HaloTransport(Transport):
 
     def __init__(self, block: Block, comm: MPI.Intracomm, watchdog: Watchdog) -> None:
         self._watchdog, self._wait = watchdog, watchdog.wait
-        peers = list(block.sends)
-        # Reordering has hung neighbour communication (open-mpi/ompi 8939).
-        self._comm = recovery.opened(comm.Create_dist_graph_adjacent(peers, peers, reorder=False))
+        # A graph communicator would gain nothing: reordering has hung (open-mpi/ompi 8939), and none is
+        # tested for use after a rank's death.
+        self._comm = recovery.opened(comm.Dup())
         self.ranks, self._block = comm.Get_size(), block
         self._plans: dict[tuple[Route, int, np.dtype[np.generic]], _Plan] = {}
         #: Once the ranks stop waiting for each other: for messages, and for acknowledgements.

@@ -14,6 +14,7 @@ from consensus.mpi.watchdog import Watchdog
 #: The most messages, and bytes, on their way to one rank. A fast rank needs a few steps to answer a slow
 #: one's news, and with a shorter queue the slow one would hear the answer a step late.
 WINDOW, WINDOW_BYTES = 32, 2**25
+COUNT_TAG = 5
 
 Letter = tuple[MPI.Request, Array]
 
@@ -71,7 +72,13 @@ class Mailbox:
     def drain(self) -> None:
         """Receive all that has been sent. Every rank calls this."""
         sent, due = np.array(list(self._sent.values()), np.int64), np.empty(len(self._sent), np.int64)
-        self._watchdog.wait(self._comm.Ineighbor_alltoall(sent, due))  # type: ignore[attr-defined]
+        requests = [
+            call(counts[place : place + 1], peer, COUNT_TAG)
+            for place, peer in enumerate(self._sent)
+            for call, counts in ((self._comm.Irecv, due), (self._comm.Isend, sent))
+        ]
+        for request in requests:
+            self._watchdog.wait(request)
         for peer, count in zip(self._sent, due, strict=True):
             while self._seen[peer] < count:
                 self._receive(peer)

@@ -43,10 +43,18 @@ def is_available(mpi: Any) -> bool:
 def is_death(error: BaseException | None) -> bool:
     """Whether MPI raised this because some other rank is dead or has given up."""
     mpi = sys.modules.get("mpi4py.MPI")
-    if not (is_on() and mpi and isinstance(error, mpi.Exception)):
-        return False
-    kinds = mpi.ERR_PROC_FAILED, mpi.ERR_PROC_FAILED_PENDING, mpi.ERR_REVOKED, mpi.ERR_IN_STATUS
-    return error.Get_error_class() in kinds
+    return bool(is_on() and mpi and isinstance(error, mpi.Exception))  # a broken call may give any class
+
+
+def is_disturbed(comm: Any) -> bool:
+    """Whether a rank of `comm` has died, once news of that has had time to come."""
+    deadline = time.monotonic() + SPREADING
+    try:
+        while time.monotonic() < deadline:
+            comm.Iprobe()
+    except _mpi().Exception:
+        return True
+    return bool(comm.Is_revoked() or comm.Get_failed().Get_size())
 
 
 def opened(comm: Any) -> Any:
@@ -95,21 +103,16 @@ def dead_ranks(comm: Any) -> list[int]:
 
 def regrouped(comm: Any, finished: bool) -> tuple[Any, bool]:
     """The communicator of the ranks that are alive, and whether all of them have `finished`."""
+    # Shrink cannot be interrupted. So the ranks first meet where they would hear that the job is to end.
+    with suppress(_mpi().Exception):
+        request = comm.Iagree(present := array.array("i", [1]))
+        _abandoned.append(present)
+        while not request.Test():
+            if is_told():
+                leave(ConnectionError(), 1)
+            os.sched_yield()
     while True:
-        comm, request = comm.Ishrink()
-        _wait(request)
-        flag = array.array("i", [finished])
-        try:
-            _wait(comm.Iagree(flag))
-        except _mpi().Exception as error:  # on all survivors alike
-            if not is_death(error):
-                raise
-        else:
-            return opened(comm), bool(flag[0])
-
-
-def _wait(request: Any) -> None:
-    while not request.Test():
-        if is_told():
-            leave(ConnectionError(), 1)
-        os.sched_yield()
+        comm = comm.Shrink()
+        with suppress(_mpi().Exception):  # one more has died, which all survivors learn alike
+            all_finished = bool(comm.Agree(finished))
+            return opened(comm), all_finished

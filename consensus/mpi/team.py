@@ -47,25 +47,31 @@ class Team:
         )
 
     def outliving(self, work: Callable[[], T], tell: Callable[[list[int]], None]) -> T:
-        """Do `work` until all survivors have finished it. `tell` gets the ranks that died during a try."""
+        """Do `work` until no rank has died during it. `tell` gets the ranks that did."""
         if not self.survives:
             return work()
         while True:
-            before, outcome = self.members, list[Any]()
+            before, outcome, failure = self.members, list[Any](), None
             try:
                 outcome.append(work())
                 self.watchdog.close()
             except Exception as error:
-                if not (recovery.is_death(error) or (isinstance(error, ConsensusError) and error.shared_by)):
+                # A call that meets a death may also return nonsense, so any error may be a sign of one.
+                if recovery.is_death(error) or recovery.is_disturbed(self._comm):
+                    recovery.wake_everyone(failure := error)
+                elif isinstance(error, ConsensusError) and error.shared_by:
+                    outcome.append(error)
+                else:
                     raise
-                outcome = [] if recovery.is_death(error) else [error]
-                if not outcome:
-                    recovery.wake_everyone(error)
-            if self._regroup(finished=bool(outcome)):
-                if isinstance(outcome[0], ConsensusError):
-                    raise self.shared(outcome[0])
+            finished = self._regroup(finished=failure is None)
+            if before != self.members:
+                tell(sorted(set(before) - set(self.members)))
+            elif not finished:
+                raise ConsensusError(f"MPI has failed, though no rank has died: {failure}")
+            elif isinstance(outcome[0], ConsensusError):
+                raise self.shared(outcome[0])
+            else:
                 return cast(T, outcome[0])
-            tell(sorted(set(before) - set(self.members)))
 
     def _regroup(self, finished: bool) -> bool:
         comm, all_finished = recovery.regrouped(self._comm, finished)

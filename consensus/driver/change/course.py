@@ -72,7 +72,7 @@ class Course:
         if memory.news:
             past, own = memory.latest() if memory.latest else (None, Handover())
             if pasts := [found for found in self._team.allgather(past) if found]:
-                start = brought_here(own.only(ROBUST), placement)
+                start = brought_here(own.only(ROBUST if own.is_finite() else ()), placement)
                 stage = replace(stage, start=start, past=max(pasts, key=lambda p: p.iterations), follows=True)
         if stage.start is None and options.resume:
             stage = self._resumed(stage, Path(str(options.checkpoint)))

@@ -25,6 +25,8 @@ def read_start(start: object, placement: Placement, inputs: Inputs) -> Handover:
                 f"start must be a result of solve or a checkpoint's folder, not a {type(start).__name__}. "
                 "For a point to start from, pass x0"
             )
+        if getattr(start, "status", None) == "diverged":
+            raise InputError("start is of a run that diverged: leave it out")
     team.require_same({"start": "a result" if isinstance(start, Result) else str(start)})
     if isinstance(start, Result):
         return fitted(brought_here(start._handover, placement), placement, inputs)
@@ -86,8 +88,6 @@ def fitted(start: Handover, placement: Placement, inputs: Inputs) -> Handover:
                 f"start does not fit node {placement.labels[row]}, which had {earlier[row]} variables and "
                 f"now has {widths[row]}: leave out start, or give x0"
             )
-        if not all(np.isfinite(table.rows).all() for table in start.tables.values()):
-            raise InputError("start is of a run that diverged: leave it out")
     if not any(team.allgather(bool(found.any()))):
         raise team.shared(
             InputError(

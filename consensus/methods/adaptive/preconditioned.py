@@ -48,7 +48,7 @@ class Preconditioned(Method):
     def start(self) -> None:
         self.z, self.w = self.x.copy(), np.zeros(self.x.shape)
         if self.problem.start is not None:
-            self.z = self.problem.start.take("centre", self.network.graph.node_keys, self.x)[0]
+            self.z += self.problem.start.take("lead", self.network.graph.node_keys, self.w)[0]
         self.metric = NodeMetric(self.problem, CurvatureEstimate(self.problem), self.x, self.tau)
         self.prox_terms = ProxTerms(
             self.problem, self.metric.curvature, self.metric.estimate.kind == "scalar"
@@ -79,7 +79,7 @@ class Preconditioned(Method):
 
     def _hand_over(self, into: Handover) -> None:
         self.problem.hand_over(into, self.x, self.w)
-        into.put("centre", self.network.graph.node_keys, self.z)
+        into.put("lead", self.network.graph.node_keys, self.z - self.x)
         self.metric.hand_over(into)
         self.prox_terms.hand_over(into)
 

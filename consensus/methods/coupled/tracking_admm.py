@@ -57,6 +57,7 @@ class TrackingAdmm(CoupledMethod):
         self.y, self._solvers = np.zeros(self.d.shape), []
         if self.problem.start is not None:
             self.y = self.problem.start.take("prices", self.network.graph.node_keys, self.y)[0]
+            self.d[:] = self.problem.mean(self.d)
         for batch, own in zip(
             parts, blocks_of(parts, ties, sparse.eye_array(len(ties.offset)).tocsr() / self.tau), strict=True
         ):
