@@ -18,8 +18,10 @@ from consensus.methods.catalogue import COUPLED, METHODS, MethodName
 MethodSpec: TypeAlias = MethodName | str | type[Method]
 #: A value that needs no quotes, such as metropolis, bits:2 or [loss:0.1, delay:2].
 WORD = re.compile(r"[A-Za-z_][\w.:+/-]*|\[[A-Za-z][\w.:+,= -]*\]")
-#: The one value with a comma of its own.
-BURST = re.compile(r"(?<==)\s*([\w.:+-]*burst:[\w.+-]+,\s*length=[\w.:+-]+)")
+#: Faults are the only values with commas of their own.
+FAULTS = re.compile(
+    r"(?<==)\s*([\w.:+-]*(?:burst|churn|leave|join):[\w.+-]+(?:,\s*(?:length|at)=[\w.:+-]+)+)"
+)
 LITERALS = (bool, int, float, str, tuple, type(None))
 
 
@@ -107,7 +109,7 @@ def _built_in(name: str) -> type[Method]:
 
 def _settings(text: str, listed: str) -> Iterator[tuple[str, object]]:
     seen = set()
-    for part in split_list(BURST.sub(r"[\1]", listed)):
+    for part in split_list(FAULTS.sub(r"[\1]", listed)):
         name, equals, value = (piece.strip() for piece in part.partition("="))
         if not equals or not name.isidentifier() or name in seen:
             raise InputError(f"cannot read {part!r} in {text}: give each setting once, as name=value")

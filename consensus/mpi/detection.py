@@ -137,7 +137,17 @@ def claim() -> None:
 
 def without_launcher(environment: Mapping[str, str]) -> dict[str, str]:
     """The environment for a new job, with no trace of one around it."""
-    prefixes = ("OMPI_COMM_WORLD_", "OMPI_UNIVERSE", "PMI_", "PMIX_", "MPI_LOCAL", "HYDI_", OWNER, OVERRIDE)
+    prefixes: tuple[str, ...] = (
+        "OMPI_COMM_WORLD_",
+        "OMPI_UNIVERSE",
+        "PMI_",
+        "PMIX_",
+        "MPI_LOCAL",
+        "HYDI_",
+        OWNER,
+        OVERRIDE,
+    )
+    prefixes += ("OMPI_MCA_mpi_ft_enable",)
     return {
         name: value
         for name, value in environment.items()

@@ -11,7 +11,7 @@ import numpy as np
 
 from consensus.display import size
 from consensus.drawing import canvas
-from consensus.drawing.curves import draw_curves, draw_errors
+from consensus.drawing.curves import draw_curves, draw_errors, mark_events_of
 from consensus.drawing.graphs import DRAWN_NODES, draw_traffic
 from consensus.drawing.looks import looks
 from consensus.errors import muted
@@ -20,7 +20,7 @@ from consensus.mpi.team import Team
 from consensus.studies.case import LISTED_EDGES, Record, placement_of
 from consensus.studies.keys import OWN, words_for
 from consensus.studies.plan import Case, Plan
-from consensus.studies.results import Panels, Row, points_of
+from consensus.studies.results import Panels, Row, outcome_of, points_of
 
 #: By the case's key.
 Records = dict[str, Record]
@@ -67,6 +67,9 @@ def courses(
             draw_curves(axes, lines, cost, score)
         else:
             draw_errors(axes, lines, cost, accuracy)
+        if cost != BITS:
+            firsts = {method: outcome_of(records[rows[0]["case"]]) for method, rows in methods.items()}
+            mark_events_of(axes, {method: own.marks(POINTS.index(cost)) for method, own in firsts.items()})
         axes.set_title(_wrapped(title))
     canvas.add_legend(figure)
     return figure

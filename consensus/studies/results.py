@@ -147,10 +147,15 @@ def about_versions(rows: list[Row]) -> str:
     )
 
 
+def outcome_of(record: Row) -> Outcome:
+    """With its curves and events alone."""
+    saved = record["outcome"]
+    return Outcome("", "", **{name: saved[name] for name in saved if name.startswith(("curve", "events"))})
+
+
 def points_of(record: Row) -> list[list[Any]]:
     """Rows of `POINTS`."""
-    saved = record["outcome"]
-    return Outcome("", "", **{name: saved[name] for name in saved if name.startswith("curve")}).points()
+    return outcome_of(record).points()
 
 
 def write_results(plan: Plan, records: list[Row], links: list[Link], folder: Path) -> list[Row]:
