@@ -3,11 +3,13 @@
 from consensus.mpi import startup as _early  # noqa: F401  # isort: skip
 from consensus import couplings, functions
 from consensus.checking.checks import check_method
+from consensus.driver.average import average
 from consensus.driver.result import Result, Status
 from consensus.driver.solve import solve
 from consensus.errors import ConsensusError, InputError
 from consensus.experiments.compare import compare
 from consensus.experiments.comparison import Comparison
+from consensus.experiments.design import design
 from consensus.experiments.fitted import load_model
 from consensus.experiments.synthetic import synthetic
 from consensus.linear import solve_composite, solve_linear
@@ -24,9 +26,11 @@ __all__ = [
     "Result",
     "Status",
     "__version__",
+    "average",
     "check_method",
     "compare",
     "couplings",
+    "design",
     "functions",
     "load_model",
     "solve",

@@ -11,6 +11,7 @@ LIMITS = {
     "matrix entries": 1_000_000_000,
     "unpacked bytes": 2_000_000_000,
     "levels of nesting": 100,
+    "nodes of a design": 5_000,
     "study cases": 100_000,
 }
 

@@ -14,7 +14,11 @@ from consensus.mpi.launcher import launch_command
 
 ROOT = Path(__file__).parent.parent
 TIMEOUT = 200
-CONSENSUS_METHODS = {name: method for name, method in METHODS.items() if name != "tracking-admm"}
+CONSENSUS_METHODS = {
+    name: method
+    for name, method in METHODS.items()
+    if name != "tracking-admm" and "an average" not in method.needs
+}
 
 
 def regression(nodes, dim=3, rows=6, seed=0):

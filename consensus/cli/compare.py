@@ -14,9 +14,11 @@ from consensus.driver.options import Options
 from consensus.driver.placement import Placement
 from consensus.driver.traffic import gathered
 from consensus.errors import log, plural, printable
-from consensus.experiments import cost, records
+from consensus.experiments import records
+from consensus.experiments.clocks import Clock, clock_for
 from consensus.experiments.compare import options_by_method, reading_for, run_all, shared_by
 from consensus.experiments.comparison import Comparison, draw, table
+from consensus.experiments.cost import LinkOptions
 from consensus.experiments.model import Model
 from consensus.experiments.outcome import POINTS, Outcome
 from consensus.experiments.reference import reference_for
@@ -27,26 +29,19 @@ from consensus.options import pick
 
 
 def main(arguments: Namespace) -> int:
-    asked = pick(cost.LinkOptions, vars(arguments))
-    predicts = asked != cost.LinkOptions()
     with join() as team:
         with team.together():
             runs = options_by_method(pick(Options, vars(arguments)), arguments.methods)
-            link = asked.chosen()
-        placement, model = set_up(team, arguments, reading_for(runs), shared_by(runs) | {"link": str(link)})
-        link = link or cost.measure_link(team)
+            asked = pick(LinkOptions, vars(arguments))
+        placement, model = set_up(team, arguments, reading_for(runs), shared_by(runs) | {"link": str(asked)})
+        clock = clock_for(asked, placement, arguments.graph, runs[0])
         reference = reference_for(model, placement)
         with listening():
-            comparison = run_all(runs, placement, model.inputs, reference)
+            comparison = run_all(runs, placement, model.inputs, reference, clock)
         comparison = replace(comparison, score_name=model.score_name.replace("_", " "))
         edges = {o.method: gathered(team, o.edges) for o in comparison if o.edges and arguments.out}
     if team.leads:
-        predictions = {
-            outcome.method: _predict(outcome, link, model, options)
-            for outcome, options in zip(comparison, runs, strict=False)
-            if predicts and outcome.reached
-        }
-        _report(arguments, placement, model, comparison, predictions, link if predicts else None)
+        _report(arguments, placement, model, comparison, clock)
         if arguments.out is not None:
             output.save_edges(arguments.out, edges)
         for outcome, options in zip(comparison, runs, strict=False):
@@ -55,21 +50,18 @@ def main(arguments: Namespace) -> int:
     return 0 if all(outcome.reached for outcome in comparison) else 1
 
 
-def _predict(outcome: Outcome, link: cost.Link, model: Model, options: Options) -> float:
-    share, step = cost.busiest_share(outcome, options), cost.node_seconds(outcome, model.inputs, options)
-    return cost.outcome_seconds(link, outcome.row(), share, step)
-
-
 def _report(
     arguments: Namespace,
     placement: Placement,
     model: Model,
     comparison: Comparison,
-    predictions: dict[str, float],
-    link: cost.Link | None,
+    clock: Clock,
 ) -> None:
     rows: list[dict[str, Any]] = [
-        outcome.row() | model.scored(outcome.score) | {"predicted_seconds": predictions.get(outcome.method)}
+        outcome.row()
+        | model.scored(outcome.score)
+        | {"absent": outcome.absent}
+        | ({} if outcome.reached else {"predicted_seconds": None})
         for outcome in comparison
     ]
     x, intercept = model.coefficients(comparison.reference)
@@ -83,7 +75,7 @@ def _report(
         "nodes": placement.total,
         "edges": placement.whole.edges,
         "ranks": placement.team.size,
-        "link": link,
+        "link": getattr(clock, "link", str(clock) or None),
         **model.summary,
     }
     if arguments.json:
@@ -97,9 +89,9 @@ def _report(
         print(
             printable(f"{graph}, {where}\nCost to bring every node {goal}, set-up and reductions included:\n")
         )
-        output.print_table(*table(comparison, predictions))
-        if link is not None:
-            print(f"\nPredicted, not measured: seconds with one node per rank over {link}.", flush=True)
+        output.print_table(*table(comparison))
+        if str(clock):
+            print(f"\nPredicted, not measured: seconds with one node per rank over {clock}.", flush=True)
     if arguments.out is not None:
         records.write_csv(arguments.out / "comparison.csv", list(rows[0]), (row.values() for row in rows))
         points = ([outcome.method, *point] for outcome in comparison for point in outcome.points())
@@ -120,6 +112,7 @@ def _explain(outcome: Outcome, method: type[Method]) -> None:
 
 def _plot(comparison: Comparison, path: Path) -> None:
     panels = [("overall_rounds", "error"), ("overall_bytes", "error")]
+    panels += [("predicted_seconds", "error")] * any(outcome.curve_seconds for outcome in comparison)
     panels += [("overall_rounds", "score")] * any(outcome.curve_scores for outcome in comparison)
     with canvas.style():
         figure = canvas.new_figure(4 * len(panels), 3.8)

@@ -6,16 +6,24 @@ import os
 import socket
 from argparse import Namespace
 from collections import Counter
+from dataclasses import replace
+from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from consensus.cli import output
 from consensus.display import size
+from consensus.driver.progress import ProgressBar
 from consensus.errors import InputError, log
 from consensus.experiments import records
 from consensus.experiments.cost import measure_link
+from consensus.formats.export import export_graph, require_attributes
 from consensus.mpi import job, launcher, recovery
 from consensus.mpi.detection import launch
-from consensus.mpi.team import join
+from consensus.mpi.team import Team, join
+from consensus.topology.generators import generate
+from consensus.topology.speeds import Speeds
 
 
 def _blas_threads() -> int:
@@ -33,12 +41,36 @@ def _launcher() -> str:
         return "none that matches the library is on PATH"
 
 
+def _export_links(team: Team, path: Path, hosts: list[str]) -> None:
+    with team.together():
+        if team.size == 1:
+            raise InputError("measuring links needs at least 2 ranks: start under mpirun, or pass --ranks")
+        if team.leads:
+            require_attributes(path)
+    with ProgressBar("links", team.leads) as bar:
+        latency, bandwidth, uplink = team.measure_links(lambda share: bar.update(share, ""))
+
+    def save() -> None:
+        graph = generate(f"complete:{team.size}")
+        graph, ends = replace(graph, arcs=graph.forward), (graph.tails, graph.adjacency.indices)
+        shape = Speeds(
+            graph, latency[ends], bandwidth[ends], uplink, np.full(team.size, np.nan)
+        ).to_networkx()
+        for rank, host in enumerate(hosts):
+            shape.nodes[rank]["host"] = host
+        export_graph(graph, path, shape)
+
+    team.from_leader(save)
+
+
 def main(arguments: Namespace) -> int:
     if launch() is None:
         return launcher.run_on_ranks(2, ["-m", "consensus", *arguments.words])
     with join() as team:
         places = team.allgather((socket.gethostname(), _blas_threads()))
         link = measure_link(team) if team.size > 1 else None
+        if arguments.export:
+            _export_links(team, arguments.export, [host for host, _ in places])
     if not team.leads:
         return 0
     hosts, threads = Counter(host for host, _ in places), max(count for _, count in places)

@@ -3,18 +3,25 @@
 from __future__ import annotations
 
 from argparse import Namespace
+from typing import Any
+
+import numpy as np
 
 from consensus.cli import output
+from consensus.display import size
 from consensus.drawing import canvas, graphs
 from consensus.driver.options import Options, listed_columns
+from consensus.errors import InputError, muted
 from consensus.experiments import records
 from consensus.experiments.describe import describe, describe_mixing
 from consensus.formats.export import export_graph
 from consensus.formats.schedules import lay_out, parse_schedule
+from consensus.formats.speeds import read_speeds
 from consensus.formats.weights import parse_weights
 from consensus.mpi.team import join
 from consensus.options import pick
 from consensus.topology.design import Suggestion, suggest_edges
+from consensus.topology.graph import Graph
 from consensus.topology.weights import weigh
 
 
@@ -41,7 +48,8 @@ def _report(arguments: Namespace) -> None:
     if arguments.export is not None:
         export_graph(graph, arguments.export)
     if arguments.plot is not None:
-        graphs.plot_graph(graph, [(link.source, link.target) for link in suggestions], arguments.plot)
+        added = [(link.source, link.target) for link in suggestions]
+        graphs.plot_graph(graph, added, arguments.plot, _bottlenecks(arguments, options, graph))
     if arguments.json:
         after = (
             {"suggested_edges": suggestions, "lambda_2_after": suggestions[-1].lambda_2}
@@ -64,3 +72,22 @@ def _report(arguments: Namespace) -> None:
         ]
         print()
         output.print_table(["add the link", "lambda_2 before", "after"], rows)
+
+
+def _bottlenecks(arguments: Namespace, options: Options, graph: Graph) -> dict[str, list[Any]]:
+    """For small and for large messages, if the graph tells its links' speeds."""
+    try:
+        with muted():
+            speeds = read_speeds(arguments.graph, options.graph_format, options.hints)
+        speeds = speeds.on(graph, speeds.sites_of(graph.labels))
+    except InputError:
+        return {}
+    sending, found = speeds.delays(1.0) - speeds.latency, {}
+    if graph.edges:
+        found[f"bottleneck, at {1e3 * speeds.latency.max():.3g} ms"] = speeds.latency.argmax()
+    if graph.edges and not np.allclose(sending, sending[0], rtol=1e-3, atol=0):
+        found[f"for large messages, at {size(1 / sending.max())}/s"] = sending.argmax()
+    return {
+        words: graph.labels[[graph.tails[own], graph.adjacency.indices[own]]].tolist()
+        for words, own in found.items()
+    }

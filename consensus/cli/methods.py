@@ -15,6 +15,7 @@ from consensus.methods.spec import coupled_form, parse_method, settings_of
 from consensus.mpi.team import join
 
 PROBLEMS: dict[Need, str] = {
+    "an average": "a plain mean",
     "smooth": "smooth",
     "strong convexity": "strongly convex",
     "shared nonsmooth terms": "the same nonsmooth terms at every node",

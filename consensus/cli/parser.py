@@ -14,9 +14,10 @@ from typing import Any, NoReturn
 from consensus.driver.options import METHOD_HELP, Options
 from consensus.errors import InputError, unknown
 from consensus.experiments.cost import LinkOptions
+from consensus.experiments.design import DesignOptions
 from consensus.experiments.model import ModelSpec
 from consensus.formats.datasets import READING
-from consensus.formats.export import SUFFIXES
+from consensus.formats.export import SUFFIXES, WITH_ATTRIBUTES
 from consensus.linear.constraint import FORMS
 from consensus.linear.solve import LINEAR_METHODS
 from consensus.options import Option, Table, rows
@@ -146,6 +147,17 @@ def _graph(parser: Parser) -> None:
     add("--json", **FLAG, help="print one JSON object")
 
 
+def _design(parser: Parser) -> None:
+    network = "the links that could be used, with their speeds: a file, or zoo:NAME"
+    parser.group("graph")("--graph", "--network", required=True, metavar="G", help=network)
+    _add_flags(parser, "solve", ModelSpec)
+    _add_flags(parser, "design", Options, LinkOptions, DesignOptions)
+    add = parser.group("output")
+    add("--plot", "--draw", type=Path, metavar="FILE", help="draw the design (.png, .pdf or .svg)")
+    add("--export", type=Path, metavar="FILE", help=f"write it, with its speeds: {' '.join(WITH_ATTRIBUTES)}")
+    add("--json", **FLAG, help="print one JSON object")
+
+
 def _linear(parser: Parser) -> None:
     add = parser.add_argument
     add(
@@ -188,6 +200,10 @@ def _study(parser: Parser) -> None:
 
 def _doctor(parser: Parser) -> None:
     parser.add_argument("--ranks", type=count, metavar="N", help="ranks for the test exchange (default: 2)")
+    measured = (
+        f"measure the link between each two ranks, and save them as a graph: {' '.join(WITH_ATTRIBUTES)}"
+    )
+    parser.add_argument("--export", type=Path, metavar="FILE", help=measured)
     parser.add_argument("--json", **FLAG, help="print one JSON object")
 
 
@@ -197,6 +213,7 @@ COMMANDS = {
     "predict": (_predict, "apply a fitted model to new rows"),
     "methods": (_methods, "list the methods, with their papers, settings, problems and networks"),
     "graph": (_graph, "describe, improve, draw or export a graph"),
+    "design": (_design, "find the graph on which a problem is solved soonest, over given links"),
     "linear": (_linear, "minimize g(x) over the least-squares solutions of A x = b"),
     "study": (_study, "run a sweep, and write its tables, figures and report"),
     "doctor": (_doctor, "show the MPI set-up, and time a test exchange"),

@@ -16,12 +16,16 @@ from consensus.mpi.team import Team
 from consensus.options import pick
 
 
+def model_spec(arguments: Namespace) -> ModelSpec:
+    arguments.drop = [name for names in arguments.drop for name in names.split(",") if name]
+    return pick(ModelSpec, vars(arguments))
+
+
 def set_up(
     team: Team, arguments: Namespace, options: Options, shared: dict[str, str]
 ) -> tuple[Placement, Model]:
     with team.together():
-        arguments.drop = [name for names in arguments.drop for name in names.split(",") if name]
-        spec = pick(ModelSpec, vars(arguments))
+        spec = model_spec(arguments)
         if spec.edge_penalty and getattr(arguments, "save_model", None):
             raise InputError(
                 "with --edge-penalty each node has a model, and --out lists them: leave out --save-model"

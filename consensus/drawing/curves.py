@@ -25,7 +25,7 @@ def draw_curves(axes: Axes, curves: Mapping[str, Sequence[Curve]], across: str, 
         for curve in filter(len, curves[method]):
             costs, values = np.array(curve, dtype=float).T
             axes.plot(
-                np.maximum(costs, scale == "log"),
+                costs if "seconds" in across else np.maximum(costs, scale == "log"),
                 np.where(np.abs(values) < 1e100, values, np.nan),
                 label=legend_name(method),
                 linewidth=1.5 if len(curves[method]) == 1 else 1.0,

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -42,7 +42,24 @@ def _lines(axes: Axes, segments: Sequence[Any], **look: object) -> Any:
     return axes.add_collection(LineCollection(segments, zorder=1, **look))
 
 
-def draw_traffic(axes: Axes, edges: Sequence[Sequence[Any]]) -> None:
+def _mark(axes: Axes, places: dict[Hashable, Any], ends: Sequence[Any], words: str, order: int) -> None:
+    """An edge, with a line of text above the drawing."""
+    colour = (COLOURS[2], COLOURS[5])[order]
+    _lines(axes, [[places[end] for end in ends]], colors=colour, linewidths=7 - 3 * order, alpha=0.45)
+    text = f"{words}: {str(ends[0])[:20]} - {str(ends[1])[:20]}"
+    axes.text(
+        0.5,
+        1 - 0.03 * order,
+        text,
+        transform=axes.transAxes,
+        ha="center",
+        va="top",
+        color=colour,
+        parse_math=False,
+    )
+
+
+def draw_traffic(axes: Axes, edges: Sequence[Sequence[Any]], bottleneck: Sequence[Any] | None = None) -> None:
     """Rows of `traffic.COLUMNS`, or of the first five. The half of an edge at a node is what that node
     sent along it: the darker and wider, the more bytes. A cross grows with the share that was lost.
     """
@@ -60,6 +77,8 @@ def draw_traffic(axes: Axes, edges: Sequence[Sequence[Any]]) -> None:
     axes.scatter(
         *np.array(list(places.values())).T, s=area / 2, color="white", edgecolors="#444444", zorder=2
     )
+    if bottleneck:
+        _mark(axes, places, bottleneck, "bottleneck", 0)
     if lost.any():
         shares = lost / np.maximum(messages, 1)
         axes.scatter(
@@ -77,7 +96,13 @@ def draw_traffic(axes: Axes, edges: Sequence[Sequence[Any]]) -> None:
     )
 
 
-def plot_graph(graph: Graph, added: Sequence[tuple[Hashable, Hashable]], path: Path) -> None:
+def plot_graph(
+    graph: Graph,
+    added: Sequence[tuple[Hashable, Hashable]],
+    path: Path,
+    marked: Mapping[str, Sequence[Any]] | None = None,
+) -> None:
+    """`marked` has up to two edges, by what is to be said of them."""
     if graph.nodes > DRAWN_NODES:
         raise InputError(f"drawings are limited to {DRAWN_NODES:,} nodes: use --export and a graph viewer")
     with style():
@@ -88,6 +113,8 @@ def plot_graph(graph: Graph, added: Sequence[tuple[Hashable, Hashable]], path: P
             _lines(
                 axes, [(places[u], places[v]) for u, v in edges], colors=tint, linewidths=0.9, linestyles=line
             )
+        for order, (words, ends) in enumerate((marked or {}).items()):
+            _mark(axes, places, ends, words, order)
         if shape.is_directed() and shape.edges:
             tails, heads = np.array([(places[u], places[v]) for u, v in shape.edges]).swapaxes(0, 1)
             axes.quiver(

@@ -55,15 +55,17 @@ ALL = "solve compare linear"
 class Options:
     # fmt: off
     graph_format: str | None = option(
-        None, "text", f"overrides detection: {', '.join(READERS)}", "graph", "solve compare graph",
+        None, "text", f"overrides detection: {', '.join(READERS)}", "graph", "solve compare graph design",
         metavar="FORMAT")
     graph_columns: Sequence[str | int] = option(
         (), "columns", "an edge list's two ends, and its weight: names, or numbers from 0", "graph",
-        "solve compare graph", metavar="COL")
+        "solve compare graph design", metavar="COL")
     graph_header: bool | None = option(
-        None, "switch", "whether an edge list begins with names or counts", "graph", "solve compare graph")
+        None, "switch", "whether an edge list begins with names or counts", "graph",
+        "solve compare graph design")
     graph_separator: str | None = option(
-        None, "text", "one character, tab or space (default: detected)", "graph", "solve compare graph",
+        None, "text", "one character, tab or space (default: detected)", "graph",
+        "solve compare graph design",
         metavar="SEP")
     weights: str | None = option(
         None, "text", f"{', '.join(WEIGHTS)}, or a mixing matrix or its file (default: unit for the paper's "
@@ -76,29 +78,35 @@ class Options:
     method: MethodSpec | None = option(
         None, "text", f"{METHOD_HELP} (default: preconditioned; push-pull on a directed graph; "
         "edgewise on any other imperfect network; "
-        "primal if a step is given)", "method", "solve",
+        "primal if a step is given)", "method", "solve design",
         metavar="M")
     tau: float | None = option(
-        None, "positive", "the primal step (default: from the problem's scale)", "method", ALL, metavar="T")
+        None, "positive", "the primal step (default: from the problem's scale)", "method", f"{ALL} design",
+        metavar="T")
     lam: float | None = option(
-        None, "positive", "tau times the dual step (default: near its bound)", "method", ALL, metavar="L")
+        None, "positive", "tau times the dual step (default: near its bound)", "method", f"{ALL} design",
+        metavar="L")
     gamma: float | None = option(
         None, "positive", "the modulus of strong convexity, for the accelerated methods", "method", ALL,
         metavar="G")
     beta: float | None = option(
         None, "nonnegative", "the Lipschitz constant of the gradient of h", "method", ALL, flag=False)
     metric: MetricKind | None = option(
-        None, get_args(MetricKind), "for preconditioned and edgewise (default: from the spectrum)", "method")
-    seed: int = option(0, "count", "for all that is drawn at random", "method", "solve compare graph")
+        None, get_args(MetricKind), "for preconditioned and edgewise (default: from the spectrum)", "method",
+        "solve compare design")
+    seed: int = option(
+        0, "count", "for all that is drawn at random", "method", "solve compare graph design")
     start: object = option(
         None, "text", "carry on from an earlier result, or from a checkpoint's folder; the graph and the "
         "functions may differ", "method", metavar="DIR")
 
     compress: object = option(
         None, "text", f"the messages' encoding: {', '.join(compression.FORMS)}, or FILE.py:CLASS", "network",
+        "solve compare design",
         metavar="CODEC")
     faults: object = option(
-        None, "words", f"what befalls them: any of {', '.join(fault.FORMS)}", "network", metavar="FAULT")
+        None, "words", f"what befalls them: any of {', '.join(fault.FORMS)}", "network",
+        "solve compare design", metavar="FAULT")
     schedule: object = option(
         None, "words", f"which edges are up in each round: {', '.join(schedules.FORMS)}, several graphs, a "
         "file of `round node node` lines, or a function of the round (FILE.py:FUNCTION)", "network",
@@ -115,12 +123,14 @@ class Options:
     tol: float = option(
         1e-8, "nonnegative", "relative; 0 runs to the iteration limit", "stopping", "solve linear",
         metavar="E")
-    accuracy: float = option(1e-6, "positive", "relative, at every node", "stopping", "compare", metavar="E")
+    accuracy: float = option(
+        1e-6, "positive", "relative, at every node", "stopping", "compare design", metavar="E")
     tune: bool = option(
         False, "switch", "search each method's tau, lam and numeric settings for the fewest overall rounds",
         "method", "compare")
     max_iter: int | None = option(
-        None, "count", f"the iteration limit (default: {DEFAULT_ITERATIONS})", "stopping", ALL, metavar="K")
+        None, "count", f"the iteration limit (default: {DEFAULT_ITERATIONS})", "stopping", f"{ALL} design",
+        metavar="K")
     time_limit: float | None = option(
         None, "nonnegative", "stop iterating after this long", "stopping", ALL, metavar="SECONDS")
     stopping: Stopping = option(
@@ -144,7 +154,8 @@ class Options:
     on_failure: OnFailure = option(
         "abort", get_args(OnFailure), "when a rank dies: end the job, go on without its nodes, or rebuild "
         "them", "ranks", "solve")
-    progress: bool = option(True, "switch", "show a bar on a terminal", "output", ALL, flag=False)
+    progress: bool = option(
+        True, "switch", "show a bar on a terminal", "output", f"{ALL} design", flag=False)
     # fmt: on
 
     def __post_init__(self) -> None:
@@ -234,13 +245,16 @@ class Options:
         assert isinstance(self.method, type)
         return self.method
 
+    @property
+    def hints(self) -> Hints:
+        return Hints(self.graph_separator, self.graph_header, columns=listed_columns(self.graph_columns))
+
     def load(self, graph: GraphSource) -> Graph:
-        hints = Hints(self.graph_separator, self.graph_header, columns=listed_columns(self.graph_columns))
         return load_graph(
             graph,
             weighted=self.weights == "given",
             file_format=self.graph_format,
-            hints=hints,
+            hints=self.hints,
             directed=self.directed,
         )
 

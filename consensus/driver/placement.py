@@ -149,11 +149,13 @@ class Placement:
         assert self.graph is not None
         return self.graph
 
-    def network_for(self, options: Options) -> Network:
+    def network_for(
+        self, options: Options, kind: type[Channel] = Channel, pace: Pace | None = None
+    ) -> Network:
         """A new network with an empty ledger, under the conditions of one run. The caller closes it."""
         schedule = parse_schedule(options.schedule)
         pushes = options.method is not None and options.method_class._pushes
-        faults, pace = options.faults_of_messages or Faults(), Pace()
+        faults = options.faults_of_messages or Faults()
         key = (
             options.weights or "unit",
             schedule,
@@ -177,12 +179,12 @@ class Placement:
         graph = LocalGraph(
             block, facts, np.concatenate([self.labels, halo]) if len(halo) else self.labels, tree
         )
-        channel = Channel(graph, self.team.transport(block))
-        if options.asynchronous:
+        channel = kind(graph, self.team.transport(block))
+        if options.asynchronous and pace is None:
             speeds = np.array(parse_speeds(options.speeds) or [1.0] * self.total)
             pace = FreePace(channel) if self.team.size > 1 else SimulatedPace(graph, speeds, faults.sleep > 0)
         return Network(
-            channel, Conditions(up, faults, parse_codec(options.compress), pace, int(options.seed))
+            channel, Conditions(up, faults, parse_codec(options.compress), pace or Pace(), int(options.seed))
         )
 
     def _plan(

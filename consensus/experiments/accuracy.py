@@ -78,6 +78,7 @@ class Accuracy(Observer):
         self._stretch: list[_Sample] = []
         self._gathered: list[_Sample] = []
         self._last: _Sample | None = None
+        network.channel.end_iteration()
 
     def due(self, iteration: int) -> int:
         return iteration + 1
@@ -85,6 +86,7 @@ class Accuracy(Observer):
     def observe(self, loop: Loop) -> Status | None:
         """Ranks that are out of step know the error only once in a gathering, and the score at the end."""
         if not self._drifts:
+            self._network.channel.end_iteration()
             self._network.channel.settle()
             self._stretch.append(self._sample(loop))
         return self._gather(loop) if self._drifts or len(self._stretch) == self._length else None

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from contextlib import closing
+from contextlib import ExitStack, closing
 from dataclasses import replace
 from functools import reduce
 from pathlib import Path
@@ -26,7 +26,9 @@ from consensus.driver.progress import ProgressBar
 from consensus.driver.result import Status
 from consensus.errors import InputError
 from consensus.experiments.accuracy import Accuracy
+from consensus.experiments.clocks import Clock, clock_for
 from consensus.experiments.comparison import Comparison
+from consensus.experiments.cost import LinkOptions
 from consensus.experiments.outcome import Outcome
 from consensus.experiments.reference import References, given_solution
 from consensus.experiments.tuning import STEPS, Choice, tune
@@ -54,6 +56,9 @@ def compare(
     h: Functions | None = None,
     score: Score | None = None,
     comm: Communicator = None,
+    link: GraphSource | None = None,
+    latency: float | None = None,
+    bandwidth: float | None = None,
     **options: Unpack[CompareKeywords],
 ) -> Comparison:
     """Run each method until every node is within `accuracy` of the solution. Returns a `Comparison`.
@@ -65,14 +70,20 @@ def compare(
     methods: each as the `method` of `solve` (default: primal, pdhg and the default method, as far as
         they take the network)
     reference: the solution, laid out as a result's x (default: from a much tighter run of the default method)
+    link: gives each outcome `predicted_seconds`, with one node per rank. It is infiniband, ethernet, wan or
+        measured; graph, for the `latency` and `bandwidth` of the graph's own edges; or another graph or
+        file with such links, over which this one is routed
+    latency, bandwidth: in seconds, and in bytes a second; in place of a preset's, or where a graph has none
     """
     with join(comm) as team:
         with team.together():
             runs = options_by_method(from_keywords(Options, "compare", options), methods)
+            links = LinkOptions(link, latency, bandwidth)
         team.require_same(shared_by(runs))
         placement = place(team, graph, reading_for(runs), coupling, functions)
         inputs = pose(placement, functions, h, dim, x0, score, coupling)
-        return run_all(runs, placement, inputs, References(last=given_solution(placement, reference)))
+        references = References(last=given_solution(placement, reference))
+        return run_all(runs, placement, inputs, references, clock_for(links, placement, graph, runs[0]))
 
 
 def options_by_method(options: Options, methods: Methods | None, folder: Path | None = None) -> list[Options]:
@@ -96,12 +107,16 @@ def reading_for(runs: Sequence[Options]) -> Options:
 
 
 def run_all(
-    runs: Sequence[Options], placement: Placement, inputs: Inputs, references: References
+    runs: Sequence[Options],
+    placement: Placement,
+    inputs: Inputs,
+    references: References,
+    clock: Clock | None = None,
 ) -> Comparison:
     outcomes: list[Outcome] = []
     with listening(take_over=False) as alarm:
         for options in runs:
-            outcomes.append(_run_one(options, placement, inputs, references, alarm))
+            outcomes.append(_run_one(options, placement, inputs, references, clock or Clock(), alarm))
             if outcomes[-1].status == Status.INTERRUPTED:
                 break
     if all(outcome.reason for outcome in outcomes):
@@ -112,7 +127,7 @@ def run_all(
 
 
 def _run_one(
-    options: Options, placement: Placement, inputs: Inputs, references: References, alarm: Alarm
+    options: Options, placement: Placement, inputs: Inputs, references: References, clock: Clock, alarm: Alarm
 ) -> Outcome:
     name = options.method_class.name
 
@@ -125,7 +140,7 @@ def _run_one(
         earlier: list[Outcome] = []
 
         def play(stage: Stage) -> Ending[Outcome]:
-            return _play(stage, references.of(stage), alarm, bar)
+            return _play(stage, references.of(stage), clock, alarm, bar)
 
         ending, absent = Course(placement, inputs, own).follow(play, lambda outcome: outcome, earlier.append)
         assert ending.value is not None
@@ -146,11 +161,12 @@ def _run_one(
         return tune(attempt, default, fixed, options.max_iter)
 
 
-def _play(stage: Stage, reference: Array, alarm: Alarm, bar: ProgressBar) -> Ending[Outcome]:
+def _play(stage: Stage, reference: Array, clock: Clock, alarm: Alarm, bar: ProgressBar) -> Ending[Outcome]:
     options, stage = stage.options, replace(stage, inputs=stage.inputs.fresh())
-    with closing(stage.network()) as network:
-        began = perf_counter()
+    with ExitStack() as cleanup:
         try:
+            network = cleanup.enter_context(closing(clock.network(stage)))
+            began = perf_counter()
             method = stage.method(network)
         except InputError as error:
             if not error.shared_by:
@@ -161,6 +177,7 @@ def _play(stage: Stage, reference: Array, alarm: Alarm, bar: ProgressBar) -> End
         accuracy = Accuracy(stage.placement.team, method, stage.inputs, reference.ravel(), goal)
         status = Loop(method, options, [accuracy, Progress(bar, options.accuracy)], alarm).run()
         outcome, past = accuracy.outcome, stage.spent(method, accuracy.outcome.iterations, 0.0)
+        outcome = outcome if status is Status.DIVERGED else clock.timed(outcome, stage, network)
         handover = stage.handover(method) if stage.continues else Handover()
         return Ending(
             status, past, replace(outcome, setup_seconds=setup_seconds, edges=None), handover, outcome.edges

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, Literal, get_args
 
@@ -10,7 +10,7 @@ from consensus.arrays import Array
 from consensus.display import html_table, size, text_table
 from consensus.drawing.canvas import Axes, users_axes
 from consensus.drawing.curves import add_legend_to, draw_curves, draw_errors, mark_events_of
-from consensus.errors import import_extra, unknown
+from consensus.errors import InputError, import_extra, unknown
 from consensus.experiments.outcome import POINTS, Outcome
 
 #: The whole bill leads, and its parts follow.
@@ -19,7 +19,14 @@ COSTS = (
     *("iterations", "exchanges", "messages", "bytes", "seconds", "reductions"),
 )
 Cost = Literal[
-    "overall_rounds", "overall_messages", "overall_bytes", "iterations", "exchanges", "messages", "bytes"
+    "overall_rounds",
+    "overall_messages",
+    "overall_bytes",
+    "iterations",
+    "exchanges",
+    "messages",
+    "bytes",
+    "predicted_seconds",
 ]
 Quantity = Literal["error", "score"]
 
@@ -30,7 +37,8 @@ class Comparison:
 
     An outcome has `method`, `status`, `reached` and `error`; the whole bill as `overall_rounds`,
     `overall_messages` and `overall_bytes`; its parts `iterations`, `exchanges`, `messages`, `bytes` and
-    `reductions`; `seconds`; `edges`, `busiest_node` and `score` as in a `Result`;
+    `reductions`; `seconds`; with a `link`, `predicted_seconds` and the `bottleneck` edge;
+    `absent`, `edges`, `busiest_node` and `score` as in a `Result`;
     and the `tau`, `lam` and `settings` that it ran with. Its `curve` has rows of iteration, exchanges,
     bytes and error. A method that cannot take the problem has the status `refused`, and a `reason`.
 
@@ -68,10 +76,10 @@ class Comparison:
         return by_name[name]
 
     def __repr__(self) -> str:
-        return text_table(*table(self, {}))
+        return text_table(*table(self))
 
     def _repr_html_(self) -> str:
-        return html_table(*table(self, {}))
+        return html_table(*table(self))
 
     def to_frame(self) -> Any:
         """A pandas DataFrame with a row for each method."""
@@ -82,6 +90,8 @@ class Comparison:
         for name, given, choices in (("x", x, get_args(Cost)), ("y", y, get_args(Quantity))):
             if given not in choices:
                 raise unknown(name, given, choices)
+        if x == "predicted_seconds" and not any(outcome.curve_seconds for outcome in self):
+            raise InputError("there are no predicted seconds to plot: call compare with link=")
         with users_axes(ax) as axes:
             draw(axes, self, x, y)
             add_legend_to(axes)
@@ -90,7 +100,10 @@ class Comparison:
 
 def draw(axes: Axes, comparison: Comparison, cost: str, quantity: str) -> None:
     across, up = POINTS.index(cost.replace("iterations", "iteration")), POINTS.index(quantity)
-    curves = {o.method: [[(p[across], p[up]) for p in o.points() if p[up] is not None]] for o in comparison}
+    curves = {
+        o.method: [[(p[across], p[up]) for p in o.points() if None not in (p[across], p[up])]]
+        for o in comparison
+    }
     if quantity == "error":
         draw_errors(axes, curves, cost, comparison.accuracy)
     else:
@@ -98,7 +111,7 @@ def draw(axes: Axes, comparison: Comparison, cost: str, quantity: str) -> None:
     mark_events_of(axes, {outcome.method: outcome.marks(across) for outcome in comparison})
 
 
-def table(comparison: Comparison, predictions: Mapping[str, float]) -> tuple[list[str], list[list[str]]]:
+def table(comparison: Comparison) -> tuple[list[str], list[list[str]]]:
     """The head and the rows. A column beyond the costs appears only if it has something to say."""
     outcomes, first = comparison.outcomes, comparison.outcomes[0]
     costs = {
@@ -109,7 +122,7 @@ def table(comparison: Comparison, predictions: Mapping[str, float]) -> tuple[lis
     costs = {name: cells for name, cells in costs.items() if cells}
     others = {
         comparison.score_name: _cells([o.score for o in outcomes], ".4g"),
-        "predicted": _cells([predictions.get(o.method) for o in outcomes], ".3g"),
+        "predicted": _cells([o.predicted_seconds if o.reached else None for o in outcomes], ".3g"),
     }
     others = {name: cells for name, cells in others.items() if cells}
     rows = [

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+import os
 from collections.abc import Mapping
 from contextlib import closing
 from dataclasses import dataclass, replace
@@ -15,7 +17,7 @@ from consensus.driver.inputs import Inputs
 from consensus.driver.options import Options
 from consensus.driver.placement import Placement
 from consensus.errors import InputError, unknown
-from consensus.experiments.outcome import Outcome
+from consensus.experiments.outcome import POINTS, Outcome
 from consensus.mpi.team import Team
 from consensus.options import check, option
 
@@ -30,6 +32,8 @@ class Link:
     bandwidth: float  # bytes per second out of one node
 
     def __str__(self) -> str:
+        if math.isnan(self.latency):  # each has its own
+            return f"the links of {'each graph' if self.name == 'graph' else self.name}"
         return f"{self.name} links ({1e6 * self.latency:,.1f} µs, {self.bandwidth / 1e6:,.1f} MB/s)"
 
 
@@ -42,25 +46,44 @@ PRESETS = {
         Link("wan", 20e-3, 12.5e6),
     )
 }
-LINKS = (*PRESETS, "measured")
+LINKS = (*PRESETS, "measured", "graph")
 
 
 @dataclass(frozen=True)
 class LinkOptions:
     # fmt: off
-    link: str | None = option(
-        None, "text", f"predict seconds over such links, with one node per rank: {', '.join(LINKS)}",
+    link: Any = option(
+        None, "text", f"predict seconds over such links, with one node per rank: {', '.join(LINKS)} for the "
+        "graph's own, or a file of the network that the graph is laid over",
         "cost model", "compare")
     latency: float | None = option(
-        None, "nonnegative", "of one exchange, in place of the link's", "cost model", "compare",
+        None, "nonnegative", "of one exchange, in place of a preset's or where a graph gives none",
+        "cost model",
+        "compare design",
         metavar="SECONDS")
     bandwidth: float | None = option(
-        None, "positive", "per second, in place of the link's", "cost model", "compare", metavar="BYTES")
+        None, "positive", "per second, likewise", "cost model", "compare design", metavar="BYTES")
     # fmt: on
+
+    def __post_init__(self) -> None:
+        check(self)
+
+    @property
+    def is_empty(self) -> bool:
+        return self.link is None and self.latency is None and self.bandwidth is None
+
+    @property
+    def by_edge(self) -> bool:
+        """Whether each link has a speed of its own."""
+        if not isinstance(self.link, str):
+            return self.link is not None
+        named = self.link.lower()
+        return named == "graph" or (
+            named not in LINKS and bool({".", "/", ":"} & set(named) or os.path.isfile(self.link))
+        )
 
     def chosen(self) -> Link | None:
         """A preset, with the user's own figures if there are any; None if it is to be measured."""
-        check(self)
         name = (self.link or "ethernet").lower()
         if name not in LINKS:
             raise unknown("link", self.link, LINKS)
@@ -104,6 +127,15 @@ def outcome_seconds(link: Link, outcome: Mapping[str, Any], share: float, node_s
     return predicted_seconds(
         link, waits, outcome["overall_bytes"] * share, outcome["iterations"] * node_seconds
     )
+
+
+def curve_seconds(link: Link, outcome: Outcome, share: float, node_seconds: float) -> list[float]:
+    """The same for each point of its curve."""
+    points = (dict(zip(POINTS, point, strict=True)) for point in outcome.points())
+    rows = (own | {"iterations": own["iteration"], "ack_bytes": outcome.ack_bytes} for own in points)
+    return [
+        outcome_seconds(link, row, share, node_seconds) for row in rows if row["overall_rounds"] is not None
+    ]
 
 
 def busiest_share(outcome: Outcome, options: Options) -> float:

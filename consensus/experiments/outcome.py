@@ -12,7 +12,7 @@ from consensus.driver.result import Status
 from consensus.driver.traffic import EdgeTraffic
 from consensus.network.ledger import OVERALL
 
-POINTS = ("iteration", "exchanges", "bytes", "error", "messages", "score", *OVERALL)
+POINTS = ("iteration", "exchanges", "bytes", "error", "messages", "score", *OVERALL, "predicted_seconds")
 #: The figures that add up over the stages of a run.
 ADDITIVE = (
     *("iterations", "exchanges", "messages", "bytes", "seconds", "compute_seconds", "lost", "ack_bytes"),
@@ -70,6 +70,10 @@ class Outcome:
     overall_messages: int = 0
     overall_bytes: int = 0
     curve_overall: list[tuple[int, int, int]] = field(default_factory=list, repr=False)
+    #: With `link`: for the whole run, and for each row of `curve`; and the edge whose messages took longest.
+    predicted_seconds: float | None = None
+    curve_seconds: list[float] = field(default_factory=list, repr=False)
+    bottleneck: list[Hashable] | None = None
     #: The nodes that are no part of the answer; and each change of the nodes, with its iteration.
     absent: list[Hashable] = field(default_factory=list, repr=False)
     events: list[tuple[int, str]] = field(default_factory=list, repr=False)
@@ -80,6 +84,10 @@ class Outcome:
             later,
             **{name: getattr(self, name) + getattr(later, name) for name in ADDITIVE},
             simulated_time=self.simulated_time and self.simulated_time + (later.simulated_time or 0),
+            predicted_seconds=self.predicted_seconds
+            and self.predicted_seconds + (later.predicted_seconds or 0),
+            curve_seconds=self.curve_seconds
+            + [(self.predicted_seconds or 0) + own for own in later.curve_seconds],
             curve=self.curve
             + [
                 (self.iterations + k, self.exchanges + n, self.bytes + size, e)
@@ -97,7 +105,9 @@ class Outcome:
     def marks(self, column: int) -> list[tuple[float, str]]:
         """Each event, at its cost in that column of `points`."""
         costs = {point[0]: point[column] for point in self.points()}
-        return [(costs[iteration], what) for iteration, what in self.events if iteration in costs]
+        return [
+            (costs[iteration], what) for iteration, what in self.events if costs.get(iteration) is not None
+        ]
 
     def row(self) -> dict[str, Any]:
         """All but the curves and the edges."""
@@ -105,9 +115,10 @@ class Outcome:
 
     def points(self) -> list[list[Any]]:
         """The curves, with the columns `POINTS`."""
-        columns = zip_longest(self.curve, self.curve_messages, self.curve_scores, self.curve_overall)
+        curves = self.curve, self.curve_messages, self.curve_scores, self.curve_overall, self.curve_seconds
         return [
-            [*point, messages, score, *(overall or [None] * 3)] for point, messages, score, overall in columns
+            [*point, messages, score, *(overall or [None] * 3), seconds]
+            for point, messages, score, overall, seconds in zip_longest(*curves)
         ]
 
     @property

@@ -5,8 +5,10 @@ from __future__ import annotations
 import io
 import re
 import warnings
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -16,6 +18,7 @@ from consensus.formats.cells import COMMENT, SPACES, Row, split_rows
 from consensus.formats.count_lines import count_lines, with_counts
 from consensus.formats.delimited import Sheet, read_sheet
 from consensus.formats.edge_layout import ARROWS, Layout, find_layout
+from consensus.formats.link_words import figure_of
 from consensus.formats.numbers import Marks, as_number, is_text, looks_numeric, node_ids, whole
 from consensus.formats.separators import SAMPLE_ROWS
 from consensus.formats.text import Source
@@ -28,12 +31,18 @@ _WEIGHT_IN_DICT = re.compile(r"""['"]weight['"]:\s*(?:np\.\w+\()?([^,})\s]+)""",
 
 
 def named_edges(
-    nodes: list[str], ends: list[str], weights: list[float] | None, directed: bool | list[bool]
+    nodes: list[str],
+    ends: list[str],
+    weights: list[float] | None,
+    directed: bool | list[bool],
+    attributes: Sequence[Mapping[str, Any]] = (),
+    of_nodes: Sequence[Mapping[str, Any]] = (),
 ) -> Edges:
     """`ends` holds each edge's tail and then its head."""
     ids = node_ids([*nodes, *ends])
     pairs = list(zip(ids[len(nodes) :: 2], ids[len(nodes) + 1 :: 2], strict=True))
-    return Edges.between(ids[: len(nodes)], pairs, weights, directed)
+    edges = Edges.between(ids[: len(nodes)], pairs, weights, directed)
+    return replace(edges, attributes=attributes, node_attributes=dict(zip(ids, of_nodes, strict=False)))
 
 
 def has_colons(source: Source) -> bool:
@@ -85,7 +94,8 @@ def _edges_below(source: Source, sheet: Sheet, top: int) -> Edges:
             "this looks like an adjacency matrix, but is not square. Delete its extra rows or columns"
         )
     if not named:
-        if not bipartite and (quick := _integer_edges(source, sheet, rows[layout.skipped], layout, directed)):
+        plain = not bipartite and not _speed_columns(layout)
+        if plain and (quick := _integer_edges(source, sheet, rows[layout.skipped], layout, directed)):
             return quick
         rows = read_sheet(source, of_graph=True).rows[top:]
     return _any_edges(source, sheet, rows[layout.skipped :], layout, directed, bipartite)
@@ -108,7 +118,18 @@ def _any_edges(
         ends += (f"left {pair[0]}", f"right {pair[1]}") if bipartite else pair  # each side counts from 1
         cells.append(_weight_cell(row, layout.weight))
     _require_graph(source, rows, ends)
-    return named_edges([], ends, _weights(source, sheet, cells), one_way)
+    columns = {
+        layout.names[i]: _weights(source, sheet, [_weight_cell(row, i) for row in rows])
+        for i in _speed_columns(layout)
+    }
+    attributes = [dict(zip(columns, own, strict=True)) for own in zip(*columns.values(), strict=True)]
+    return named_edges([], ends, _weights(source, sheet, cells), one_way, attributes)
+
+
+def _speed_columns(layout: Layout) -> list[int]:
+    return [
+        i for i, name in enumerate(layout.names) if i not in (layout.tail, layout.head) and figure_of(name)
+    ]
 
 
 def _require_graph(source: Source, rows: list[Row], ends: list[str]) -> None:

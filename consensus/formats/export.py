@@ -5,12 +5,14 @@ from __future__ import annotations
 import io
 import json
 from pathlib import Path
+from typing import Any
 
 from consensus.errors import InputError
-from consensus.files import atomically
+from consensus.files import atomically, require_writable
 from consensus.topology.graph import Graph
 
 SUFFIXES = (".edgelist", ".gml", ".graphml", ".gexf", ".json", ".dot", ".mtx", ".npz")
+WITH_ATTRIBUTES = (".gml", ".graphml", ".gexf", ".json")
 
 
 def _quoted(label: object) -> str:
@@ -18,8 +20,19 @@ def _quoted(label: object) -> str:
     return text if text.isalnum() and text.isascii() else '"' + text.replace('"', "'") + '"'
 
 
-def export_graph(graph: Graph, path: Path) -> None:
-    """Matrix formats keep the order of the nodes, and the others their names too."""
+def require_attributes(path: Path) -> None:
+    if path.suffix.lower() not in WITH_ATTRIBUTES:
+        raise InputError(
+            f"{path} could not hold the links' speeds: end its name in {', '.join(WITH_ATTRIBUTES)}"
+        )
+    require_writable(path.parent, str(path))
+
+
+def export_graph(graph: Graph, path: Path, described: Any = None) -> None:
+    """Matrix formats keep the order of the nodes, and the others their names too.
+
+    `described` is the same as a networkx graph, with more attributes.
+    """
     import networkx as nx
     from scipy import sparse
     from scipy.io import mmwrite
@@ -32,9 +45,9 @@ def export_graph(graph: Graph, path: Path) -> None:
     elif suffix == ".npz":
         sparse.save_npz(content, graph.directed())
     elif suffix in (".gml", ".graphml", ".gexf"):
-        getattr(nx, f"write_{suffix[1:]}")(nx.relabel_nodes(graph.to_networkx(), str), content)
+        getattr(nx, f"write_{suffix[1:]}")(nx.relabel_nodes(described or graph.to_networkx(), str), content)
     else:
-        shape = graph.to_networkx()
+        shape = described or graph.to_networkx()
         edges = [(_quoted(tail), _quoted(head), weight) for tail, head, weight in shape.edges(data="weight")]
         if suffix == ".json":
             lines = [json.dumps(nx.node_link_data(shape, edges="edges"))]

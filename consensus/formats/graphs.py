@@ -118,6 +118,43 @@ def names_a_file(graph: str) -> bool:
     return not graph.lower().startswith("zoo:") and not generators.is_spec(graph)
 
 
+def _given_edges(graph: GraphSource) -> Edges | None:
+    """Unless the graph is a file or a spec."""
+    if hasattr(graph, "is_directed"):
+        return Edges.from_networkx(graph)
+    if is_sparse(graph) or isinstance(graph, np.ndarray):
+        return Edges.from_matrix(graph, "the graph")
+    in_zoo = isinstance(graph, str) and graph.lower().startswith("zoo:") and not os.path.isfile(graph)
+    return _from_zoo(graph) if in_zoo else None
+
+
+def _is_generated(graph: object) -> bool:
+    if not isinstance(graph, str) or os.path.isfile(graph):
+        return False
+    return generators.is_spec(graph) or bool(
+        re.fullmatch(r"[\w-]+(:[^/]*)?", graph) and not os.path.exists(graph)
+    )
+
+
+def _format_of(source: Source, given: str | None) -> str:
+    if given is not None and given.lower() not in READERS:
+        raise unknown("graph format", given, READERS)
+    return (given or _detect(source)).lower()
+
+
+def load_edges(
+    graph: GraphSource, file_format: str | None = None, hints: Hints | None = None
+) -> tuple[Edges, str]:
+    """The records as they stand, with their attributes; and the first line, if they are in a text file."""
+    if (edges := _given_edges(graph)) is not None:
+        return edges, ""
+    if _is_generated(graph) or not isinstance(graph, str | os.PathLike):
+        return Edges.from_networkx(load_graph(graph).to_networkx()), ""
+    source = Source(graph, hints)
+    edges = READERS[_format_of(source, file_format)](source)
+    return edges, "" if source.holds_arrays else source.head.lstrip().partition("\n")[0]
+
+
 def load_graph(
     graph: GraphSource,
     *,
@@ -128,28 +165,18 @@ def load_graph(
 ) -> Graph:
     if isinstance(graph, Graph):
         return graph
-    if hasattr(graph, "is_directed"):
-        return Graph.from_edges(Edges.from_networkx(graph), "the graph", weighted=weighted, directed=directed)
-    if is_sparse(graph) or isinstance(graph, np.ndarray):
-        return Graph.from_edges(
-            Edges.from_matrix(graph, "the graph"), "the graph", weighted=weighted, directed=directed
-        )
+    if (edges := _given_edges(graph)) is not None:
+        name = graph if isinstance(graph, str) else "the graph"
+        return Graph.from_edges(edges, name, weighted=weighted, directed=directed)
     if not isinstance(graph, str | os.PathLike):
         raise InputError(
             f"a {type(graph).__name__} is not a graph: give a networkx graph, an adjacency matrix, "
             "a spec such as 'ring:32', or a path"
         )
-    if isinstance(graph, str) and not os.path.isfile(graph):
-        if graph.lower().startswith("zoo:"):
-            return Graph.from_edges(_from_zoo(graph), graph, weighted=weighted, directed=directed)
-        if generators.is_spec(graph) or (
-            re.fullmatch(r"[\w-]+(:[^/]*)?", graph) and not os.path.exists(graph)
-        ):
-            return generators.generate(graph, weighted=weighted, directed=directed)
-    if file_format is not None and file_format.lower() not in READERS:
-        raise unknown("graph format", file_format, READERS)
+    if _is_generated(graph):
+        return generators.generate(str(graph), weighted=weighted, directed=directed)
     source = Source(graph, replace(hints or Hints(), directed=directed))
-    chosen = (file_format or _detect(source)).lower()
+    chosen = _format_of(source, file_format)
     source.facts, source.warnings = [], []
     read = Graph.from_edges(
         READERS[chosen](source), source, weighted=weighted, directed=directed, changes=source.warnings

@@ -9,21 +9,28 @@ from xml.parsers import expat
 import numpy as np
 
 from consensus.formats.edgelists import named_edges
+from consensus.formats.link_words import figure_of
 from consensus.formats.text import Source
 from consensus.limits import check_limit
 from consensus.topology.graph import Edges, as_weight
 
 
 def _declared(
-    source: Source, nodes: list[str], ends: list[str], weights: list[float], directed: bool | list[bool]
+    source: Source,
+    nodes: list[str],
+    ends: list[str],
+    weights: list[float],
+    directed: bool | list[bool],
+    *attributes: list[dict[str, Any]],
 ) -> Edges:
+    """`attributes` are those of the edges, and those of the nodes."""
     known = set(nodes)
     if len(known) < len(nodes):
         raise source.error("two nodes have the same id. Give each node its own")
     stray = next((end for end in ends if end not in known), None)
     if stray is not None and nodes:
         raise source.error(f"an edge names node {stray!r}, which is not among the nodes. Add it")
-    return named_edges(nodes, ends, weights, directed)
+    return named_edges(nodes, ends, weights, directed, *attributes)
 
 
 class _XmlGraph:
@@ -44,6 +51,12 @@ class _XmlGraph:
         self._in_weight_key = False
         self._default = np.nan
         self._graphs = 0
+        #: The speeds and places of each edge and node; their names by key; and their defaults.
+        self.attributes: dict[str, list[dict[str, Any]]] = {"edge": [], "node": []}
+        self._names: dict[tuple[str, str], str] = {}
+        self._defaults: dict[str, dict[str, Any]] = {"edge": {}, "node": {}}
+        self._class, self._last_name = "", ""
+        self._into: tuple[dict[str, Any], str] | None = None
 
     def start(self, name: str, attributes: dict[str, str]) -> None:
         tag, parent = name.rpartition(":")[2].lower(), self._open[-1] if self._open else ""
@@ -80,15 +93,37 @@ class _XmlGraph:
                 attributes.get("key", "") == self._weight_key if tag == "data" else self._in_weight_key
             )
             self._text = [] if is_weight else None
+        self._follow_figures(tag, parent, attributes)
         if tag == "hyperedge" or self._graphs > 1:
             raise self.source.error("it holds hyperedges or several graphs. Save one plain graph")
 
+    def _follow_figures(self, tag: str, parent: str, attributes: dict[str, str]) -> None:
+        if tag == "attributes" or tag == "key":
+            self._class = attributes.get("class") or attributes.get("for", "all")
+        kinds = [kind for kind in self.attributes if self._class in (kind, "all")]
+        if tag in ("key", "attribute"):
+            name = attributes.get("attr.name") or attributes.get("title") or attributes.get("id", "")
+            self._last_name = name * bool(figure_of(name))
+            self._names |= {(kind, attributes.get("id", "")): self._last_name for kind in kinds}
+        elif tag == "default" and self._last_name and kinds:
+            self._into = self._defaults[kinds[0]], self._last_name
+        elif tag in self.attributes and parent in ("graph", f"{tag}s"):
+            self.attributes[tag].append(dict(self._defaults[tag]))
+        elif tag in ("data", "attvalue") and len(self._open) > 3:
+            kind = self._open[-2 if tag == "data" else -3]
+            if name := self._names.get((kind, attributes.get("key") or attributes.get("for", "")), ""):
+                self._into = self.attributes[kind][-1], name
+        if self._into:
+            self._into[0][self._into[1]] = attributes.get("value", "")
+
     def characters(self, text: str) -> None:
+        if self._into:
+            self._into[0][self._into[1]] += text
         if self._text is not None:
             self._text.append(text)
 
     def end(self, name: str) -> None:
-        tag = self._open.pop()
+        tag, self._into = self._open.pop(), None
         if self._text is not None:
             value, self._text = as_weight("".join(self._text)), None
             if tag == "default":
@@ -108,7 +143,9 @@ def read_xml(source: Source) -> Edges:
     parser.CharacterDataHandler, parser.EntityDeclHandler = graph.characters, graph.refuse_entity
     with source.parsing("GraphML or GEXF"):
         parser.Parse(source.text.lstrip(), True)
-    return _declared(source, graph.nodes, graph.ends, graph.weights, graph.directed)
+    return _declared(
+        source, graph.nodes, graph.ends, graph.weights, graph.directed, *graph.attributes.values()
+    )
 
 
 def read_json(source: Source) -> Edges:
@@ -144,7 +181,8 @@ def from_node_link(source: Source, document: Any) -> Edges:
     else:
         nodes = [str(record[key]) for record in records]
     weights = [as_weight(link.get("weight", link.get("value"))) for link in links]
-    return _declared(source, nodes, [str(end) for end in ends], weights, document.get("directed") is True)
+    directed = document.get("directed") is True
+    return _declared(source, nodes, [str(end) for end in ends], weights, directed, links, records)
 
 
 _GML_TOKEN = re.compile(r'"[^"]*"|#.*|[\[\]]|[^\s\[\]"]+')
@@ -169,7 +207,14 @@ def read_gml(source: Source) -> Edges:
             path, key = [*path, key], None
             kept += [f"{path[-1]} [{' multigraph 1' * (len(path) == 1)}"] * (tuple(path) in _GML_KEYS)
         else:
-            if key in _GML_KEYS.get(tuple(path), ()):
+            is_figure = (
+                len(path) == 2
+                and tuple(path) in _GML_KEYS
+                and key.isidentifier()
+                and key.isascii()
+                and figure_of(key)
+            )
+            if is_figure or key in _GML_KEYS.get(tuple(path), ()):
                 value = token.strip('"').strip().encode("ascii", "xmlcharrefreplace").decode()
                 kept.append(f"{key} {int(value == '1')}" if key == "directed" else f'{key} "{value}"')
             key = None
@@ -178,7 +223,8 @@ def read_gml(source: Source) -> Edges:
         records = list(graph.edges(data=True))
     weights = [as_weight(data.get("weight", data.get("value"))) for _, _, data in records]
     ends = [str(end) for record in records for end in record[:2]]
-    return named_edges([str(node) for node in graph], ends, weights, graph.is_directed())
+    attributes = [data for _, _, data in records], list(graph.nodes.values())
+    return named_edges([str(node) for node in graph], ends, weights, graph.is_directed(), *attributes)
 
 
 _GML_KEYS: dict[tuple[str, ...], tuple[str, ...]] = {

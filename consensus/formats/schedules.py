@@ -17,21 +17,25 @@ from consensus.errors import InputError, log, muted, plural, unknown, users_trac
 from consensus.formats.contacts import read_contacts
 from consensus.formats.graphs import load_graph
 from consensus.formats.numbers import whole
+from consensus.limits import check_limit
 from consensus.loading import load_module
 from consensus.topology import schedules
+from consensus.topology.base_graph import base_sequence
 from consensus.topology.generators import is_spec
 from consensus.topology.graph import Graph, arc_keys, reversed_keys
 from consensus.topology.scheduled import Scheduled
 from consensus.topology.schedules import Drawn, Listed
 
-FORMS = ("matchings", "gossip", "random:P", "one-peer")
+FORMS = ("matchings", "gossip", "random:P", "one-peer", "base:K")
 #: A function is asked ahead for this many rounds, or 4 per edge if that is more, to learn its edges.
 FIRST_ROUNDS, MOST_FIRST_ROUNDS = 256, 4096
 
 
 @dataclass(frozen=True)
 class Schedule:
-    """`source` is a form's name, a chance, a path, a list of graphs or a function. Nothing is read yet."""
+    """`source` is a form's name, a chance, a number of peers, a path, a list of graphs or a function. Nothing
+    is read yet.
+    """
 
     name: str
     source: Any = field(compare=False)
@@ -93,6 +97,10 @@ def _from_text(text: str, folder: Path) -> Schedule | None:
         if not 0 < chance <= 1:
             raise InputError(f"the schedule {text} needs a chance above 0 and at most 1, as in random:0.5")
         return Schedule(f"random:{chance:.12g}", chance)
+    if word.partition(":")[0].strip() == "base" and not (folder / text).exists():
+        if not (peers := word.partition(":")[2].strip()).isdecimal() or not 0 < int(peers[:12]) < 10**9:
+            raise InputError(f"the schedule {text} needs a whole number of peers above 0, as in base:1")
+        return Schedule(f"base:{int(peers)}", int(peers))
     if place.endswith(".py"):
         if not callable(function := getattr(load_module(place, folder, "schedule"), name, None)):
             raise InputError(
@@ -222,6 +230,9 @@ def lay_out(
         rule = Listed.of(oracle.first)
     elif isinstance(source, list):
         rule = Listed.of([reader.read(given, round_) for round_, given in enumerate(source)])
+    elif isinstance(source, int):
+        check_limit("edges", graph.nodes * min(source, graph.nodes) // 2, schedule)
+        rule = base_sequence(graph.nodes, source)
     else:
         rule = schedules.one_peer(graph.nodes, directed)
     if reader.symmetrized:

@@ -179,6 +179,10 @@ class Method:
         nodes, graph = self.network.nodes, self.network.graph
         return {"node": nodes, "edge": nodes[graph.tails].astype(np.int64) * graph.facts.nodes + graph.heads}
 
+    def _iterations_to_shrink(self, factor: float) -> int | None:
+        """Those in which the error falls by this factor, for a method that knows them beforehand."""
+        return None
+
     def _sweep(self) -> int:
         """The iterations in which every node steps about once."""
         return 1 if self.synchronous else self.network.facts.nodes

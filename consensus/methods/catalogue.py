@@ -4,6 +4,7 @@ from typing import Literal
 
 from consensus.methods.adaptive.edgewise import Edgewise
 from consensus.methods.adaptive.preconditioned import Preconditioned
+from consensus.methods.averaging import Chebyshev, Gossip, PushSum
 from consensus.methods.base import Method
 from consensus.methods.coupled.adaptive import Adaptive
 from consensus.methods.coupled.paper import CoupledPdhg, CoupledPrimal
@@ -57,6 +58,9 @@ MethodName = Literal[
     "allreduce-lbfgs",
     "allreduce-admm",
     "tracking-admm",
+    "gossip",
+    "chebyshev",
+    "push-sum",
 ]
 METHODS: dict[str, type[Method]] = {
     method.name: method
@@ -71,6 +75,9 @@ METHODS: dict[str, type[Method]] = {
         PushDiging,
         *_YARDSTICKS,
         TrackingAdmm,
+        Gossip,
+        Chebyshev,
+        PushSum,
     )
 }
 #: The form in which a method takes a coupling.

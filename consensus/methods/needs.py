@@ -20,6 +20,7 @@ Need = Literal[
     "fixed graph",
     "two-way edges",
     "lockstep",
+    "an average",
 ]
 #: What most methods ask of the network.
 PLAIN_GRAPH: tuple[Need, ...] = ("fixed graph", "two-way edges")
@@ -48,17 +49,37 @@ def _proxes_differ(problem: Problem) -> bool:
     return bool((highest + lowest > DIFFERENCE * (np.abs(highest) + np.abs(PROBES))).any())
 
 
+def _weights_of_squares(problem: LocalProblem) -> Shares:
+    """Whether there is any other term; and the largest and minus the least weight."""
+    groups = [f for _, f in problem.whole.groups]
+    plain = problem.h is None and all(
+        f.square is not None and f.square.ndim == 2 and f.quadratic and not f.loss for f in groups
+    )
+    weights = np.concatenate([np.ravel(np.asarray(f.square)) for f in groups]) if plain else np.zeros(1)
+    return Shares(maxima=[not plain, weights.max(), -weights.min()])
+
+
+def _is_no_average(problem: Problem) -> bool:
+    other, largest, least = problem.learn(_weights_of_squares).maxima
+    return bool(other or largest != -least or not largest)
+
+
 def figures_for(needs: Collection[Need]) -> list[Figure]:
     table: dict[Need, Figure] = {
         "smooth": kinds,
         "strong convexity": modulus,
         "shared nonsmooth terms": _prox_moves,
+        "an average": _weights_of_squares,
     }
     return [figure for need, figure in table.items() if need in needs]
 
 
 #: For each need: whether it is unmet, and then the reason and the cure.
 UNMET: dict[Need, tuple[Callable[[Problem], object], str]] = {
+    "an average": (
+        _is_no_average,
+        "finds only a plain mean, where each function is SquaredL2(1, value): use preconditioned or edgewise",
+    ),
     "two-way edges": (
         lambda problem: problem.network.conditions.schedule.facts.one_way,
         "needs edges that carry messages both ways: use push-pull or allreduce-newton, "

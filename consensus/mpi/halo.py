@@ -52,9 +52,10 @@ class HaloTransport(Transport):
 
     def __init__(self, block: Block, comm: MPI.Intracomm, watchdog: Watchdog) -> None:
         self._watchdog, self._wait = watchdog, watchdog.wait
-        # A graph communicator would gain nothing: reordering has hung (open-mpi/ompi 8939), and none is
-        # tested for use after a rank's death.
-        self._comm = recovery.opened(comm.Dup())
+        # A graph communicator would gain nothing, as reordering has hung (open-mpi/ompi 8939). And Open MPI
+        # can crash if a rank dies while any communicator is being made, so then the team's own must do.
+        self._borrows = recovery.is_on()
+        self._comm = comm if self._borrows else comm.Dup()
         self.ranks, self._block = comm.Get_size(), block
         self._plans: dict[tuple[Route, int, np.dtype[np.generic]], _Plan] = {}
         #: Once the ranks stop waiting for each other: for messages, and for acknowledgements.
@@ -198,9 +199,11 @@ class HaloTransport(Transport):
             box.drain()
 
     def close(self) -> None:
-        if not recovery.release(self._comm):
+        if recovery.is_failing():
             return
         for plan in self._plans.values():
             for request in plan.requests:
                 request.Free()
         self._plans.clear()
+        if not self._borrows:
+            self._comm.Free()

@@ -63,14 +63,15 @@ def opened(comm: Any) -> Any:
     return comm
 
 
-def release(comm: Any) -> bool:
-    """Free a communicator, unless an error is on its way that other ranks have yet to be woken for."""
+def is_failing() -> bool:
+    """Whether an error is on its way that other ranks have yet to be woken for."""
     error = sys.exception()
-    if is_on() and error is not None and not getattr(error, "shared_by", 0):
-        return False
+    return is_on() and error is not None and not getattr(error, "shared_by", 0)
+
+
+def release(comm: Any) -> None:
     _open[:] = [own for own in _open if own is not comm]
     comm.Free()
-    return True
 
 
 def wake_everyone(error: BaseException) -> None:

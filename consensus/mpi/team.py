@@ -12,14 +12,14 @@ import numpy as np
 
 from consensus.arrays import Array
 from consensus.errors import ConsensusError, InputError, log
-from consensus.mpi import job, recovery
+from consensus.mpi import job, probing, recovery
 from consensus.mpi.job import Communicator as Communicator
 from consensus.mpi.watchdog import STALL_TIMEOUT, Watchdog
 from consensus.network.transport import Transport
 from consensus.topology.partition import Block
 
 T = TypeVar("T")
-DEAL_TAG = 1
+DEAL_TAG = 32_013
 #: Seconds between the looks of a rank that has no node, which leaves its core to the others.
 IDLE_POLL = 0.0005
 
@@ -214,6 +214,9 @@ class Team:
                             f"rank {rank} has {value}. Give every rank the same {name}"
                         )
                     )
+
+    def measure_links(self, progress: Callable[[float], None]) -> tuple[Array, Array, Array]:
+        return probing.measure_links(self._comm, progress)
 
     def transport(self, block: Block) -> Transport:
         if self._comm is None:

@@ -149,6 +149,9 @@ class Channel:
         ledger.reduction_messages += self._tree_links * tries
         ledger.reduction_bytes += self._tree_links * (round(size * price.tries) + price.acknowledged)
 
+    def end_iteration(self) -> None:
+        """For a channel that keeps a record."""
+
     def settle(self) -> None:
         """Bring the ledger up to date. This reduction is no cost of the method, and is not counted."""
         own = self.tally.unsettled(clear=True)

@@ -17,7 +17,7 @@ from consensus.network.graph import ReductionPrice
 from consensus.topology.graph import arc_keys
 from consensus.topology.scheduled import Scheduled
 from consensus.topology.schedules import Listed
-from consensus.topology.trees import Branches, Tree
+from consensus.topology.trees import Tree
 
 #: The mean is over this many reductions, or fewer on a graph so large that they would hold more messages.
 SAMPLES, MESSAGES = 256, 2**16
@@ -35,7 +35,7 @@ def price(tree: Tree, scheduled: Scheduled | None, faults: Faults) -> ReductionP
     began = np.arange(samples) * ((scheduled and scheduled.rule.period) or 1) // samples
     ready, sent = np.tile(began, (nodes, 1)), 0
     for upwards, branches in ((True, tree.up), (False, tree.down)):
-        for children in _levels(branches)[:: -1 if upwards else 1]:
+        for children in branches.levels()[:: -1 if upwards else 1]:
             tails, heads = (children, branches.parents[children])[:: 1 if upwards else -1]
             keys = np.repeat(arc_keys(tails, heads), samples)
             arrived, tries = _crossed(keys, ready[tails].ravel(), turn, faults, stream)
@@ -43,11 +43,6 @@ def price(tree: Tree, scheduled: Scheduled | None, faults: Faults) -> ReductionP
             sent += tries
     rounds = ceil((ready.max(axis=0) - began).mean())
     return ReductionPrice(rounds, sent / (2 * (nodes - 1) * samples), faults.loses)
-
-
-def _levels(branches: Branches) -> list[Array]:
-    order = np.argsort(branches.depths, kind="stable")
-    return np.split(order, np.cumsum(np.bincount(branches.depths))[:-1])[1:]
 
 
 def _crossed(

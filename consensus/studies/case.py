@@ -12,8 +12,9 @@ from consensus.driver.inputs import Inputs
 from consensus.driver.placement import Placement
 from consensus.driver.traffic import gathered
 from consensus.errors import ConsensusError, InputError, muted
+from consensus.experiments.clocks import clock_for
 from consensus.experiments.compare import run_all
-from consensus.experiments.cost import busiest_share, node_seconds
+from consensus.experiments.cost import LinkOptions, busiest_share, node_seconds
 from consensus.experiments.describe import describe
 from consensus.experiments.model import Model, ModelSpec
 from consensus.experiments.outcome import Outcome
@@ -79,7 +80,8 @@ def run_case(case: Case, path: Path, team: Team | None = None) -> Record:
                 lambda: describe(weigh(placement.graph_for(options), options.weights or "unit"))
             )
             inputs, solution, record["score_name"] = _problem(case, placement)
-            (outcome,) = run_all([options], placement, inputs, solution)
+            clock = clock_for(LinkOptions(**case.links or {}), placement, case.source, options)
+            (outcome,) = run_all([options], placement, inputs, solution, clock)
             record["outcome"], record["ranks"] = _stored(outcome), team.size
             record["node_seconds"] = team.from_leader(lambda: node_seconds(outcome, inputs, options))
             record["busiest_share"] = busiest_share(outcome, options)

@@ -191,7 +191,9 @@ def topologies(plan: Plan, panels: Panels, records: Records) -> canvas.Figure:
         if not 0 < row["edges"] <= LISTED_EDGES or row["nodes"] > DRAWN_NODES:
             axes.text(0.5, 0.5, f"{row['edges']:,} edges: not drawn", transform=axes.transAxes, ha="center")
         else:
-            draw_traffic(axes, records[row["case"]].get("edges") or _even_edges(cases[row["case"]], row))
+            record = records[row["case"]]
+            edges = record.get("edges") or _even_edges(cases[row["case"]], row)
+            draw_traffic(axes, edges, record["outcome"].get("bottleneck"))
     return figure
 
 

@@ -60,6 +60,8 @@ class Case:
     real_ranks: int | None
     #: Where the file of a user's method is looked for.
     folder: str = "."
+    #: The `LinkOptions`, where each link has its own speed. A preset changes no run, and is left out.
+    links: dict[str, Any] | None = None
 
     def run_options(self) -> Options:
         shared = {name: value for name, value in self.options.items() if name != "method"}
@@ -74,6 +76,8 @@ class Case:
         """
         inputs: dict[str, Any] = asdict(self) | {"version": version, "source": _content(self.source)}
         model, folder, options = inputs["model"], Path(inputs.pop("folder")), self.run_options()
+        if links := inputs.pop("links"):
+            inputs["links"] = links | {"link": _content(links["link"])}
         if code := source_of(self.options["method"], folder):
             inputs["code"] = _content(str(code))
         if isinstance(codec := options.compress, UsersCodec):
@@ -143,9 +147,22 @@ def _plan(title: str, tables: Tables, folder: Path, real_ranks: int | None) -> P
         dict(tables),
         cases,
         [case.key() for case in cases],
-        [pick(LinkOptions, values).chosen() for values in each],
+        [_link(values) for values in each],
         [{key: values[key] for key in swept} for values in each],
     )
+
+
+def _link(values: dict[str, Any]) -> Link | None:
+    asked = pick(LinkOptions, values)
+    return Link(Path(asked.link).name, math.nan, math.nan) if asked.by_edge else asked.chosen()
+
+
+def _links_by_edge(values: dict[str, Any], folder: Path) -> dict[str, Any] | None:
+    asked = pick(LinkOptions, values)
+    if not asked.by_edge:
+        return None
+    is_file = asked.link.lower() != "graph" and names_a_file(asked.link)
+    return asdict(asked) | {"link": str(folder / Path(asked.link).expanduser()) if is_file else asked.link}
 
 
 def _methods(axes: Axes, folder: Path) -> list[str]:
@@ -183,6 +200,7 @@ def _case(values: dict[str, Any], folder: Path, real_ranks: int | None) -> Case:
         **own,
         real_ranks=real_ranks,
         folder=str(folder),
+        links=_links_by_edge(values, folder),
     )
 
 

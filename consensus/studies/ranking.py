@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from consensus.network.ledger import OVERALL
-from consensus.studies.results import Row
+from consensus.studies.results import Row, cell, panels_of
 
 
 @dataclass(frozen=True)
@@ -49,6 +49,27 @@ def ranking(entries: Iterable[tuple[Hashable, str, Row]], by: str) -> list[Stand
         means: list[Any] = [geometric_mean(column) for column in zip(*ratios[name], strict=True)]
         standings.append(Standing(name, sum(reached), len(reached), *(means or [None] * len(OVERALL))))
     return sorted(standings, key=lambda standing: (-standing.reached, getattr(standing, by) or math.inf))
+
+
+def by_seconds(rows: list[Row]) -> list[list[str]]:
+    """Each graph, method and setting that reached the accuracy at all seeds, from the soonest on."""
+    groups = [
+        (panel, method, own) for panel, methods in panels_of(rows).items() for method, own in methods.items()
+    ]
+    timed = sorted(
+        (
+            float(np.median([row["predicted_seconds"] for row in own])),
+            panel,
+            method,
+            cell(own, "overall_rounds"),
+        )
+        for panel, method, own in groups
+        if all(row["predicted_seconds"] for row in own)
+    )
+    return [
+        [panel, method, f"{seconds:.3g}", f"{seconds / timed[0][0]:.2f}", rounds]
+        for seconds, panel, method, rounds in timed
+    ]
 
 
 def of_methods(rows: list[Row], by: str) -> list[Standing]:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter, defaultdict
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +11,7 @@ import numpy as np
 
 from consensus.driver.traffic import COLUMNS
 from consensus.errors import plural
-from consensus.experiments.cost import Link, outcome_seconds
+from consensus.experiments.cost import Link, curve_seconds, outcome_seconds
 from consensus.experiments.outcome import POINTS, Outcome
 from consensus.experiments.records import versions, write_csv, write_json
 from consensus.files import write_text
@@ -56,7 +56,10 @@ def _row(record: Row, key: str, link: Link, swept: dict[str, Any]) -> Row:
         outcome.get(name, 0) - outcome.get(f"setup_{name}", 0) for name in ("reductions", "reduction_bytes")
     )
     if outcome["status"] == "converged":
-        predicted = outcome_seconds(link, outcome, record["busiest_share"], record["node_seconds"])
+        figures = record["busiest_share"], record["node_seconds"]
+        predicted = (
+            outcome["predicted_seconds"] if case.get("links") else outcome_seconds(link, outcome, *figures)
+        )
     row = {
         "graph": case["graph"],
         "method": outcome["method"],
@@ -156,6 +159,15 @@ def outcome_of(record: Row) -> Outcome:
 def points_of(record: Row) -> list[list[Any]]:
     """Rows of `POINTS`."""
     return outcome_of(record).points()
+
+
+def with_seconds(record: Row, link: Link) -> Row:
+    """A preset is applied after the run."""
+    if record["case"].get("links") or "node_seconds" not in record:
+        return record
+    outcome = replace(outcome_of(record), ack_bytes=record["outcome"].get("ack_bytes", 0))
+    seconds = curve_seconds(link, outcome, record["busiest_share"], record["node_seconds"])
+    return record | {"outcome": record["outcome"] | {"curve_seconds": seconds}}
 
 
 def write_results(plan: Plan, records: list[Row], links: list[Link], folder: Path) -> list[Row]:

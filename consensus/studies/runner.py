@@ -24,7 +24,7 @@ from consensus.studies.case import FIRST_VERSION, failed, load_record, placement
 from consensus.studies.migration import migrated
 from consensus.studies.plan import Case, Plan, PlanSource, read_plan
 from consensus.studies.report import write_report
-from consensus.studies.results import Row, about_versions, write_results
+from consensus.studies.results import Row, about_versions, with_seconds, write_results
 
 Task = tuple[Case, Path]
 
@@ -78,6 +78,7 @@ def study(
                 )
                 for case, key in zip(read.cases, read.keys, strict=True)
             ]
+            records = list(map(with_seconds, records, links))
             rows = write_results(read, records, links, folder)
             write_report(read, rows, records, links, folder)
             if note := about_versions(rows):

@@ -19,6 +19,8 @@ LEAST_WEIGHT = 1e-6
 #: Up to this size every missing link is tried, exactly.
 EXHAUSTIVE_NODES = 64
 SHORTLIST = 12
+#: The steps of `improved_weights`, and the power with which it favours the extreme eigenvalues.
+WEIGHT_STEPS, SHARPNESS = 40, 8
 
 
 def _with_edges(graph: Graph, tails: Array, heads: Array, weights: Array) -> Graph:
@@ -51,6 +53,23 @@ def optimal_weights(graph: Graph) -> Graph:
     if weights.value is None:
         raise InputError(f"CVXPY ended as {problem.status} on this graph's weights: use --weights metropolis")
     return _with_edges(graph, tails, heads, np.maximum(weights.value, LEAST_WEIGHT * weights.value.max()))
+
+
+def improved_weights(graph: Graph) -> Graph:
+    """Weights with a smaller lambda_max / lambda_2, by small steps from these. It needs no solver."""
+    tails, heads, weights = graph.pairs()
+    best = np.inf, graph
+    for _ in range(WEIGHT_STEPS):
+        values, vectors = (own[..., 1:] for own in np.linalg.eigh(graph.laplacian().toarray()))
+        best = min(best, (values[-1] / values[0], graph), key=lambda pair: pair[0])
+        pulls = (vectors[tails] - vectors[heads]) ** 2 / values
+        slow, fast = (
+            pulls @ share / share.sum()
+            for share in ((values[0] / values) ** SHARPNESS, (values / values[-1]) ** SHARPNESS)
+        )
+        weights = weights * np.clip((slow + 1e-12) / (fast + 1e-12), 1 / 4, 4) ** (1 / SHARPNESS)
+        graph = _with_edges(graph, tails, heads, weights / values[-1])
+    return best[1]
 
 
 @dataclass(frozen=True)

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import hashlib
-from collections.abc import Hashable, Iterable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -39,6 +39,10 @@ class Edges:
     weights: Array | None = None  # NaN where missing
     directed: bool | Sequence[bool] = False  # for all records, or for each
     mirrored: bool = False  # the format lists every edge from both ends
+    #: What else the source says of each record and, by label, of each node, if its format can say any.
+    attributes: Sequence[Mapping[str, Any]] = ()
+    node_attributes: Mapping[Hashable, Mapping[str, Any]] = field(default_factory=dict)
+    is_matrix: bool = False
 
     @classmethod
     def between(
@@ -60,9 +64,10 @@ class Edges:
 
     @classmethod
     def from_networkx(cls, graph: Any) -> Edges:
-        records = list(graph.edges(data="weight"))
-        weights = [as_weight(weight) for _, _, weight in records]
-        return cls.between(graph.nodes, [(u, v) for u, v, _ in records], weights, graph.is_directed())
+        records = list(graph.edges(data=True))
+        weights = [as_weight(data.get("weight")) for _, _, data in records]
+        edges = cls.between(graph.nodes, [(u, v) for u, v, _ in records], weights, graph.is_directed())
+        return replace(edges, attributes=[data for _, _, data in records], node_attributes=graph.nodes)
 
     @classmethod
     def from_matrix(cls, matrix: Any, source: object, labels: Labels | None = None) -> Edges:
@@ -82,7 +87,15 @@ class Edges:
         directed = (pattern != pattern.T).nnz > 0
         labels = np.arange(matrix.shape[0]) if labels is None else labels
         weights = entries.data[present].astype(float)
-        return cls(labels, entries.row[present], entries.col[present], weights, directed, not directed)
+        return cls(
+            labels,
+            entries.row[present],
+            entries.col[present],
+            weights,
+            directed,
+            not directed,
+            is_matrix=True,
+        )
 
 
 def as_weight(value: Any) -> float:

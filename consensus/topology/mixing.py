@@ -57,6 +57,8 @@ def _stable_step(scheduled: Scheduled) -> float:
 
 def round_norm(scheduled: Scheduled, degree: int) -> float:
     """The largest norm of a round's Metropolis Laplacian: seen in a few rounds; on large graphs a bound."""
+    if (own := getattr(scheduled.rule, "weights", None)) is not None and len(own):
+        return float(max(1.0, min(2 - 2 / scheduled.graph.nodes, (1 + degree) * own.max())))
     if degree <= 1 or scheduled.graph.nodes > DENSE_NODES:
         return 2 * degree / (1 + degree)
     norms = []

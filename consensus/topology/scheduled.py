@@ -36,6 +36,8 @@ class ScheduleFacts:
     period: int | None = 1
     #: Whether the edges take their turns in a given order, and not at random or all at once.
     ordered: bool = False
+    #: The rounds in which plain averaging ends at the exact mean, if it is made to.
+    exact_after: int | None = None
 
 
 @dataclass(frozen=True)
@@ -50,11 +52,17 @@ class LocalSchedule:
     facts: ScheduleFacts
 
     def batch(self, rule: Rule, first: int, seed: int) -> tuple[Array, Array]:
-        """For each round and own edge: whether it is up each way, and the larger degree of its two ends."""
+        """For each round and own edge: whether it is up each way, and the larger degree of its two ends.
+
+        Its weight is 1 / (1 + that degree). So a rule with weights of its own gives degrees to match.
+        """
         near = self.near
         up, own = rule.up(first + np.arange(self.facts.batch), near, seed) & self.allowed, len(near.far)
         if not own:
             return up, np.zeros(up.shape[:2], int)
+        if isinstance(rule, Listed) and rule.weights is not None:
+            degrees = rule.looked_up(1 / rule.weights - 1, first + np.arange(self.facts.batch), near)
+            return up[:, :own], degrees[:, :own, 0]
         degrees = np.add.reduceat(up, near.starts[:-1], axis=1, dtype=np.int32).max(axis=2)
         tails = np.repeat(np.arange(len(near.starts) - 1), np.diff(near.starts))[:own]
         return up[:, :own], np.maximum(degrees[:, tails], degrees[:, near.far])
@@ -112,7 +120,15 @@ class Scheduled:
         period, ordered = None if foreseen else rule.period, changes and isinstance(rule, Listed)
         waits = float(1 / positive.mean()), float(lull)
         return ScheduleFacts(
-            changes, one_way, foreseen, *waits, int(degree), batch, period if changes else 1, ordered
+            changes,
+            one_way,
+            foreseen,
+            *waits,
+            int(degree),
+            batch,
+            period if changes else 1,
+            ordered,
+            period if getattr(rule, "is_exact", False) else None,
         )
 
     def local_parts(self, pieces: list[Block]) -> list[LocalSchedule]:

@@ -47,6 +47,10 @@ class Listed:
     period: int
     rounds: Array  # ascending
     keys: Array
+    #: Of each arc in its round, where the rounds have weights of their own.
+    weights: Array | None = None
+    #: Whether averaging over one period gives the exact mean.
+    is_exact: bool = False
 
     @classmethod
     def of(cls, each_round: list[Array]) -> Listed:
@@ -54,12 +58,16 @@ class Listed:
         return cls(len(each_round), rounds, np.concatenate(each_round))
 
     def up(self, rounds: Array, near: Vicinity, seed: int) -> Array:
+        return self.looked_up(np.ones(len(self.keys), bool), rounds, near)
+
+    def looked_up(self, by_arc: Array, rounds: Array, near: Vicinity) -> Array:
+        """(rounds, edges, 2): each arc's value, or 0 in a round without it."""
         first, last = (np.searchsorted(self.rounds, rounds % self.period, side) for side in ("left", "right"))
         counts, both = last - first, np.column_stack([near.keys, reversed_keys(near.keys)])
-        listed = self.keys[np.repeat(last - counts.cumsum(), counts) + np.arange(counts.sum())]
-        known, places = np.unique(np.r_[both.ravel(), listed], return_inverse=True)
-        table = np.zeros((len(rounds), len(known)), bool)
-        table[np.repeat(np.arange(len(rounds)), counts), places[both.size :]] = True
+        listed = np.repeat(last - counts.cumsum(), counts) + np.arange(counts.sum())
+        known, places = np.unique(np.r_[both.ravel(), self.keys[listed]], return_inverse=True)
+        table = np.zeros((len(rounds), len(known)), by_arc.dtype)
+        table[np.repeat(np.arange(len(rounds)), counts), places[both.size :]] = by_arc[listed]
         return table[:, places[: both.size].reshape(both.shape)]
 
     def chances(self, graph: Graph) -> Array:
@@ -71,13 +79,20 @@ class Listed:
         return bool((there == back).all())
 
     def within(self, keys: Array) -> Listed:
-        kept = np.isin(self.keys, np.r_[keys, reversed_keys(keys)])
-        return replace(self, rounds=self.rounds[kept], keys=self.keys[kept])
+        return self._only(np.isin(self.keys, np.r_[keys, reversed_keys(keys)]))
+
+    def _only(self, kept: Array) -> Listed:
+        return Listed(
+            self.period,
+            self.rounds[kept],
+            self.keys[kept],
+            None if self.weights is None else self.weights[kept],
+        )
 
     def among(self, nodes: Array) -> Listed:
         ends = np.array([self.keys >> 32, self.keys & 0xFFFFFFFF])
-        kept = np.isin(ends, nodes).all(axis=0)
-        return replace(self, rounds=self.rounds[kept], keys=arc_keys(*np.searchsorted(nodes, ends[:, kept])))
+        kept = np.isin(ends[0], nodes) & np.isin(ends[1], nodes)
+        return replace(self._only(kept), keys=arc_keys(*np.searchsorted(nodes, ends[:, kept])))
 
 
 @dataclass(frozen=True)
@@ -134,4 +149,4 @@ def one_peer(nodes: int, directed: bool) -> Listed:
     for power in range(max(1, (nodes - 1).bit_length())):
         peers = (own + 2**power) % nodes if directed else own ^ 2**power
         each_round.append(arc_keys(own, peers)[(peers < nodes) & (peers != own)])
-    return Listed.of(each_round)
+    return replace(Listed.of(each_round), is_exact=nodes.bit_count() == 1)

@@ -21,6 +21,11 @@ class Branches(NamedTuple):
     parents: Array
     depths: Array
 
+    def levels(self) -> list[Array]:
+        """The nodes at each depth below the root."""
+        order = np.argsort(self.depths, kind="stable")
+        return np.split(order, np.cumsum(np.bincount(self.depths))[:-1])[1:]
+
 
 class Tree(NamedTuple):
     """Sums go `up` to the root, and the result comes `down`. On one-way edges these are two trees."""

@@ -17,6 +17,8 @@ from consensus.methods import Method
 from consensus.methods.figures import Figure
 from consensus.methods.handover import Handover
 from consensus.network.base import Network
+from consensus.network.channel import Channel
+from consensus.network.conditions.pace import Pace
 
 T = TypeVar("T")
 
@@ -36,8 +38,8 @@ class Stage:
     #: Whether no verdict may end it, as a planned change is still to come.
     waits: bool = False
 
-    def network(self) -> Network:
-        network = self.placement.network_for(self.options)
+    def network(self, kind: type[Channel] = Channel, pace: Pace | None = None) -> Network:
+        network = self.placement.network_for(self.options, kind, pace)
         if not network.conditions.are_perfect:
             network.links.round = self.past.rounds
         return network

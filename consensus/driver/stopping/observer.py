@@ -33,6 +33,8 @@ SLOW_RUN = 25
 #: A warm start is tested after 1, 2, 4, … iterations, for as long as its residual is within this many
 #: tolerances, and until the usual looks take over.
 NEARLY = 30.0
+#: A method that foretells its error is tested when that should be within the tolerance, this often at most.
+FORECASTS = 3
 
 
 @dataclass(frozen=True)
@@ -69,6 +71,8 @@ class StoppingTest(Observer):
         self._drift = np.zeros((1, self._anchor.shape[1]))
         self._told_slow = False
         self._may_be_there = self._problem.start is not None and verdicts.tol > 0
+        #: The tests that are left to a method that foretells its error, and the iteration of the next.
+        self._forecasts, self._forecast = FORECASTS, None if self._by_neighbours else self._foretold(0, 1.0)
         if method.problem.warmth is not None:
             self._gathering.centre = method.problem.warmth.mean
 
@@ -85,10 +89,24 @@ class StoppingTest(Observer):
         if self._may_be_there and iteration < every:
             return self._gathering.due(iteration, max(self._sweep, 2 * iteration))
         every *= 1 if earliest <= LONG_RUN * every else 2
-        return self._gathering.due(iteration, math.ceil(earliest / every) * every)
+        return self._gathering.due(iteration, self._forecast or math.ceil(earliest / every) * every)
+
+    def _foretold(self, iteration: int, residual: float) -> int | None:
+        tol, more = self.verdicts.tol, None
+        if tol and self._forecasts and residual < math.inf:
+            more = self._method._iterations_to_shrink(residual / tol)
+        return None if more is None else iteration + max(1, more)
+
+    def _as_foretold(self, loop: Loop) -> Status | None:
+        found = self.verdicts.measure(self._rows, thorough=False)
+        self._forecasts -= 1
+        self._forecast = self._foretold(loop.iteration, found.residual)
+        self.optimality = found if found.residual <= self.verdicts.tol else None
+        return self.verdicts.solved if self.optimality else None
 
     def observe(self, loop: Loop) -> Status | None:
-        return self._gathering.watch(loop, self._figures, lambda maxima: self._judge(loop, maxima))
+        status = self._gathering.watch(loop, self._figures, lambda maxima: self._judge(loop, maxima))
+        return status or (self._as_foretold(loop) if loop.iteration == self._forecast else None)
 
     def _figures(self) -> tuple[Array, Array]:
         move = self._rows - self._anchor
@@ -252,6 +270,7 @@ class StoppingTest(Observer):
         motion, found = self._motion, self.optimality
         figures = {
             "anchored_at": self._anchored_at,
+            "forecasts": [self._forecasts, self._forecast],
             "may be there": self._may_be_there,
             "centre": np.asarray(self._gathering.centre).tolist(),
             "evidence": asdict(self.verdicts.evidence),
@@ -268,6 +287,7 @@ class StoppingTest(Observer):
     ) -> Status | None:
         """Returns the earlier `verdict`, if it holds. One of format 1 has yet to pass the test."""
         self._anchored_at, self._anchor = figures["anchored_at"], rows["anchor"]
+        self._forecasts, self._forecast = figures.get("forecasts", (0, None))
         self._may_be_there = figures.get("may be there", False)
         self._gathering.centre = np.array(figures.get("centre", 0.0))
         self._motion = replace(self._motion, **figures["convergence"])

@@ -25,6 +25,21 @@ CAUTION = 0.5
 LAG_MARGIN = 3.0
 
 
+def pace_under_codec(method: Method, width: int) -> float:
+    """The share of the way that a round mixes, for messages of this many numbers."""
+    problem, links = method.problem, method.network.links
+    if links.coding and links.faults.loses and not links.acknowledges:
+        raise problem.refusal(
+            "compressed messages that can be lost need acknowledgements, which one-way edges cannot "
+            "carry: leave out one of --compress and the loss"
+        )
+    best, share = links.coding.quality(width) if links.coding else (1.0, 1.0)
+    if not 1 / 2 < best < 2:
+        raise problem.refusal(f"{method.name} needs a codec that keeps the size of a row: take another")
+    # Copies lag behind by about 1/share rounds, and mixing any faster would feed on the codec's error.
+    return share * max(1 / LAG_MARGIN, 1 - LAG_MARGIN * sqrt(max(0.0, 1 - share)))
+
+
 class PushMethod(Method):
     """The state holds τy, which has the units of x and so can share a codec's scale with it."""
 
@@ -36,16 +51,7 @@ class PushMethod(Method):
 
     def choose_steps(self, tau: float | None, lam: float | None) -> tuple[float, float]:
         problem, links = self.problem, self.network.links
-        if links.coding and links.faults.loses and not links.acknowledges:
-            raise problem.refusal(
-                "compressed messages that can be lost need acknowledgements, which one-way edges cannot "
-                "carry: leave out one of --compress and the loss"
-            )
-        best, share = links.coding.quality(2 * problem.g.dim) if links.coding else (1.0, 1.0)
-        if not 1 / 2 < best < 2:
-            raise problem.refusal(f"{self.name} needs a codec that keeps the size of a row: take another")
-        # Copies lag behind by about 1/share rounds, and mixing any faster would feed on the codec's error.
-        self._pace = share * max(1 / LAG_MARGIN, 1 - LAG_MARGIN * sqrt(max(0.0, 1 - share)))
+        self._pace = pace_under_codec(self, 2 * problem.g.dim)
         figures = self._pushing = self.network.facts.pushing or Pushing(1.0, 1.0, 1.0)
         if tau is None:
             step = CAUTION * figures.step * self._pace / links.faults.hop_time**2

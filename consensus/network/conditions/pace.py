@@ -17,6 +17,9 @@ from consensus.network.graph import IN, OUT, LocalGraph
 
 #: Ticks of the simulation in a mean step of the fastest node. With 1, its steps would all be equally long.
 TICKS = 2
+#: In ticks, of the slowest link of a timed run. No node steps faster than that allows, as it would hear
+#: nothing new.
+LONGEST_DELAY = 16
 #: What the schedule and the faults make of a round, given its number and their memory.
 Fates = Callable[[int, dict[str, Array]], Fate]
 
@@ -116,6 +119,37 @@ class SimulatedPace(Pace):
 
     def simulated_time(self, iterations: int) -> float:
         return iterations * self._tick
+
+
+class TimedPace(SimulatedPace):
+    """The same in seconds, where a message also takes its edge's time to arrive."""
+
+    def __init__(self, graph: LocalGraph, step_seconds: Array, delays: Array) -> None:
+        """`delays` are of the messages that come in by each edge."""
+        shortest = max(TICKS * delays.max(initial=0) / LONGEST_DELAY, step_seconds.min()) or 1e-9
+        super().__init__(graph, 1 / np.maximum(step_seconds, shortest), sleeps=True)
+        self._ages = np.round(delays / self._tick).astype(int)
+
+    def release(self, take_in: Callable[[], None]) -> None:
+        super().release(take_in)
+        self.hop_time += float(self._ages.max(initial=0))
+
+    def held(
+        self,
+        rows: Array,
+        memory: dict[str, Array],
+        name: str,
+        first: Callable[[], Array],
+        edges: Array | slice,
+    ) -> Array:
+        if self._done is not None:
+            past = memory.get(f"{name} past")
+            past = (
+                np.repeat(first()[:, None], self._ages.max(initial=0) + 1, axis=1) if past is None else past
+            )
+            past = memory[f"{name} past"] = np.concatenate([rows[:, None], past[:, :-1]], axis=1)
+            rows = past[np.arange(len(rows)), self._ages[edges]]
+        return super().held(rows, memory, name, first, edges)
 
 
 class FreePace(Pace):

@@ -1,0 +1,63 @@
+"""`consensus.average`"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable, Mapping
+from typing import Any
+
+import numpy as np
+
+from consensus.arrays import as_floats
+from consensus.driver.options import Options
+from consensus.driver.result import Result
+from consensus.driver.solve import solve
+from consensus.errors import InputError
+from consensus.formats.graphs import GraphSource
+from consensus.formats.schedules import parse_schedule
+from consensus.functions import SquaredL2
+from consensus.methods.spec import MethodSpec
+from consensus.network.conditions.compression import parse_codec
+from consensus.options import pick
+
+
+def average(graph: GraphSource, values: Any, method: MethodSpec | None = None, **keywords: Any) -> Result:
+    """The mean of one row for each node, by messages between neighbours. Returns a `Result`.
+
+    graph, keywords: as for `solve`
+    values: an array with a number, a row or a matrix for each node; a mapping by node; or a callable
+        node -> row, called only on the node's own rank
+    method: by default chebyshev on a fixed graph, gossip under one-peer and base:K, push-sum on a directed
+        graph, and edgewise on any other network. Plain gossip is the baseline
+
+    >>> consensus.average("ring:4", [[1, 10], [2, 20], [3, 30], [6, 60]]).x.round(6)
+    array([ 3., 30.])
+    """
+    functions: Any
+    if isinstance(values, Mapping):
+        functions = {node: _distance_from(values[node], node) for node in values}
+    elif callable(values):
+        functions = _by_node(values)
+    elif (rows := as_floats(values, "values")).ndim and rows.size:
+        functions = SquaredL2(1, rows.reshape(len(rows), -1))
+        keywords.setdefault("dim", rows.shape[1:] or None)
+    else:
+        raise InputError("values must have a number or a row for each node")
+    return solve(graph, functions, method or _best_method(pick(Options, keywords)), **keywords)
+
+
+def _distance_from(value: Any, node: Hashable) -> SquaredL2:
+    return SquaredL2(1, np.ravel(as_floats(value, f"the value of node {node}")))
+
+
+def _by_node(values: Callable[[Hashable], Any]) -> Callable[[Hashable], SquaredL2]:
+    return lambda node: _distance_from(values(node), node)
+
+
+def _best_method(options: Options) -> str:
+    """Gossip keeps the sum only if every message arrives whole and in time."""
+    schedule = str(parse_schedule(options.schedule) or "")
+    if options.directed:
+        return "push-sum"
+    if options.asynchronous or options.faults_of_messages or parse_codec(options.compress):
+        return "edgewise"
+    return "gossip" if schedule.startswith(("one-peer", "base:")) else "edgewise" if schedule else "chebyshev"

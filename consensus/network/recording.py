@@ -1,0 +1,70 @@
+"""A channel that also notes the size of every message, from which a run's time can be predicted."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from consensus.arrays import Array
+from consensus.network.channel import Channel, Fate
+from consensus.network.graph import OUT, LocalGraph
+from consensus.network.routes import Route
+from consensus.network.transport import Transport
+
+
+@dataclass(slots=True)
+class Note:
+    """Every process makes the same kinds in the same order. Arrays are by edge out of its nodes."""
+
+    kind: Literal["round", "reduction", "iteration"]
+    sent: Array | bool = True
+    sizes: Array | int = 0
+
+
+class RecordingChannel(Channel):
+    def __init__(self, graph: LocalGraph, transport: Transport) -> None:
+        super().__init__(graph, transport)
+        self.notes: list[Note] = []
+
+    def end_iteration(self) -> None:
+        self.notes.append(Note("iteration"))
+
+    def _add(self, sizes: Array | int) -> None:
+        """To the round that has begun, whose parts travel as one message."""
+        last = next(note for note in reversed(self.notes) if note.kind == "round")
+        total = last.sizes + sizes
+        last.sizes = total if isinstance(total, int) else total.astype(np.uint32)
+
+    def carry(self, route: Route, rows: Array) -> Array:
+        self.notes.append(Note("round", True, rows.itemsize * rows.shape[1]))
+        return super().carry(route, rows)
+
+    def begin(self, fate: Fate, everywhere: bool, rounds: int) -> None:
+        self.notes.append(Note("round", everywhere or fate.sent[:, OUT].copy()))
+        super().begin(fate, everywhere, rounds)
+
+    def carry_edges(self, rows: Array, sent: Array | None, lengths: Array | None = None) -> Array:
+        self._add(rows.itemsize * rows.shape[1] if lengths is None else lengths[:, OUT])
+        return super().carry_edges(rows, sent, lengths)
+
+    def carry_entries(self, route: Route, wire: Array, counts: Array, chosen: Array | None) -> Array:
+        self._add(counts * wire.shape[1])
+        return super().carry_entries(route, wire, counts, chosen)
+
+    def acknowledge(self, arrives: Array) -> None:
+        self.notes.append(Note("round", arrives[:, ::-1][:, OUT].copy(), 1))
+        super().acknowledge(arrives)
+
+    def multicast(self, node: int, degree: int, message: Array) -> Array:
+        self.notes.append(Note("round", self.graph.nodes[self.graph.tails] == node, message.nbytes))
+        return super().multicast(node, degree, message)
+
+    def pass_rounds(self, rounds: int) -> None:
+        self.notes += [Note("round") for _ in range(rounds)]
+        super().pass_rounds(rounds)
+
+    def count_reduction(self, size: int) -> None:
+        self.notes.append(Note("reduction", True, size))
+        super().count_reduction(size)
