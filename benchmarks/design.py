@@ -1,7 +1,11 @@
-"""Designs beside the usual graphs, and rounds of plain averaging.   python benchmarks/design.py LINKS_FOLDER"""
+"""Designs beside the usual graphs, and rounds of plain averaging.
+
+python benchmarks/design.py LINKS_FOLDER
+"""
 
 import logging
 import sys
+from itertools import product
 from pathlib import Path
 from statistics import geometric_mean
 from time import perf_counter
@@ -11,6 +15,7 @@ import numpy as np
 from common import print_table
 
 import consensus
+from consensus.formats.speeds import read_speeds
 from consensus.functions import SquaredL2
 
 NETWORKS = ("gaia", "amazon_us", "geantdistance")
@@ -50,30 +55,43 @@ def scattered(nodes):
     return network
 
 
+def cases(folder):
+    """A message of 4 MB is stood in for by one of 8 kB, over links that are 500 times slower."""
+    for name in NETWORKS:
+        network = read_speeds(folder / f"{name}.gml").to_networkx()
+        yield name, network, "80 B", 10
+        for *_, data in network.edges(data=True):
+            data["bandwidth"] /= 500
+        yield name, network, "4 MB", 1000
+    yield "scattered", scattered(1000), "80 B", 10
+
+
 def averaging():
-    for spec, nodes in (("ring:32", 32), ("grid:6x6", 36), ("karate", 34)):
-        values = np.random.default_rng(0).standard_normal((nodes, 10))
+    for (spec, nodes), mean in product((("ring:32", 32), ("grid:6x6", 36), ("karate", 34)), (1, 0)):
+        values = mean + np.random.default_rng(0).standard_normal((nodes, 10))
         methods = ["chebyshev", "gossip", "preconditioned"]
         compared = consensus.compare(spec, SquaredL2(1, values), methods, reference=values.mean(axis=0))
         sent = consensus.average(spec, values, tol=1e-6).communication
-        yield spec, *(outcome.exchanges for outcome in compared), sent.total_exchanges, sent.overall_rounds
+        yield (
+            spec,
+            mean,
+            *(outcome.exchanges for outcome in compared),
+            sent.total_exchanges,
+            sent.overall_rounds,
+        )
 
 
 if __name__ == "__main__":
     logging.disable(logging.WARNING)
     print_table(
-        ["graph", "chebyshev", "gossip", "preconditioned", "`average`", "its overall rounds"], averaging()
+        ["graph", "mean", "chebyshev", "gossip", "preconditioned", "`average`", "its overall rounds"],
+        averaging(),
     )
-    files = {name: Path(sys.argv[1]) / f"{name}.gml" for name in NETWORKS}
-    cases = [
-        (name, path, len(nx.read_gml(path, "id")), dim)
-        for name, path in files.items()
-        for dim in (10, 50_000)
-    ]
     rows, gains = [], []
-    for name, network, nodes, dim in [*cases, ("scattered", scattered(1000), 1000, 10)]:
-        gain, cells, took = designed(network, nodes, dim)
-        rows.append([name, nodes, f"{8 * dim:,} B", *cells, f"{gain:.2f}", f"{took:.0f} s"])
+    for name, network, message, dim in cases(Path(sys.argv[1])):
+        gain, cells, took = designed(network, len(network), dim)
+        rows.append([name, len(network), message, *cells, f"{gain:.2f}", f"{took:.0f} s"])
+        print(rows[-1], file=sys.stderr)
         gains.append(gain)
     head = [
         "network",

@@ -83,7 +83,10 @@ class LinkClock(Clock):
         if not stage.options.asynchronous:
             return stage.network(RecordingChannel)
         if stage.placement.team.size > 1 or stage.options.speeds:
-            message = "an asynchronous run is simulated on the links' own times: run in one process, without --speeds"
+            message = (
+                "an asynchronous run is simulated on the links' own times: "
+                "use one process, and leave out --speeds"
+            )
             raise stage.placement.team.shared(InputError(message))
         return stage.network(RecordingChannel, self._pace(stage))
 

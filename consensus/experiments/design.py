@@ -40,9 +40,13 @@ from consensus.topology.spectrum import estimate
 from consensus.topology.speeds import Speeds
 from consensus.topology.weights import weigh
 
-#: The times per round that graphs are grown for, and the candidates that are run. Past the third figure's
-#: nodes, both shrink, and the weights are left as they are.
-ROUND_TIMES, RUNS, SMALL_NETWORK = 16, 16, 200
+#: The times per round that graphs are grown for, and the candidates that are run.
+ROUND_TIMES, RUNS = 16, 16
+#: Past this many nodes, or numbers in all their x, a third of those must do, and the weights stay as they
+#: are.
+SMALL_NETWORK, SMALL_PROBLEM = 200, 200_000
+#: The best graphs, whose weights are then improved.
+FINALISTS = 6
 #: A usual graph is given up at this many times the best seconds so far.
 PATIENCE = 30
 
@@ -104,7 +108,10 @@ class Designer:
         self._overlays = Overlays(speeds, max(1.0, float(size)), limits)
         # All graphs get the same compute time, so that no noise in measuring it ranks them.
         self._speeds = speeds.with_compute(node_seconds(Outcome("", ""), inputs, self._options))
-        self._compute, self._is_small = float(self._speeds.compute.max()), speeds.graph.nodes <= SMALL_NETWORK
+        self._compute, self._is_small = (
+            float(self._speeds.compute.max()),
+            speeds.graph.nodes <= SMALL_NETWORK and inputs.x0.size <= SMALL_PROBLEM,
+        )
         self.trials: list[Trial] = []
         #: By digest, the `_spread` of each graph that has been seen.
         self._known: dict[str, float] = {}
@@ -200,9 +207,18 @@ class Designer:
                 "no graph within the limits reached the accuracy: loosen them or --accuracy, or raise "
                 "--max-iter"
             )
-        own = weigh(best.graph, self._options.weights or "unit")
-        tried = [best._replace(name="designed", graph=own)]
-        if self._is_small and own.edges > 1:
+        tried = [best._replace(name="designed", graph=weigh(best.graph, self._options.weights or "unit"))]
+        # Only graphs that are no slower than the usual ones under the method's own weights too.
+        usual = min(
+            (own.seconds for own in self.trials if own.within_limits and own.name != "designed"),
+            default=math.inf,
+        )
+        finalists = sorted(
+            (own for own in self.trials if own.within_limits and own.seconds <= usual),
+            key=lambda own: own.seconds,
+        )
+        for trial in finalists[: FINALISTS * (self._is_small and self._sites.size > 2)]:
+            own = weigh(trial.graph, self._options.weights or "unit")
             better = improved_weights(own)
             between = own.reweighted(np.sqrt(own.adjacency.data * better.adjacency.data))
             tried += [

@@ -150,4 +150,4 @@ def _least(edges: Edges, graph: Graph, by_record: Array) -> Array:
         np.minimum.at(own, np.searchsorted(graph.keys, direction), by_record[real])
     if not (np.any(edges.directed) or edges.mirrored):
         return np.asarray(found.min(axis=0))
-    return np.where(found[0] < np.inf, found[0], found[1])
+    return np.asarray(np.where(found[0] < np.inf, found[0], found[1]))

@@ -45,10 +45,11 @@ def _measure(comm: Any, sender: int, receivers: Sequence[int]) -> tuple[float, f
     """The latency to the farthest receiver, and the bytes a second to all of them."""
     trip, pieces = float(np.median([_burst(comm, sender, receivers, 1, 1) for _ in range(PINGS)])), 2
     enough = trip + max(LEAST_SECONDS, LEAST_LATENCIES * trip / 2)
-    while (seconds := _burst(comm, sender, receivers, pieces, PIECE_BYTES)) < enough and pieces < MOST_PIECES:
+    while _burst(comm, sender, receivers, pieces, PIECE_BYTES) < enough and pieces < MOST_PIECES:
         pieces *= 2
-    seconds = min(seconds, _burst(comm, sender, receivers, pieces, PIECE_BYTES))  # now that TCP is warm
-    return trip / 2, len(receivers) * pieces * PIECE_BYTES / max(seconds - trip, seconds / 10)
+    # The difference between two bursts leaves out the latency, and what a shaper lets through at once.
+    short, long = (_burst(comm, sender, receivers, count, PIECE_BYTES) for count in (pieces, 3 * pieces))
+    return trip / 2, len(receivers) * 2 * pieces * PIECE_BYTES / max(long - short, long / 10)
 
 
 def measure_links(comm: Any, progress: Callable[[float], None]) -> tuple[Array, Array, Array]:

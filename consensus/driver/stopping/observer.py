@@ -72,7 +72,8 @@ class StoppingTest(Observer):
         self._told_slow = False
         self._may_be_there = self._problem.start is not None and verdicts.tol > 0
         #: The tests that are left to a method that foretells its error, and the iteration of the next.
-        self._forecasts, self._forecast = FORECASTS, None if self._by_neighbours else self._foretold(0, 1.0)
+        self._forecasts = 0 if self._by_neighbours else FORECASTS
+        self._forecast = self._foretold(0, 1.0)
         if method.problem.warmth is not None:
             self._gathering.centre = method.problem.warmth.mean
 
