@@ -20,7 +20,9 @@ def blocks(language):
 
 
 @pytest.mark.parametrize("code", blocks("python"), ids=range(len(blocks("python"))))
-def test_python_blocks(code):
+def test_python_blocks(code, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "graphs").symlink_to(ROOT / "graphs")
     names = {}
     exec(code, names)
     assert names["result"].status == "converged"
@@ -31,6 +33,7 @@ def test_python_blocks(code):
 )
 def test_commands(line, cli, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    (tmp_path / "graphs").symlink_to(ROOT / "graphs")
     assert cli("", *shlex.split(line)[1:]).status == 0
 
 

@@ -8,6 +8,7 @@ from argparse import Namespace
 from consensus.cli import output
 from consensus.errors import ConsensusError, log, printable
 from consensus.mpi.team import join
+from consensus.studies.ranking import RANKED, by_seconds
 from consensus.studies.results import cell, panels_of
 from consensus.studies.runner import study
 
@@ -34,6 +35,9 @@ def main(arguments: Namespace) -> int:
             ["graph", *methods],
             ([panel, *(cell(found[m], cost) for m in methods)] for panel, found in panels.items()),
         )
+        if any(row["bottleneck"] for row in rows):
+            print("\nRanked by predicted seconds:\n")
+            output.print_table(RANKED, by_seconds(rows), text_columns=2)
         print(printable(f"Report: {arguments.out / 'report.html'}").join("\n\n"), end="")
     reasons = dict.fromkeys(f"{row['graph']}: {row['reason']}" for row in rows if row["status"] == "failed")
     for reason in reasons:

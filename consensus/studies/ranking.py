@@ -14,6 +14,9 @@ import numpy as np
 from consensus.network.ledger import OVERALL
 from consensus.studies.results import Row, cell, panels_of
 
+#: The columns of `by_seconds`.
+RANKED = ("graph", "method", "predicted seconds", "over the best", "overall rounds")
+
 
 @dataclass(frozen=True)
 class Standing:

@@ -20,7 +20,7 @@ from consensus.studies.case import Record
 from consensus.studies.keys import OWN, words_for
 from consensus.studies.plan import Plan
 from consensus.studies.portable import portable
-from consensus.studies.ranking import Standing, by_seconds, of_methods, ranking
+from consensus.studies.ranking import RANKED, Standing, by_seconds, of_methods, ranking
 from consensus.studies.results import Row, about_versions, cell, panels_of
 
 HEAD = """<!doctype html>
@@ -172,11 +172,10 @@ class _Report:
             self._image("predicted", growth) if growth else "",
         )
         if self._plan.tables["sweep"].keys() & rows_of(LinkOptions):
-            head = ["graph", "method", "predicted seconds", "over the best", "overall rounds"]
             yield _section(
                 "Ranked by predicted seconds",
                 "Of the runs that reached the accuracy.",
-                html_table(head, by_seconds(self._rows)),
+                html_table(RANKED, by_seconds(self._rows)),
                 self._course("error-seconds", "predicted_seconds"),
             )
         if any(row["simulated_time"] for row in self._rows):

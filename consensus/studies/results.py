@@ -83,6 +83,7 @@ def _row(record: Row, key: str, link: Link, swept: dict[str, Any]) -> Row:
             name: outcome.get(name) if ran else None
             for name in ("busiest_node", "busiest_bytes", "simulated_time", "score")
         },
+        "bottleneck": " - ".join(map(str, outcome.get("bottleneck") or ())) or None,
         "score_name": None if outcome.get("score") is None else record["score_name"],
         "setting": ", ".join(words_for(*pair) for pair in swept.items()),
     }

@@ -17,6 +17,8 @@ from consensus.topology.speeds import HOP, Speeds
 PARTNERS = 64
 #: Each step of growth adds up to this share of the edges, and the graph after each is a candidate.
 GROWTH = 0.25
+#: On a large network a step may double the edges, up to this mean degree, and fewer stars are tried.
+LARGE_DEGREE, LARGE_STARS = 24, 8
 #: Past this many nodes, Christofides's matching takes seconds, and a ring follows a spanning tree.
 MATCHED_NODES = 120
 
@@ -37,6 +39,9 @@ class Overlays:
         from scipy.sparse.csgraph import dijkstra
 
         self._speeds, self._size, self._limits, self._nodes = speeds, size, limits, speeds.graph.nodes
+        self._is_large = self._nodes > 2 * PARTNERS
+        self._growth = 1.0 if self._is_large else GROWTH
+        self._most_edges = min(limits.edges, LARGE_DEGREE * self._nodes / 2 if self._is_large else np.inf)
         links = speeds.graph.tails, speeds.graph.adjacency.indices
         far = dijkstra(speeds.graph.reweighted(speeds.latency + HOP).adjacency)
         far[links] = -1
@@ -63,11 +68,7 @@ class Overlays:
         order, wanted = np.argsort(far, axis=1, kind="stable"), np.zeros(far.shape, bool)
         spaced = np.geomspace(1, self._nodes, PARTNERS // 2).astype(int) - 1
         ranks = np.arange(self._nodes)
-        chosen = (
-            (ranks <= degrees[:, None] + PARTNERS // 2)
-            | np.isin(ranks, spaced)
-            | (self._nodes <= 2 * PARTNERS)
-        )
+        chosen = (ranks <= degrees[:, None] + PARTNERS // 2) | np.isin(ranks, spaced) | (not self._is_large)
         np.put_along_axis(wanted, order, chosen, axis=1)
         return np.array(np.nonzero(np.triu(wanted | wanted.T, 1)))
 
@@ -88,7 +89,7 @@ class Overlays:
         tour, steps = self._tour(tree), 2 ** np.arange(max(1, (self._nodes - 1).bit_length()))
         stars = (
             self._graph(np.full(self._nodes, centre), nodes)
-            for centre in np.argsort(self._times.max(axis=1))[:PARTNERS]
+            for centre in np.argsort(self._times.max(axis=1))[: LARGE_STARS if self._is_large else None]
         )
         return {
             "star": min(stars, key=self.round_time),
@@ -139,17 +140,23 @@ class Overlays:
                     reached[self._pairs[:, pair]] = True
 
     def _densify(self, room: _Room, graph: Graph) -> bool:
-        """Add the edges across which the slow modes differ most, for what they use up. One at each node."""
+        """Add the edges across which the slow modes differ most, for what they use up.
+
+        Each pass adds one at a node, since the second would do much the same.
+        """
         inverse = np.linalg.inv(graph.laplacian().toarray() + 1 / self._nodes)
         square, (tails, heads) = inverse @ inverse, self._pairs[:, room.open]
         gains = (square[tails, tails] + square[heads, heads] - 2 * square[tails, heads]) / room.prices()
-        before, busy = len(room.chosen), np.zeros(self._nodes, bool)
-        wanted = min(self._limits.edges, np.ceil((1 + GROWTH) * before))
-        for pair in room.open[np.argsort(-gains, kind="stable")].tolist():
-            if len(room.chosen) >= wanted:
-                break
-            if not busy[self._pairs[:, pair]].any() and room.take(pair):
-                busy[self._pairs[:, pair]] = len(room.chosen) - before < self._nodes // 2
+        before, order = len(room.chosen), room.open[np.argsort(-gains, kind="stable")].tolist()
+        wanted = min(self._most_edges, np.ceil((1 + self._growth) * before))
+        while order and len(room.chosen) < wanted:
+            busy, left = [False] * self._nodes, []
+            for pair, tail, head in zip(order, *self._pairs[:, order].tolist(), strict=True):
+                if busy[tail] or busy[head]:
+                    left.append(pair)
+                elif len(room.chosen) < wanted and room.take(pair):
+                    busy[tail] = busy[head] = True
+            order = left
         return len(room.chosen) > before
 
 
