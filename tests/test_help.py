@@ -21,7 +21,7 @@ PUBLIC = FUNCTIONS | {n: found for n in consensus.__all__ if callable(found := g
 
 @pytest.mark.parametrize("name", PUBLIC)
 def test_examples_under_help(name, tmp_path, monkeypatch):
-    if extra := {"FromJax": "jax", "FromTorch": "torch"}.get(name):
+    if extra := {"FromJax": "jax", "FromTorch": "torch", "TorchModel": "torch"}.get(name):
         pytest.importorskip(extra)
     monkeypatch.chdir(tmp_path)
     names = {"consensus": consensus, "np": np, **FUNCTIONS}

@@ -77,6 +77,7 @@ def _report(
         "ranks": placement.team.size,
         "link": getattr(clock, "link", str(clock) or None),
         **model.summary,
+        **model.holdings,
     }
     if arguments.json:
         print(records.to_json(answer), flush=True)
@@ -85,10 +86,12 @@ def _report(
         graph = (
             f"{arguments.graph}: {plural(placement.total, 'node')}, {plural(placement.whole.edges, 'edge')}"
         )
-        goal = f"within {comparison.accuracy:g} of the centralized solution"
+        aim = "the centralized solution" if arguments.convex else "stationarity"
+        goal = f"within {comparison.accuracy:g} of {aim}"
         print(
             printable(f"{graph}, {where}\nCost to bring every node {goal}, set-up and reductions included:\n")
         )
+        output.print_holdings(model.holdings)
         output.print_table(*table(comparison))
         if str(clock):
             print(f"\nPredicted, not measured: seconds with one node per rank over {clock}.", flush=True)
@@ -113,6 +116,7 @@ def _explain(outcome: Outcome, method: type[Method]) -> None:
 def _plot(comparison: Comparison, path: Path) -> None:
     panels = [("overall_rounds", "error"), ("overall_bytes", "error")]
     panels += [("predicted_seconds", "error")] * any(outcome.curve_seconds for outcome in comparison)
+    panels += [("epochs", "error")] * comparison.learns
     panels += [("overall_rounds", "score")] * any(outcome.curve_scores for outcome in comparison)
     with canvas.style():
         figure = canvas.new_figure(4 * len(panels), 3.8)

@@ -11,10 +11,11 @@ from typing import Any
 
 from consensus.display import size, text_table
 from consensus.drawing import canvas
-from consensus.driver.result import Status
+from consensus.driver.result import REACHED, Status
 from consensus.driver.traffic import COLUMNS
 from consensus.errors import InputError, log, plural
 from consensus.experiments import records
+from consensus.experiments.dealing import holdings_table
 from consensus.files import require_writable
 from consensus.methods import Method
 from consensus.network.ledger import OVERALL, Communication
@@ -40,6 +41,13 @@ def print_table(head: Sequence[str] | None, rows: Iterable[Sequence[Any]], text_
 
 def print_facts(facts: dict[str, Any]) -> None:
     print_table(None, facts.items(), text_columns=2)
+
+
+def print_holdings(holdings: Mapping[str, Any]) -> None:
+    """Who holds which classes, if they were dealt at random."""
+    if holdings:
+        print_table(*holdings_table(holdings))
+        print()
 
 
 def counts(sent: Communication) -> dict[str, int]:
@@ -101,7 +109,7 @@ def advice(status: str, method: type[Method]) -> str:
 
 
 def exit_status(status: Status, tol: float, method: type[Method] = Method) -> int:
-    if status is Status.CONVERGED or (status is Status.MAX_ITER and tol == 0):
+    if status in REACHED or (status is Status.MAX_ITER and tol == 0):
         return 0
     log.warning(advice(status, method))
     return 0 if status is Status.LEAST_SQUARES else 1

@@ -41,6 +41,7 @@ FIELDS = (
     "seconds",
     "traffic",
     "resumed_from",
+    "epochs",
     "absent",
     "events",
     "parameters",
@@ -64,7 +65,9 @@ def main(arguments: Namespace) -> int:
             team.once(write)
     if team.leads and not team.survives:
         write()
-    noisy = result.status == "stalled" and "noise" in options.conditions.get("faults", "")
+    noisy = result.status == "stalled" and (
+        "noise" in options.conditions.get("faults", "") or bool(options.batch)
+    )
     if noisy or result.diverged_node is not None:  # the run has named the cause and the cure
         return 1
     return output.exit_status(result.status, options.tol, options.method_class)
@@ -95,6 +98,7 @@ def _report(arguments: Namespace, model: Model, result: Result, nodes: list[Any]
         **{name: getattr(result.edges, name) for name in ("busiest_node", "busiest_bytes")},
         **model.scored(result.score),
         **model.summary,
+        **model.holdings,
         **({"nodes": nodes} if nodes else {}),
     }
     head = ["feature", *model.summary.get("classes", ["coefficient"])]
@@ -146,6 +150,8 @@ def _print(model: Model, result: Result, head: list[str], named: list[tuple[Any,
     facts |= {
         name: result.parameters[name] for name in ("metric", "rank", *CONDITIONS) if name in result.parameters
     }
+    if "batch" in result.parameters:
+        facts["epochs"] = f"{result.epochs:,.1f}, at a batch of {result.parameters['batch']}"
     if result.absent:
         facts["absent"] = names_of(as_labels(result.absent))
     if "faults" in facts:
@@ -170,6 +176,7 @@ def _print(model: Model, result: Result, head: list[str], named: list[tuple[Any,
         facts["computing"] = f"{traffic.compute_max:.3g} s max, {traffic.compute_mean:.3g} s mean"
     output.print_facts(facts)
     print()
+    output.print_holdings(model.holdings)
     words = head.index("feature") + 1
     shown = (
         named

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -27,6 +27,7 @@ from consensus.methods.handover import Handover
 from consensus.methods.problem import Norm, Problem
 from consensus.methods.spec import coupled_form
 from consensus.network.base import Network
+from consensus.problem.composite import Composite
 from consensus.problem.local import Stack
 from consensus.problem.parts import Batch, total_value
 from consensus.topology.graph import as_labels
@@ -67,6 +68,9 @@ class CoupledInputs(Inputs):
     def among(self, placement: Placement, rows: Array) -> Inputs:
         return self.pose_among(placement, rows)
 
+    def _functions_at(self, x: Array) -> Iterator[tuple[Composite, Array]]:
+        return ((batch.f, x[batch.index, 0]) for batch in self.parts)
+
     def dimensions(self) -> Array:
         return self.dims
 
@@ -86,7 +90,11 @@ class CoupledInputs(Inputs):
             raise network.refusal(
                 "a coupling lies on the graph's edges, so a schedule must have those edges and no others"
             )
-        problem = CoupledProblem(self.g, None, network, self.x0, *options.for_problem, start)
+        if not options.convex:
+            raise network.refusal("a coupling needs convex functions: leave out convex=False")
+        problem = CoupledProblem(
+            self.g, None, network, self.x0, *options.for_problem, start, **options.learning
+        )
         problem.names = self._names
         problem.parts, problem.ties, problem.owners = self.parts, self.ties, self.owners
         problem.known_norm, problem.only_resources = self.known_norm, self.only_resources

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
@@ -16,6 +16,7 @@ from consensus.driver.options import Options
 from consensus.driver.placement import Placement
 from consensus.driver.stopping.observer import StoppingTest
 from consensus.driver.stopping.optimality import Optimality
+from consensus.driver.stopping.stationary import StationaryStopping, StationaryVerdicts
 from consensus.driver.stopping.verdict import Verdicts
 from consensus.errors import InputError, blame
 from consensus.functions.base import Function, as_function
@@ -25,15 +26,20 @@ from consensus.methods.handover import Handover
 from consensus.methods.problem import Problem
 from consensus.network.base import Network
 from consensus.options import require_number
+from consensus.problem.composite import Composite
+from consensus.problem.convexity import complaint, concave_rows
 from consensus.problem.foreign import as_shape, is_function
 from consensus.problem.local import LocalFunctions, Stack, stacks_of
 from consensus.problem.names import names_of, require_aligned
+from consensus.problem.sampling import row_counts
 from consensus.problem.terms import Term
 
 #: One function; or one per node, as a sequence, a mapping or a callable. Any object with a prox is one.
 Functions: TypeAlias = Any
 Shape: TypeAlias = tuple[int, ...]
 Score: TypeAlias = Callable[[Array], float]
+#: The size of the entries of a random start: small, but far above rounding.
+NUDGE = 1e-2
 
 
 @dataclass(frozen=True)
@@ -68,6 +74,21 @@ class Inputs:
         """The problem of the nodes of `placement`, which have these rows here."""
         return replace(self, g=self.g.among(rows), h=self.h and self.h.among(rows), x0=self.x0[rows])
 
+    def data_rows(self) -> int:
+        """Of all the losses here."""
+        stacks = [*self.stacks, *(self.h.stacks if self.h else ())]
+        return sum(int(row_counts(term).sum()) for _, terms in stacks for term in terms)
+
+    def _functions_at(self, x: Array) -> Iterator[tuple[Composite, Array]]:
+        return ((f, x[rows]) for rows, f in self.g.plus(self.h).groups)
+
+    def concavity(self, x: Array) -> str | None:
+        """What to say if a function here is seen not to be convex, at a method's x or at x0."""
+        for f, points in (pair for own in (x, self.x0) for pair in self._functions_at(own)):
+            for row in concave_rows(f, points)[:1]:
+                return complaint(f, row)
+        return None
+
     def dimensions(self) -> Array:
         return np.broadcast_to(self.g.dim, len(self.x0))
 
@@ -83,7 +104,7 @@ class Inputs:
     def problem(self, network: Network, options: Options, start: Handover | None = None) -> Problem:
         if (codec := network.conditions.codec) and (reason := codec.misfit(self.g.dim)):
             raise network.refusal(reason)
-        return Problem(self.g, self.h, network, self.x0, *options.for_problem, start)
+        return Problem(self.g, self.h, network, self.x0, *options.for_problem, start, **options.learning)
 
     def method(self, problem: Problem, options: Options) -> Method:
         method = options.method_class(problem, options.tau, options.lam)
@@ -94,6 +115,9 @@ class Inputs:
         return method
 
     def stopping_test(self, method: Method, tol: float) -> StoppingTest:
+        if not method.problem.convex:
+            verdicts = StationaryVerdicts(method.problem.posed, tol)
+            return StationaryStopping(method, verdicts, lambda: self.current_score(method))
         return StoppingTest(method, Verdicts(method.problem.posed, tol), lambda: self.current_score(method))
 
     def current_score(self, method: Method) -> float | None:
@@ -163,7 +187,9 @@ def prepare(
     dim: int | Shape | None = None,
     x0: ArrayLike | None = None,
     score: Score | None = None,
+    seed: int | None = None,
 ) -> Inputs:
+    """With a `seed`, the start is by default not zero, where many a nonconvex loss has a saddle."""
     team = placement.team
     with team.together():
         if not (isinstance(dim, tuple) and as_shape(dim)):
@@ -196,6 +222,15 @@ def prepare(
         shape = _only_shape(
             {s: who for own in team.allgather(from_start) for s, who in own.items()} | everyone
         )
+    brought = next(
+        (own for own in team.allgather(_brought_start(g_stacks + h_stacks)) if own is not None), None
+    )
+    if start is None and (brought is not None or seed is not None):
+        start = (
+            NUDGE * np.random.default_rng(seed).standard_normal(math.prod(shape))
+            if brought is None
+            else brought
+        )
     with team.together():
         size = math.prod(shape)
         g = LocalFunctions.build(g_stacks, size, placement.labels, shape)
@@ -203,6 +238,12 @@ def prepare(
             as_smooth(LocalFunctions.build(h_stacks, size, placement.labels, shape)) if h_stacks else None
         )
         return Inputs(g, smooth, _rows(placement, start, shape), shape, score)
+
+
+def _brought_start(stacks: list[Stack]) -> Array | None:
+    """The weights that the first node's `TorchModel` came with."""
+    objects = (getattr(term, "objects", [None])[0] for _, terms in stacks for term in terms)
+    return next((own.first_weights for own in objects if hasattr(own, "first_weights")), None)
 
 
 def own_stacks(placement: Placement, functions: Functions) -> list[Stack]:

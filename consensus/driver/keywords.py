@@ -55,6 +55,9 @@ class _NetworkKeywords(TypedDict, total=False):
     directed: bool
     metric: MetricKind | None
     seed: int
+    batch: int | None
+    local_steps: int | None
+    convex: bool
     start: Result | str | os.PathLike[str] | None
     compress: Literal["float32", "float16", "bits:2", "qsgd:4", "sign", "top:10", "random:10"] | object
     faults: Literal["loss:0.1", "burst:0.1,length=5", "sleep:0.1", "delay:1", "noise:1e-3"] | object

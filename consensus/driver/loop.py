@@ -69,6 +69,21 @@ class Poll(Observer):
             loop.agreed = Request(int(request))
 
 
+class TakesGradients(Observer):
+    """Whether a method draws mini-batches shows in its first step."""
+
+    def due(self, iteration: int) -> int | None:
+        return 1 if iteration == 0 else None
+
+    def observe(self, loop: Loop) -> None:
+        method = loop.method
+        if method._sampler is not None and not method._sampler.drawn:
+            raise method.problem.refusal(
+                f"{method.name} takes no gradient here that batch could sample: leave batch out, or use dsgd "
+                "or gt-saga. The paper's methods sample a loss that is given as h"
+            )
+
+
 class Loop:
     """Processes stop together, so a request counts only once an observer has shared it and set `agreed`."""
 
@@ -82,6 +97,8 @@ class Loop:
         conditions = method.network.conditions
         if wanted and not conditions.pace.ranks_drift:
             self._observers = [Poll(), *observers]
+        if method._sampler is not None and not method._reads_all:
+            self._observers = [TakesGradients(), *self._observers]
         self.divergence = Divergence(method)
         usual = DEFAULT_ITERATIONS * method._sweep() * round(conditions.pace.hop_time)
         self.cap = usual if options.max_iter is None else int(options.max_iter)
@@ -143,12 +160,13 @@ class Loop:
         method, alarm, deadline = self.method, self._alarm, self._started + self._time_limit
         step, transport, divergence = method.step, method.network.transport, self.divergence
         began, waited = perf_counter(), transport.waited
-        for completed in range(method._completed + 1, until + 1):
-            step()
-            method._completed = completed
-            if divergence.suspected:
-                divergence.look()
-            if alone and (alarm.raised or perf_counter() > deadline):
-                break
+        with method._meter.running():
+            for completed in range(method._completed + 1, until + 1):
+                step()
+                method._completed = completed
+                if divergence.suspected:
+                    divergence.look()
+                if alone and (alarm.raised or perf_counter() > deadline):
+                    break
         self.stepping += perf_counter() - began
         self.waiting += transport.waited - waited

@@ -16,12 +16,12 @@ from consensus.formats.text import Hints
 from consensus.formats.weights import parse_weights
 from consensus.methods import METHODS, Method
 from consensus.methods.figures import MetricKind, Stopping
-from consensus.methods.spec import MethodSpec, parse_method
+from consensus.methods.spec import MethodSpec, configured, parse_method
 from consensus.mpi.watchdog import STALL_TIMEOUT
 from consensus.network.conditions import compression
 from consensus.network.conditions import faults as fault
 from consensus.network.conditions.pace import parse_speeds
-from consensus.options import check, option, rows
+from consensus.options import check, option, require_number, rows
 from consensus.topology.graph import Graph
 from consensus.topology.partition import Partition
 from consensus.topology.scheduled import ScheduleFacts
@@ -43,6 +43,7 @@ PER_METHOD = (
     "faults",
     "schedule",
     "asynchronous",
+    "batch",
 )
 #: The options that make a network other than perfect.
 CONDITIONS = ("compress", "faults", "schedule", "directed", "asynchronous")
@@ -99,6 +100,15 @@ class Options:
     start: object = option(
         None, "text", "carry on from an earlier result, or from a checkpoint's folder; the graph and the "
         "functions may differ", "method", metavar="DIR")
+
+    batch: int | None = option(
+        None, "count", "the rows that a node draws for each gradient (default: all)", "learning",
+        "solve compare design", metavar="ROWS")
+    local_steps: int | None = option(
+        None, "count", "gradient steps between two rounds, for dsgd, fedavg and scaffold", "learning",
+        "solve compare design", metavar="K")
+    convex: bool = option(
+        True, "switch", "whether the functions are; if not, a run ends at a stationary point", "learning")
 
     compress: object = option(
         None, "text", f"the messages' encoding: {', '.join(compression.FORMS)}, or FILE.py:CLASS", "network",
@@ -160,6 +170,8 @@ class Options:
 
     def __post_init__(self) -> None:
         check(self)
+        for name in ("batch", "local_steps"):
+            require_number(name, getattr(self, name), whole=True)
         if self.resume and self.checkpoint is None:
             raise InputError(
                 "resume needs the checkpoint's folder: add --checkpoint DIR (checkpoint= in Python)"
@@ -170,6 +182,12 @@ class Options:
     @property
     def for_problem(self) -> tuple[int, float | None, float | None, MetricKind | None, Stopping]:
         return int(self.seed), self.gamma, self.beta, self.metric, self.stopping
+
+    @property
+    def learning(self) -> dict[str, Any]:
+        """Those of these options that are set."""
+        given = {name: int(own) for name in ("batch", "local_steps") if (own := getattr(self, name))}
+        return given | ({} if self.convex else {"convex": False})
 
     @property
     def faults_of_messages(self) -> fault.Faults | None:
@@ -184,6 +202,8 @@ class Options:
         """These options for one method, whose own settings win. `folder` is where its file is looked for."""
         spec = method or self.method or self.usual_methods[0]
         chosen, settings = parse_method(spec, PER_METHOD, folder)
+        if self.local_steps and hasattr(chosen, "local_steps") and "local_steps" not in chosen._fixed:
+            chosen = configured(chosen, chosen.name, {"local_steps": int(self.local_steps)})
         options = replace(self, method=chosen, **settings)
         return replace(
             options,
@@ -225,6 +245,13 @@ class Options:
         """The default method on this network, and the methods that `compare` runs by default."""
         if self.directed:
             return "push-pull", ["push-pull", "push-diging"]
+        if self.local_steps or (self.batch and not self.convex):
+            return "dsgd", ["dsgd", "fedavg", "scaffold"]
+        if not self.convex:
+            return "adaptive-tracking", ["dsgd", "gradient-tracking", "adaptive-tracking"]
+        if self.batch and not self.asynchronous:
+            default = replace(self, batch=None, tau=None, lam=None).usual_methods[0]
+            return "gt-saga" if self.has_steps else default, ["dsgd", "gt-saga", default]
         if self.asynchronous:
             return "edgewise", ["relaxed-admm", "edgewise"]
         if not _is_none(self.schedule):

@@ -63,6 +63,7 @@ def pose(
     x0: Any = None,
     score: Score | None = None,
     coupling: Couplings = None,
+    options: Options | None = None,
 ) -> Inputs:
     require_same_problem(placement.team, functions, placement.total)
     with placement.team.together():
@@ -73,7 +74,15 @@ def pose(
     return (
         coupled(placement, couplings, stacks, dim, x0, score)
         if couplings
-        else prepare(placement, functions, h, dim, x0, score)
+        else prepare(
+            placement,
+            functions,
+            h,
+            dim,
+            x0,
+            score,
+            None if not options or options.convex else int(options.seed),
+        )
     )
 
 

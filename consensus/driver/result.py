@@ -25,6 +25,7 @@ class Status(StrEnum):
     """Why a run ended. Each member equals its name in lower case.
 
     converged: the optimality conditions hold within `tol`
+    stationary: under convex=False, the nodes agree and the summed gradient vanishes, within `tol`
     max_iter, time_limit, interrupted: it was cut short, and a checkpoint can continue it
     diverged: the iterates stopped being finite
     infeasible, unbounded: a certificate shows that there is no solution
@@ -44,6 +45,11 @@ class Status(StrEnum):
     UNBOUNDED = "unbounded"
     STALLED = "stalled"
     LEAST_SQUARES = "least_squares"
+    STATIONARY = "stationary"
+
+
+#: A run that ends as one of these has done what was asked.
+REACHED = (Status.CONVERGED, Status.STATIONARY)
 
 
 class Event(NamedTuple):
@@ -103,6 +109,7 @@ class Result:
     score: the `score` of x, if that was given
     simulated_time: of an asynchronous run in one process; a node of speed 1 takes one unit a step
     diverged_node: the node whose values first stopped being finite, if any
+    epochs: the method's passes over the data, if the functions have rows
     absent, events: the labels of the nodes that are no part of the answer; and when nodes left or joined
     resumed_from: the checkpoint's iteration, else 0
     leads: true on one rank only, the one to print
@@ -135,6 +142,7 @@ class Result:
     score: float | None = None
     variables: list[Hashable] | None = None
     prices: Array | None = None
+    epochs: float | None = None
     absent: list[Hashable] = field(default_factory=list)
     events: list[Event] = field(default_factory=list)
     #: What `start=` takes over: this process's state, and its part of the graph as it was laid out.

@@ -77,7 +77,9 @@ class _Run:
 
     def __init__(self, stage: Stage, network: Network) -> None:
         self._stage, self._network, self._team = stage, network, stage.placement.team
-        method = self._method = stage.method(network, stopping_figures(stage.options.tol))
+        method = self._method = stage.method(
+            network, stopping_figures(stage.options.tol, stage.options.convex)
+        )
         self._parameters = {
             "method": method.name,
             "weights": str(stage.options.weights),
@@ -100,6 +102,8 @@ class _Run:
             stage.spent(method, min(traffic.steps), seconds),
             history=history[:: 1 + (len(history) > HISTORY_LENGTH)],
         )
+        epochs = stage.epochs(np.array([method._meter.rows]))
+        past = past if epochs is None else replace(past, epochs=past.epochs + float(epochs[0]))
         edges = edge_traffic(self._team, network, network.ledger, network.channel.tally.counts)
         if result is None:
             return Ending(status, past, None, handover, edges)
@@ -110,6 +114,7 @@ class _Run:
             communication=past.sent,
             history=past.history,
             events=past.events,
+            epochs=None if epochs is None else past.epochs,
             simulated_time=result.simulated_time and past.simulated_time,
         )
         handover.shared["solved"] = result.status is Status.CONVERGED
@@ -146,6 +151,14 @@ class _Run:
             )
             return (status, loop, earlier, earlier) if status else (loop.run(), loop, loop.seconds, earlier)
 
+    def _is_seen_concave(self) -> bool:
+        with self._team.together():
+            own = self._stage.inputs.concavity(self._method.x)
+        found = next(filter(None, self._team.allgather(own)), None)
+        if found and self._team.leads:
+            log.warning(found)
+        return found is not None
+
     def _result(self, status: Status, loop: Loop, traffic: Traffic, seconds: float) -> Result:
         stage, method, network, stopping = self._stage, self._method, self._network, self._stopping
         inputs, optimality = stage.inputs, Optimality(math.nan)
@@ -156,12 +169,17 @@ class _Run:
         elif stage.options.tol or stage.options.start is None:  # a link in a chain of calls asks for no test
             status, optimality = stopping.conclusion(status, x)
         culprit = _first_to_diverge(stage.placement, inputs, loop) if status is Status.DIVERGED else None
-        if status is Status.STALLED and network.blurred and self._team.leads:
+        if status is Status.STALLED and method._is_blurred and self._team.leads:
             log.warning(
-                "noise or rounding in the messages limits the optimality residual to about %.0e, "
-                "so the run stops there. Raise tol, or lessen them",
+                "%s limits the optimality residual to about %.0e, so the run stops there. Raise tol, or %s",
+                "noise or rounding in the messages" if network.blurred else "the noise of the mini-batches",
                 optimality.residual,
+                "lessen them"
+                if network.blurred
+                else "take a larger batch, a smaller tau or the default method",
             )
+        if finite and stage.options.convex and stage.options.tol and self._is_seen_concave():
+            status = Status.STALLED if status is Status.CONVERGED else status
         return Result(
             x=x.reshape(inputs.shape),
             status=status,
@@ -171,7 +189,10 @@ class _Run:
             seconds=seconds,
             communication=network.ledger,
             resumed_from=self._resumed_from,
-            parameters=self._parameters | method._choices() | stage.options.conditions,
+            parameters=self._parameters
+            | method._choices()
+            | stage.options.conditions
+            | stage.options.learning,
             traffic=traffic,
             leads=self._team.leads,
             nodes=stage.placement.labels,

@@ -66,7 +66,7 @@ def solve(
         def set_up(chosen: Options) -> tuple[Placement, Inputs]:
             graph, functions, h, x0, coupling = given
             placement = place(team, graph, chosen, coupling, functions)
-            inputs = pose(placement, functions, h, dim, x0, score, coupling)
+            inputs = pose(placement, functions, h, dim, x0, score, coupling, chosen)
             if not team.survives:
                 given.clear()  # from here on a rank needs only its own part of them
             elif chosen.on_failure == "adopt":

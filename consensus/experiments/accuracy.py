@@ -14,6 +14,7 @@ from consensus.driver.gathering import Maxima, gathering
 from consensus.driver.inputs import Inputs
 from consensus.driver.loop import Loop, Observer
 from consensus.driver.result import Status
+from consensus.driver.stopping.stationary import stationarity
 from consensus.driver.traffic import edge_traffic
 from consensus.experiments.outcome import Outcome
 from consensus.methods import Method
@@ -25,6 +26,8 @@ from consensus.network.ledger import OVERALL, Communication
 STRETCH = 50
 #: Points this far apart are indistinguishable on a logarithmic axis.
 CURVE_GROWTH = 1.03
+#: Each look at a nonconvex loss costs several passes over the data, so those lie further apart.
+SPARSE_GROWTH = 1.1
 #: An error this many times the first has diverged.
 BLOWN_UP = 1e12
 #: The counts that an outcome takes from the ledger, by their names in each.
@@ -53,6 +56,7 @@ class _Sample(NamedTuple):
     sent: Communication
     seconds: tuple[float, float]  # in the steps, and in them less the waits
     uneven: Array | None
+    rows_read: float
     #: Of this process's rows of x, if x is to be scored.
     total: Array | None = None
 
@@ -78,6 +82,8 @@ class Accuracy(Observer):
         self._stretch: list[_Sample] = []
         self._gathered: list[_Sample] = []
         self._last: _Sample | None = None
+        #: By this process, for each point of the curve.
+        self.rows_read: list[float] = []
         network.channel.end_iteration()
 
     def due(self, iteration: int) -> int:
@@ -101,6 +107,7 @@ class Accuracy(Observer):
             copy(channel.ledger),
             seconds,
             channel.tally.snapshot(),
+            loop.method._meter.rows,
             total,
         )
 
@@ -158,6 +165,7 @@ class Accuracy(Observer):
 
     def _mark(self, sample: _Sample, error: float) -> None:
         sent = sample.sent
+        self.rows_read.append(sample.rows_read)
         self.outcome.curve.append((sample.iteration, sent.total_exchanges, sent.total_bytes, error))
         self.outcome.curve_messages.append(sent.total_messages)
         self.outcome.curve_overall.append((sent.overall_rounds, sent.overall_messages, sent.overall_bytes))
@@ -168,3 +176,40 @@ class Accuracy(Observer):
         if total is None or self._inputs.score is None:
             return None
         return self._inputs.score_of(self._inputs.assembled(total, self._network))
+
+
+class NearStationary(Accuracy):
+    """Without convexity there is no reference. The error is that of `stationarity`, at the curve's points."""
+
+    def __init__(self, team: Team, method: Method, inputs: Inputs, accuracy: float) -> None:
+        super().__init__(team, method, inputs, np.ones(1), accuracy)
+        self._squared_error = lambda x: 0.0
+
+    def observe(self, loop: Loop) -> Status | None:
+        self._network.channel.end_iteration()
+        curve = self.outcome.curve
+        return None if curve and loop.iteration < SPARSE_GROWTH * curve[-1][0] else self._look(loop)
+
+    def _look(self, loop: Loop) -> Status | None:
+        self._network.channel.settle()
+        rows, reduce = loop.method.x, self._network.transport.reduce
+        found = stationarity(
+            loop.method.problem.posed,
+            rows,
+            self._inputs.assembled(self._inputs.share_of(rows), self._network),
+            reduce,
+        )
+        points, status = (
+            len(self.outcome.curve),
+            self._record(loop, [found.residual**2], [self._sample(loop)]),
+        )
+        if len(self.outcome.curve) == points and self._last:
+            self._mark(self._last, found.residual)
+        self.outcome.curve_losses.append((found.loss, found.gradient_norm))
+        self.outcome = replace(self.outcome, loss=found.loss, gradient_norm=found.gradient_norm)
+        return Status.STATIONARY if status is Status.CONVERGED else status
+
+    def finish(self, loop: Loop, status: Status) -> Status:
+        return super().finish(
+            loop, (self._look(loop) if loop.iteration > self.outcome.iterations else None) or status
+        )

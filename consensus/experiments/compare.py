@@ -10,9 +10,9 @@ from pathlib import Path
 from time import perf_counter
 from typing import Any, Unpack
 
+import numpy as np
 from numpy.typing import ArrayLike
 
-from consensus.arrays import Array
 from consensus.driver.change.course import Course
 from consensus.driver.change.stage import Ending, Stage
 from consensus.driver.inputs import Functions, Inputs, Score
@@ -25,7 +25,7 @@ from consensus.driver.posing import Couplings, place, pose
 from consensus.driver.progress import ProgressBar
 from consensus.driver.result import Status
 from consensus.errors import InputError
-from consensus.experiments.accuracy import Accuracy
+from consensus.experiments.accuracy import Accuracy, NearStationary
 from consensus.experiments.clocks import Clock, clock_for
 from consensus.experiments.comparison import Comparison
 from consensus.experiments.cost import LinkOptions
@@ -81,7 +81,7 @@ def compare(
             links = LinkOptions(link, latency, bandwidth)
         team.require_same(shared_by(runs))
         placement = place(team, graph, reading_for(runs), coupling, functions)
-        inputs = pose(placement, functions, h, dim, x0, score, coupling)
+        inputs = pose(placement, functions, h, dim, x0, score, coupling, runs[0])
         references = References(last=given_solution(placement, reference))
         return run_all(runs, placement, inputs, references, clock_for(links, placement, graph, runs[0]))
 
@@ -121,9 +121,11 @@ def run_all(
                 break
     if all(outcome.reason for outcome in outcomes):
         raise placement.team.shared(InputError(outcomes[0].reason))
-    return Comparison(
-        outcomes, placement.team.first_given(references.latest), runs[0].accuracy, placement.team.leads
+    reference = (
+        placement.team.first_given(references.latest) if runs[0].convex else np.full(inputs.size, np.nan)
     )
+    learns = any(run.learning or hasattr(run.method, "local_steps") for run in runs)
+    return Comparison(outcomes, reference, runs[0].accuracy, placement.team.leads, learns=learns)
 
 
 def _run_one(
@@ -140,7 +142,7 @@ def _run_one(
         earlier: list[Outcome] = []
 
         def play(stage: Stage) -> Ending[Outcome]:
-            return _play(stage, references.of(stage), clock, alarm, bar)
+            return _play(stage, references, clock, alarm, bar)
 
         ending, absent = Course(placement, inputs, own).follow(play, lambda outcome: outcome, earlier.append)
         assert ending.value is not None
@@ -157,28 +159,46 @@ def _run_one(
         default, method = attempt({}, options.max_iter), options.method_class
         if default.reason or not (options.tune and method.tunable):
             return default
-        fixed = [*method._fixed, *(step for step in STEPS if getattr(options, step) is not None)]
+        # More local steps always save rounds, at the cost of epochs, so they are the user's to choose.
+        fixed = [
+            *method._fixed,
+            "local_steps",
+            *(step for step in STEPS if getattr(options, step) is not None),
+        ]
         return tune(attempt, default, fixed, options.max_iter)
 
 
-def _play(stage: Stage, reference: Array, clock: Clock, alarm: Alarm, bar: ProgressBar) -> Ending[Outcome]:
-    options, stage = stage.options, replace(stage, inputs=stage.inputs.fresh())
+def _play(
+    stage: Stage, references: References, clock: Clock, alarm: Alarm, bar: ProgressBar
+) -> Ending[Outcome]:
+    options, team = stage.options, stage.placement.team
+    reference, goal = (
+        references.of(stage) if options.convex else None,
+        -1.0 if stage.waits else options.accuracy,
+    )
+    stage = replace(stage, inputs=stage.inputs.fresh())
     with ExitStack() as cleanup:
         try:
             network = cleanup.enter_context(closing(clock.network(stage)))
             began = perf_counter()
             method = stage.method(network)
+            setup_seconds = perf_counter() - began
+            watch = (
+                NearStationary(team, method, stage.inputs, goal)
+                if reference is None
+                else Accuracy(team, method, stage.inputs, reference.ravel(), goal)
+            )
+            status = Loop(method, options, [watch, Progress(bar, options.accuracy)], alarm).run()
         except InputError as error:
             if not error.shared_by:
                 raise
             refused = Outcome(options.method_class.name, "refused", tau=options.tau, reason=str(error))
             return Ending(Status.STALLED, stage.past, refused, Handover())
-        setup_seconds, goal = perf_counter() - began, -1.0 if stage.waits else options.accuracy
-        accuracy = Accuracy(stage.placement.team, method, stage.inputs, reference.ravel(), goal)
-        status = Loop(method, options, [accuracy, Progress(bar, options.accuracy)], alarm).run()
-        outcome, past = accuracy.outcome, stage.spent(method, accuracy.outcome.iterations, 0.0)
+        outcome = replace(watch.outcome, setup_seconds=setup_seconds, edges=None)
+        if (epochs := stage.epochs(np.array(watch.rows_read))) is not None and len(epochs):
+            outcome = replace(outcome, epochs=float(epochs[-1]), curve_epochs=epochs.tolist())
         outcome = outcome if status is Status.DIVERGED else clock.timed(outcome, stage, network)
         handover = stage.handover(method) if stage.continues else Handover()
         return Ending(
-            status, past, replace(outcome, setup_seconds=setup_seconds, edges=None), handover, outcome.edges
+            status, stage.spent(method, outcome.iterations, 0.0), outcome, handover, watch.outcome.edges
         )

@@ -27,8 +27,9 @@ Cost = Literal[
     "messages",
     "bytes",
     "predicted_seconds",
+    "epochs",
 ]
-Quantity = Literal["error", "score"]
+Quantity = Literal["error", "score", "loss", "gradient_norm"]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -37,12 +38,13 @@ class Comparison:
 
     An outcome has `method`, `status`, `reached` and `error`; the whole bill as `overall_rounds`,
     `overall_messages` and `overall_bytes`; its parts `iterations`, `exchanges`, `messages`, `bytes` and
-    `reductions`; `seconds`; with a `link`, `predicted_seconds` and the `bottleneck` edge;
-    `absent`, `edges`, `busiest_node` and `score` as in a `Result`;
+    `reductions`; `seconds` and `epochs`; with a `link`, `predicted_seconds` and the `bottleneck` edge;
+    under convex=False, `loss` and `gradient_norm`; `absent`, `edges`, `busiest_node` and `score` as in a
+    `Result`;
     and the `tau`, `lam` and `settings` that it ran with. Its `curve` has rows of iteration, exchanges,
     bytes and error. A method that cannot take the problem has the status `refused`, and a `reason`.
 
-    reference, accuracy: the solution, and how near every node had to come
+    reference, accuracy: the solution, and how near every node had to come. Without convexity it is NaN
     leads: true on one rank only, the one to print
 
     >>> comparison = consensus.compare("ring:4", consensus.synthetic("regression", 4), ["nids", "edgewise"])
@@ -56,6 +58,8 @@ class Comparison:
     leads: bool
     #: What the score is called in the table and the figure.
     score_name: str = "score"
+    #: Whether some run had mini-batches or local steps, or was not convex. The table then shows the epochs.
+    learns: bool = False
 
     def __iter__(self) -> Iterator[Outcome]:
         return iter(self.outcomes)
@@ -107,7 +111,10 @@ def draw(axes: Axes, comparison: Comparison, cost: str, quantity: str) -> None:
     if quantity == "error":
         draw_errors(axes, curves, cost, comparison.accuracy)
     else:
-        draw_curves(axes, curves, cost, comparison.score_name)
+        axes.set_yscale("log" if quantity == "gradient_norm" else "linear")
+        draw_curves(
+            axes, curves, cost, comparison.score_name if quantity == "score" else quantity.replace("_", " ")
+        )
     mark_events_of(axes, {outcome.method: outcome.marks(across) for outcome in comparison})
 
 
@@ -117,11 +124,14 @@ def table(comparison: Comparison) -> tuple[list[str], list[list[str]]]:
     costs = {
         **{_heading(name): [_cost(o, name) for o in outcomes] for name in COSTS},
         "lost": [f"{o.lost:,}" for o in outcomes] * any(o.lost for o in outcomes),
+        "epochs": _cells([o.epochs for o in outcomes], ",.1f") * comparison.learns,
         "simulated time": _cells([o.simulated_time for o in outcomes], ".4g"),
     }
     costs = {name: cells for name, cells in costs.items() if cells}
     others = {
         comparison.score_name: _cells([o.score for o in outcomes], ".4g"),
+        "loss": _cells([o.loss for o in outcomes], ".6g"),
+        "gradient norm": _cells([o.gradient_norm for o in outcomes], ".2g"),
         "predicted": _cells([o.predicted_seconds if o.reached else None for o in outcomes], ".3g"),
     }
     others = {name: cells for name, cells in others.items() if cells}

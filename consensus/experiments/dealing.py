@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Sequence
+import math
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -10,16 +11,42 @@ import numpy as np
 
 from consensus.arrays import Array, Matrix, stack_rows
 from consensus.driver.placement import Placement
-from consensus.errors import InputError, log, muted, plural
+from consensus.errors import InputError, log, muted, plural, unknown
 from consensus.experiments.synthetic import is_synthetic, parse_recipe
 from consensus.formats.datasets import SparseData, open_data
 from consensus.formats.encoding import Shard
 from consensus.formats.schema import Schema, Selection, feature_names, ordered_classes, settle, spelled
 from consensus.formats.tables import Clues, Table, shared_hints
 from consensus.limits import check_limit
+from consensus.topology.graph import as_weight
 from consensus.topology.partition import nodes_by_rank
 
-SPLITS = ("contiguous", "random", "sorted")
+SPLITS = ("contiguous", "random", "sorted", "dirichlet:ALPHA")
+#: A table of who holds which classes lists this many nodes.
+LISTED_NODES = 64
+
+
+def concentration(split: str) -> float | None:
+    """The ALPHA of a Dirichlet split, and None for the others."""
+    kind, _, alpha = str(split).partition(":")
+    if kind != "dirichlet":
+        if split not in SPLITS:
+            raise unknown("split", split, SPLITS)
+        return None
+    if not 0 < (found := as_weight(alpha)) < math.inf:
+        raise InputError(
+            f"the split {split} needs a number above 0, as in dirichlet:0.5. The smaller, the more uneven"
+        )
+    return found
+
+
+def holdings_table(holdings: Mapping[str, Any]) -> tuple[list[str], list[list[str]]]:
+    rows = [
+        [node, *(f"{count:,}" if count else "-" for count in counts.values())]
+        for node, counts in holdings["rows_by_class"].items()
+    ]
+    head = ["node", *(f"class {name}" for name in next(iter(holdings["rows_by_class"].values())))]
+    return head, rows[:LISTED_NODES] + [["..."]] * (len(rows) > LISTED_NODES)
 
 
 class Opening(NamedTuple):
@@ -127,10 +154,31 @@ def deal_rows(
 def _in_blocks(targets: Array, nodes: int, split: str, seed: int) -> tuple[Array, Array]:
     """The order of the rows, and how many each node takes: as `numpy.array_split` deals them."""
     rows = len(targets)
+    if (alpha := concentration(split)) is not None:
+        return _by_chance(targets, nodes, alpha, seed)
     counts = rows // nodes + (np.arange(nodes) < rows % nodes)
     if split == "random":
         return np.random.default_rng(seed).permutation(rows), counts
     return np.argsort(targets, kind="stable") if split == "sorted" else np.arange(rows), counts
+
+
+def _by_chance(targets: Array, nodes: int, alpha: float, seed: int) -> tuple[Array, Array]:
+    """Each class is shared out in proportions drawn from a Dirichlet distribution (Yurochkin and others
+    2019).
+    """
+    stream, holder = np.random.default_rng(seed), np.zeros(len(targets), int)
+    for label in np.unique(targets):
+        rows = stream.permutation(np.flatnonzero(targets == label))
+        ends = np.round(stream.dirichlet(np.full(nodes, alpha)).cumsum() * len(rows))
+        holder[rows] = np.minimum(np.searchsorted(ends, np.arange(len(rows)), "right"), nodes - 1)
+    return _held_by(holder, nodes)
+
+
+def _held_by(holder: Array, nodes: int) -> tuple[Array, Array]:
+    counts = np.bincount(holder, minlength=nodes)
+    if (counts == 0).any():
+        log.warning("%s got no rows, and will only relay", plural(int((counts == 0).sum()), "node"))
+    return np.argsort(holder, kind="stable"), counts
 
 
 def _by_name(placement: Placement, shard: Shard) -> tuple[Array, Array]:
@@ -142,11 +190,7 @@ def _by_name(placement: Placement, shard: Shard) -> tuple[Array, Array]:
             f"{shard.schema.source}: the --split-by column names {strays[0]!r}, "
             f"which is no node. The nodes are {', '.join(list(position)[:8])}{', ...' * (len(position) > 8)}"
         )
-    holder = np.array([position[name] for name in names])
-    counts = np.bincount(holder, minlength=placement.total)
-    if (counts == 0).any():
-        log.warning("%s got no rows, and will only relay", plural(int((counts == 0).sum()), "node"))
-    return np.argsort(holder, kind="stable"), counts
+    return _held_by(np.array([position[name] for name in names]), placement.total)
 
 
 def _clues(data: Table | SparseData) -> Clues:

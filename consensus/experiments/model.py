@@ -19,6 +19,7 @@ from consensus.experiments.dealing import (
     Dealt,
     Holdout,
     Opening,
+    concentration,
     deal_rows,
     make_rows,
     read_shards,
@@ -73,7 +74,7 @@ class ModelSpec:
     drop: Sequence[str | int] = option((), "columns", "columns to leave out", "data", metavar="COL")
     drop_incomplete: bool = option(False, "switch", "leave out rows with a missing cell", "data")
     one_hot: bool = option(False, "switch", "encode text columns, with one column per value", "data")
-    split: str = option("contiguous", SPLITS, "how rows are dealt", "data")
+    split: str = option("contiguous", "text", f"how rows are dealt: {', '.join(SPLITS)}", "data")
     split_by: str | int | None = option(
         None, "column", "give each row to the node that this column names", "data", metavar="COL")
     data_format: str | None = option(None, tuple(DATA_FORMATS), "overrides detection", "data")
@@ -102,6 +103,8 @@ class ModelSpec:
 
     def __post_init__(self) -> None:
         check(self)
+        if concentration(self.split) is not None and not self.selection.classifies:
+            raise InputError("a Dirichlet split deals classes: take a loss for classes, or --split sorted")
         if (self.sharded + (self.split != "contiguous") + (self.split_by is not None)) > 1:
             raise InputError("--split, --split-by and one file per node each decide who gets a row: use one")
         if self.holdout >= 1 or (self.holdout and self.test):
@@ -156,6 +159,10 @@ class Model:
             )
         with muted(not self._team.leads):
             self.summary = summary_of(dealt.schema, spec.selection)
+        #: Under a Dirichlet split, who holds which classes.
+        self.holdings = (
+            {"rows_by_class": self._holdings(placement, dealt)} if concentration(spec.split) else {}
+        )
         self._layout, self._test = Layout(dealt.schema, spec.selection), dealt.held_out
         if spec.holdout or spec.test:
             self._count_test_rows(how)
@@ -181,6 +188,19 @@ class Model:
             pull = EdgeCost(Distance(np.zeros(dim), spec.edge_penalty))
             self.inputs = coupled(placement, [pull], [(np.arange(len(placement.nodes)), terms)], dim)
         self.score_name = f"test_{self.fitted(np.zeros(dim)).score_name}"
+
+    def _holdings(self, placement: Placement, dealt: Dealt) -> dict[str, dict[str, int]]:
+        names = self.summary.get("classes") or [
+            self.summary["negative_class"],
+            self.summary["positive_class"],
+        ]
+        counts = np.zeros((placement.total, len(names)), int)
+        np.add.at(
+            counts, (np.repeat(placement.nodes, dealt.counts), np.maximum(dealt.targets, 0).astype(int)), 1
+        )
+        labels = self._team.from_leader(lambda: placement.whole.labels.tolist())
+        pairs = zip(labels, self._team.sum(counts).tolist(), strict=True)
+        return {str(label): dict(zip(map(str, names), own, strict=True)) for label, own in pairs}
 
     def _count_test_rows(self, how: Opening) -> None:
         with self._team.together():

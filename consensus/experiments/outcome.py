@@ -8,11 +8,23 @@ from dataclasses import dataclass, field, fields, replace
 from itertools import zip_longest
 from typing import Any
 
-from consensus.driver.result import Status
+from consensus.driver.result import REACHED
 from consensus.driver.traffic import EdgeTraffic
 from consensus.network.ledger import OVERALL
 
-POINTS = ("iteration", "exchanges", "bytes", "error", "messages", "score", *OVERALL, "predicted_seconds")
+POINTS = (
+    "iteration",
+    "exchanges",
+    "bytes",
+    "error",
+    "messages",
+    "score",
+    *OVERALL,
+    "predicted_seconds",
+    "epochs",
+    "loss",
+    "gradient_norm",
+)
 #: The figures that add up over the stages of a run.
 ADDITIVE = (
     *("iterations", "exchanges", "messages", "bytes", "seconds", "compute_seconds", "lost", "ack_bytes"),
@@ -74,6 +86,13 @@ class Outcome:
     predicted_seconds: float | None = None
     curve_seconds: list[float] = field(default_factory=list, repr=False)
     bottleneck: list[Hashable] | None = None
+    #: Passes over the data, if the functions have rows.
+    epochs: float | None = None
+    curve_epochs: list[float] = field(default_factory=list, repr=False)
+    #: Under convex=False, at the mean x.
+    loss: float | None = None
+    gradient_norm: float | None = None
+    curve_losses: list[tuple[float, float]] = field(default_factory=list, repr=False)
     #: The nodes that are no part of the answer; and each change of the nodes, with its iteration.
     absent: list[Hashable] = field(default_factory=list, repr=False)
     events: list[tuple[int, str]] = field(default_factory=list, repr=False)
@@ -94,6 +113,9 @@ class Outcome:
                 for k, n, size, e in later.curve
             ],
             curve_messages=self.curve_messages + [self.messages + n for n in later.curve_messages],
+            epochs=self.epochs and self.epochs + (later.epochs or 0),
+            curve_epochs=self.curve_epochs + [(self.epochs or 0) + own for own in later.curve_epochs],
+            curve_losses=self.curve_losses + later.curve_losses,
             curve_scores=self.curve_scores + later.curve_scores,
             curve_overall=self.curve_overall
             + [
@@ -115,15 +137,16 @@ class Outcome:
 
     def points(self) -> list[list[Any]]:
         """The curves, with the columns `POINTS`."""
-        curves = self.curve, self.curve_messages, self.curve_scores, self.curve_overall, self.curve_seconds
+        rows: list[Any] = [self.curve, self.curve_overall, self.curve_losses]
+        singles = self.curve_messages, self.curve_scores, self.curve_seconds, self.curve_epochs
         return [
-            [*point, messages, score, *(overall or [None] * 3), seconds]
-            for point, messages, score, overall, seconds in zip_longest(*curves)
+            [*point, messages, score, *(overall or [None] * 3), seconds, epochs, *(losses or [None] * 2)]
+            for point, overall, losses, messages, score, seconds, epochs in zip_longest(*rows, *singles)
         ]
 
     @property
     def reached(self) -> bool:
-        return self.status == Status.CONVERGED
+        return self.status in REACHED
 
     @property
     def rounds(self) -> int:

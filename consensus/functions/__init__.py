@@ -16,6 +16,7 @@ from consensus.functions.penalties import (
 from consensus.functions.sets import AffineSet, Ball, Box, HalfSpace, Polyhedron, Simplex
 from consensus.functions.smooth import FromJax, FromTorch, Smooth
 from consensus.functions.softmax import Softmax
+from consensus.functions.torch_model import TorchModel
 
 __all__ = [
     "L1",
@@ -43,5 +44,6 @@ __all__ = [
     "Smooth",
     "Softmax",
     "SquaredL2",
+    "TorchModel",
     "Zero",
 ]

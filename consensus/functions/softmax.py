@@ -77,11 +77,15 @@ class Softmax(Function, RowData):
     def values(self, x: Array) -> Array:
         return np.asarray((self._data[1] * np.logaddexp.reduce(self._margins(x), axis=2)).sum(axis=1))
 
-    def gradients(self, x: Array) -> Array:
+    def row_slopes(self, x: Array) -> tuple[Rows, Array]:
         rows, weights, chosen = self._data
         wrong = self._chances(x) * ~chosen  # 1 − chance would cancel for a row that is fitted well
         errors = wrong - chosen * wrong.sum(axis=2, keepdims=True)
-        return rows.transposed_matrix(weights[:, :, None] * errors).reshape(x.shape)
+        return rows, weights[:, :, None] * errors
+
+    def gradients(self, x: Array) -> Array:
+        rows, slopes = self.row_slopes(x)
+        return rows.transposed_matrix(slopes).reshape(x.shape)
 
     def hessians(self, x: Array, full: bool) -> Array:
         (rows, weights, _), chances = self._data, self._chances(x)

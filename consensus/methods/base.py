@@ -14,6 +14,7 @@ from consensus.methods.handover import Handover
 from consensus.methods.needs import Need, check_needs, figures_for
 from consensus.methods.problem import Problem, SmoothPart
 from consensus.problem.local import LocalFunctions
+from consensus.problem.meter import Meter
 from consensus.problem.solvers.descent import Solver
 from consensus.saved import Layout
 
@@ -66,6 +67,9 @@ class Method:
     #: Whether the method pushes mass along the edges, and whether its nodes can step at their own pace.
     _pushes: ClassVar[bool] = False
     _unpaced: ClassVar[bool] = False
+    #: Whether it stays exact under `batch`; and whether it does so by reading all the rows in any case.
+    _bears_noise: ClassVar[bool] = False
+    _reads_all: ClassVar[bool] = False
     #: Whether the method has a second step.
     _has_lam: ClassVar[bool] = True
     #: The sweeps between two looks of the stopping test at the motion.
@@ -82,7 +86,7 @@ class Method:
 
     def __init__(self, problem: Problem, tau: float | None = None, lam: float | None = None) -> None:
         self._take_up(problem)
-        self.k = 0
+        self.k, self._meter = 0, Meter()
         self.network.clock = lambda: self._completed
         with self.network.setup():
             problem.expect(*self._figures(tau), *figures_for(self._needs()))
@@ -91,14 +95,20 @@ class Method:
             check_needs(self.name, self._needs(), problem)
             if lam is not None and not self._has_lam:
                 raise problem.refusal(f"{self.name} has no lam: leave it out, or choose primal")
+            if problem.local_steps is not None and not hasattr(self, "local_steps"):
+                raise problem.refusal(
+                    f"{self.name} takes no local steps: leave them out, or use dsgd, fedavg or scaffold"
+                )
             self.tau, self.lam = self.choose_steps(tau, lam)
-            self.start()
-            if not self.network.conditions.pace.in_step:
-                self._release()
+            with self._meter.running():
+                self.start()
+                if not self.network.conditions.pace.in_step:
+                    self._release()
         self._started = True
 
     def _take_up(self, problem: Problem) -> None:
-        self.problem, self.network, self.g, self.h = problem, problem.network, problem.g, problem.h
+        self.problem, self.network, self._sampler = problem, problem.network, problem.sampler
+        self.g, self.h = problem.sampled(problem.g), problem.h and problem.sampled(problem.h)
         self.x = problem.first.copy()
         for name in ("smooth", "nonsmooth"):
             vars(self).pop(name, None)
@@ -182,6 +192,13 @@ class Method:
     def _iterations_to_shrink(self, factor: float) -> int | None:
         """Those in which the error falls by this factor, for a method that knows them beforehand."""
         return None
+
+    @property
+    def _is_blurred(self) -> bool:
+        """Whether its steps carry errors that do not shrink as it converges."""
+        return self.network.blurred or (
+            self._sampler is not None and not (self._bears_noise or self._reads_all)
+        )
 
     def _sweep(self) -> int:
         """The iterations in which every node steps about once."""

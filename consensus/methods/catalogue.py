@@ -4,6 +4,7 @@ from typing import Literal
 
 from consensus.methods.adaptive.edgewise import Edgewise
 from consensus.methods.adaptive.preconditioned import Preconditioned
+from consensus.methods.adaptive.tracking import AdaptiveTracking
 from consensus.methods.averaging import Chebyshev, Gossip, PushSum
 from consensus.methods.base import Method
 from consensus.methods.coupled.adaptive import Adaptive
@@ -18,13 +19,17 @@ from consensus.methods.rivals.admm import Admm
 from consensus.methods.rivals.apapc import Apapc
 from consensus.methods.rivals.choco import Choco
 from consensus.methods.rivals.dgd import Dgd
+from consensus.methods.rivals.dsgd import Dsgd
+from consensus.methods.rivals.fedavg import FedAvg
 from consensus.methods.rivals.gradient_tracking import GradientTracking
+from consensus.methods.rivals.gt_saga import GtSaga
 from consensus.methods.rivals.lead import Lead
 from consensus.methods.rivals.newton_gossip import NewtonGossip
 from consensus.methods.rivals.nids import Nids
 from consensus.methods.rivals.pg_extra import PgExtra
 from consensus.methods.rivals.push import PushDiging, PushPull
 from consensus.methods.rivals.relaxed_admm import RelaxedAdmm
+from consensus.methods.rivals.scaffold import Scaffold
 from consensus.methods.yardsticks.admm import AllreduceAdmm
 from consensus.methods.yardsticks.lbfgs import AllreduceLbfgs
 from consensus.methods.yardsticks.newton import AllreduceNewton
@@ -33,6 +38,7 @@ _PAPER = (Primal, Pdhg, Accelerated, AcceleratedPdhg, Randomized)
 _RIVALS = (Dgd, PgExtra, Nids, GradientTracking, Admm)
 _IMPERFECT = (Edgewise, RelaxedAdmm, Lead, Choco)
 _YARDSTICKS = (AllreduceNewton, AllreduceLbfgs, AllreduceAdmm)
+_LEARNING = (Dsgd, GtSaga, FedAvg, Scaffold, AdaptiveTracking)
 #: For editors, which cannot read the table below.
 MethodName = Literal[
     "preconditioned",
@@ -61,6 +67,11 @@ MethodName = Literal[
     "gossip",
     "chebyshev",
     "push-sum",
+    "dsgd",
+    "gt-saga",
+    "fedavg",
+    "scaffold",
+    "adaptive-tracking",
 ]
 METHODS: dict[str, type[Method]] = {
     method.name: method
@@ -78,6 +89,7 @@ METHODS: dict[str, type[Method]] = {
         Gossip,
         Chebyshev,
         PushSum,
+        *_LEARNING,
     )
 }
 #: The form in which a method takes a coupling.

@@ -18,8 +18,10 @@ from consensus.hashing import row_hashes
 from consensus.methods.handover import Handover
 from consensus.network.base import Network
 from consensus.problem import curvature
+from consensus.problem.convexity import largest_curvature
 from consensus.problem.lipschitz import lipschitz
 from consensus.problem.local import LocalFunctions
+from consensus.problem.sampling import excess_curvature
 
 MetricKind = Literal["full", "low-rank", "diagonal", "scalar"]
 Stopping = Literal["global", "neighbours"]
@@ -27,6 +29,8 @@ Stopping = Literal["global", "neighbours"]
 OCTAVES = 333
 #: Most entries of a figure are zero. It travels as the others with their places, if that is shorter.
 NUMBER_BYTES, PLACE_BYTES = 8, 2
+#: A nonconvex loss is measured at the start alone, and may be this much steeper where it ends.
+NONCONVEX_MARGIN = 4.0
 
 
 class Shares(NamedTuple):
@@ -54,6 +58,9 @@ class LocalProblem:
     stopping: Stopping = "global"
     #: What an earlier run has left. The figures are still taken at x0, where they tell of the data alone.
     start: Handover | None = None
+    batch: int | None = None
+    local_steps: int | None = None
+    convex: bool = True
     _figures: dict[Figure, Shares | None] = field(default_factory=dict, init=False)
 
     @cached_property
@@ -164,13 +171,19 @@ def extremes(problem: LocalProblem) -> Shares:
     return Shares(sum(part.extremes(problem.x0).sum(axis=0) for part in (problem.g, problem.h) if part))
 
 
+def _steepest(problem: LocalProblem, functions: LocalFunctions) -> float:
+    bounds = functions.each(lipschitz if problem.convex else largest_curvature, problem.x0)
+    excess = functions.each(excess_curvature, problem.x0, problem.batch) if problem.batch else 0.0
+    return float((bounds * (1 if problem.convex else NONCONVEX_MARGIN) + excess).max())
+
+
 def h_lipschitz(problem: LocalProblem) -> Shares:
     h = problem.h if problem.beta is None else None
-    return Shares(maxima=h.each(lipschitz, problem.x0).max() if h else 0.0)
+    return Shares(maxima=_steepest(problem, h) if h else 0.0)
 
 
 def g_lipschitz(problem: LocalProblem) -> Shares:
-    return Shares(maxima=problem.by_gradient.each(lipschitz, problem.x0).max())
+    return Shares(maxima=_steepest(problem, problem.by_gradient))
 
 
 def modulus(problem: LocalProblem) -> Shares:

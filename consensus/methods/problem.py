@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple, Self
@@ -16,6 +17,7 @@ from consensus.methods.figures import Kinds, LocalProblem
 from consensus.methods.handover import Handover
 from consensus.methods.warming import Warming, Warmth, hand_over, tilted
 from consensus.problem.local import LocalFunctions
+from consensus.problem.sampling import Sampler
 from consensus.problem.solvers.descent import Solver
 
 
@@ -58,7 +60,7 @@ class Problem(LocalProblem):
         """Without `multipliers`, minus each node's subgradient stands for them. Nothing is sent."""
         if multipliers is None:
             nonsmooth = self.last_subgradients()
-            multipliers = -self.posed.smooth.gradient(x) - (0 if nonsmooth is None else nonsmooth[1])
+            multipliers = -self.posed.whole.gradient(x) - (0 if nonsmooth is None else nonsmooth[1])
         elif self.warmth is not None:
             multipliers = multipliers + self.warmth.tilt
         hand_over(self.posed, self.warmth, into, x, multipliers)
@@ -70,6 +72,18 @@ class Problem(LocalProblem):
             if found is not None:
                 return source, found
         return None
+
+    @cached_property
+    def sampler(self) -> Sampler | None:
+        return Sampler(self.batch, self.seed, self.network.nodes) if self.batch else None
+
+    def sampled(self, functions: LocalFunctions) -> LocalFunctions:
+        """The same functions, whose `gradient` comes from a mini-batch if there is one."""
+        if self.sampler is None:
+            return functions
+        found = copy.copy(functions)
+        found.gradient = self.sampler.gradient_of(functions)
+        return found
 
     @cached_property
     def smooth(self) -> SmoothPart:
@@ -188,10 +202,11 @@ class SmoothPart:
     """The terms that have a gradient: those of g, and h."""
 
     def __init__(self, problem: Problem) -> None:
-        self._problem, self._own = problem, problem.by_gradient
+        self._problem, self._own = problem, problem.sampled(problem.by_gradient)
+        self._h = problem.h and problem.sampled(problem.h)
 
     def gradient(self, x: Array) -> Array:
-        own, h = self._own.gradient(x), self._problem.h
+        own, h = self._own.gradient(x), self._h
         return own if h is None else own + h.gradient(x)
 
     @collective_property

@@ -21,12 +21,24 @@ from consensus.methods.base import Method
 from consensus.methods.problem import Problem, SmoothPart
 from consensus.network.base import Network
 from consensus.problem.local import LocalFunctions
+from consensus.problem.meter import Meter
 from consensus.saved import Layout
 
 LAYOUTS: tuple[Layout, ...] = ("node", "edge", "shared")
 CONTAINERS = {"list": list, "tuple": tuple, "set": set, "frozenset": frozenset}
 #: What `start` is given or derives from it, and so makes again on resuming.
-FIXED = (Ties, Problem, Network, LocalFunctions, SmoothPart, functools.partial, np.ufunc, np.dtype, type)
+FIXED = (
+    Meter,
+    Ties,
+    Problem,
+    Network,
+    LocalFunctions,
+    SmoothPart,
+    functools.partial,
+    np.ufunc,
+    np.dtype,
+    type,
+)
 
 
 @dataclass

@@ -16,6 +16,7 @@ from consensus.methods.figures import LocalProblem, Shares
 from consensus.methods.handover import Handover
 from consensus.problem import curvature
 from consensus.problem.composite import Composite
+from consensus.problem.foreign import Foreign
 from consensus.problem.local import LocalFunctions
 from consensus.problem.terms import QuadraticTerm
 
@@ -68,7 +69,8 @@ class Warmth:
 
 def scales(problem: LocalProblem) -> Array:
     """For each node, at x0: the diagonal of its curvature, and the size of its forces."""
-    bends = problem.whole.each(lambda f, x: curvature.metric(f, x, "diagonal"), problem.x0)
+    built_in = problem.whole.only(lambda term: not isinstance(term, Foreign))  # differences would be dear
+    bends = built_in.each(lambda f, x: curvature.metric(f, x, "diagonal"), problem.x0)
     return np.column_stack([bends, norms(problem.whole.gradient(problem.x0)) + problem.forces])
 
 

@@ -124,6 +124,20 @@ class Foreign(Term):
         found = self._each("grad", lambda own, row: _gradient_of(own)(self._shaped(x[row])), x.shape[1])
         return np.asarray(self.fields["weight"] * found)
 
+    @property
+    def counts(self) -> Array:
+        """The rows of each object that can give the gradient of some of them, as a `TorchModel` can."""
+        return np.array([own.rows if hasattr(own, "sampled_grad") else 0 for own in self.objects])
+
+    def sampled_gradients(self, x: Array, picks: Array, counts: Array) -> Array:
+        def gradient(own: Any, row: int) -> object:
+            if not counts[row]:
+                return _gradient_of(own)(self._shaped(x[row]))
+            return own.sampled_grad(x[row], picks[row, : counts[row]])
+
+        found = self._each("grad", gradient, x.shape[1])
+        return found if (self.fields["weight"] == 1).all() else self.fields["weight"] * found
+
     def hessians(self, x: Array, full: bool) -> Array:
         precision, dim = self.precision(x), x.shape[1]
 

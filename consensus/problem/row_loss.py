@@ -12,7 +12,7 @@ from consensus.arrays import Array, Matrix, as_floats, as_matrix, chunks, is_spa
 from consensus.errors import InputError
 from consensus.hashing import mixed, row_hashes, sums_of_runs
 from consensus.problem.operators import as_dense, is_operator
-from consensus.problem.rows import as_rows, padded
+from consensus.problem.rows import Rows, as_rows, padded
 from consensus.problem.terms import Term, beyond_rounding
 
 #: Sums of squares of such numbers still fit a float.
@@ -76,6 +76,14 @@ class RowData(Term):
         originals = None if self.original_rows is None else self.original_rows[rows]
         return super().take(nodes)._with(len(nodes), **changes, original_rows=originals)
 
+    def picked(self, rows: Array, counts: Array) -> Self:
+        """Some of the rows, of which each node keeps `counts`."""
+        return self._with(self.count, matrix=self.matrix[rows], targets=self.targets[rows], counts=counts)
+
+    def row_slopes(self, x: Array) -> tuple[Rows, Array]:
+        """The rows, and the derivatives of each one's loss by its outputs: (nodes, rows, outputs)."""
+        raise NotImplementedError
+
     def stacked(self, terms: Sequence[Self]) -> Self:
         counts = np.concatenate([term.counts for term in terms])
         return super().stacked(terms)._joined(terms)._with(len(terms), counts=counts)
@@ -116,6 +124,11 @@ class RowLoss(RowData):
     def curvatures(self, t: Array, b: Array) -> Array:
         """The curvature that the loss shows around t, as a guide to steps."""
         return self.derivatives(t, b)[1]
+
+    def row_slopes(self, x: Array) -> tuple[Rows, Array]:
+        rows = as_rows(self.matrix, self.counts)
+        slopes = self.derivatives(rows.times(x), padded(self.targets, self.counts))[0]
+        return rows, (slopes * self.fields.get("factor", 1.0))[:, :, None]
 
     def slope_range(self, b: Array) -> tuple[Array | float, Array | float]:
         """The slopes that each row's loss tends to, far to the left and to the right."""

@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from consensus.arrays import Array, Matrix, Sparse, chunks, is_sparse
+from consensus.problem.meter import read
 
 #: Arrays of up to this many numbers are always affordable.
 SMALL = 2**22
@@ -23,35 +24,41 @@ def padded(flat: Array, counts: Array) -> Array:
 
 
 class DenseRows:
-    def __init__(self, stack: Array) -> None:
-        self._stack = stack
+    def __init__(self, stack: Array, counts: Array) -> None:
+        self._stack, self._counts, self._half = stack, counts, int(counts.sum()) / 2
         self.shape: tuple[int, ...] = stack.shape
         self.size = stack.size
 
     def take(self, nodes: Array | slice) -> DenseRows:
-        return DenseRows(self._stack[nodes])
+        return DenseRows(self._stack[nodes], self._counts[nodes])
 
     def times(self, z: Array) -> Array:
+        read(self._half)
         if self.shape[2] <= 6:
             return np.asarray(np.einsum("nmd,nd->nm", self._stack, z))
         return np.asarray((self._stack @ z[:, :, None])[:, :, 0])
 
     def transposed(self, u: Array) -> Array:
+        read(self._half)
         if self.shape[2] <= 6:
             return np.asarray(np.einsum("nm,nmd->nd", u, self._stack))
         return np.asarray((u[:, None, :] @ self._stack)[:, 0])
 
     def times_matrix(self, z: Array) -> Array:
+        read(self._half)
         return np.asarray(self._stack @ z)
 
     def transposed_matrix(self, u: Array) -> Array:
+        read(self._half)
         return np.asarray(self._stack.swapaxes(1, 2) @ u)
 
     def times_shared(self, columns: Array) -> Array:
         """Every node's rows times the same columns."""
+        read(self._half)
         return np.asarray(self._stack @ columns)
 
     def summed_transposed(self, u: Array) -> Array:
+        read(self._half)
         return np.asarray(self._stack.reshape(-1, self.shape[2]).T @ u.reshape(-1, u.shape[2]))
 
     def normal(self, z: Array, b: Array) -> Array:
@@ -71,34 +78,39 @@ class DenseRows:
 
     def column_squares(self, weights: Array) -> Array:
         """The diagonal of `gram`."""
+        read(2 * self._half)
         return np.asarray(
             np.einsum("nm,nmd,nmd->nd", np.broadcast_to(weights, self.shape[:2]), *[self._stack] * 2)
         )
 
     def row_squares(self, scales: Array) -> Array:
         """The diagonal of `outer`."""
+        read(2 * self._half)
         return np.asarray(
             np.einsum("nd,nmd,nmd->nm", np.broadcast_to(scales, self.shape[::2]), *[self._stack] * 2)
         )
 
     def gram(self, weights: Array) -> Array:
         """Aᵀ diag(weights) A at each node."""
+        read(2 * self._half)
         return np.asarray(self._stack.swapaxes(1, 2) @ (weights[:, :, None] * self._stack))
 
     def leverages(self, inverse: Array) -> Array:
         """aᵀ inverse a, for each row a."""
+        read(2 * self._half)
         return np.asarray(((self._stack @ inverse) * self._stack).sum(axis=2))
 
     def outer(self, scales: Array) -> Array:
         """A diag(scales) Aᵀ at each node."""
+        read(2 * self._half)
         return np.asarray((self._stack * scales[:, None, :]) @ self._stack.swapaxes(1, 2))
 
 
 class SparseRows:
     """The same operations, on one block-diagonal sparse matrix."""
 
-    def __init__(self, flat: Sparse, nodes: int) -> None:
-        self._flat = flat
+    def __init__(self, flat: Sparse, counts: Array) -> None:
+        self._flat, self._counts, self._half, nodes = flat, counts, int(counts.sum()) / 2, len(counts)
         rows, dim = flat.shape[0] // nodes, flat.shape[1]
         index = flat.indices.dtype if nodes * dim < 2**31 else np.int64
         shift = np.repeat(np.arange(nodes, dtype=index) * dim, np.diff(flat.indptr[::rows]))
@@ -110,24 +122,32 @@ class SparseRows:
 
     def take(self, nodes: Array | slice) -> SparseRows:
         rows = np.arange(self._flat.shape[0]).reshape(self.shape[:2])[nodes]
-        return self if len(rows) == self.shape[0] else SparseRows(self._flat[rows.ravel()], len(rows))
+        return (
+            self if len(rows) == self.shape[0] else SparseRows(self._flat[rows.ravel()], self._counts[nodes])
+        )
 
     def times(self, z: Array) -> Array:
+        read(self._half)
         return np.asarray(self._blocks @ z.ravel()).reshape(len(z), -1)
 
     def transposed(self, u: Array) -> Array:
+        read(self._half)
         return np.asarray(self._transposed @ u.ravel()).reshape(len(u), -1)
 
     def times_matrix(self, z: Array) -> Array:
+        read(self._half)
         return np.asarray(self._blocks @ z.reshape(-1, z.shape[2])).reshape(len(z), -1, z.shape[2])
 
     def transposed_matrix(self, u: Array) -> Array:
+        read(self._half)
         return np.asarray(self._transposed @ u.reshape(-1, u.shape[2])).reshape(len(u), -1, u.shape[2])
 
     def times_shared(self, columns: Array) -> Array:
+        read(self._half)
         return np.asarray(self._flat @ columns).reshape(*self.shape[:2], -1)
 
     def summed_transposed(self, u: Array) -> Array:
+        read(self._half)
         return np.asarray(self._flat.T @ u.reshape(-1, u.shape[2]))
 
     def normal(self, z: Array, b: Array) -> Array:
@@ -142,18 +162,22 @@ class SparseRows:
         return type(blocks)((blocks.data**2, blocks.indices, blocks.indptr), blocks.shape)
 
     def column_squares(self, weights: Array) -> Array:
+        read(2 * self._half)
         flat = self._squares.T @ np.broadcast_to(weights, self.shape[:2]).ravel()
         return np.asarray(flat).reshape(self.shape[::2])
 
     def row_squares(self, scales: Array) -> Array:
+        read(2 * self._half)
         return np.asarray(self._squares @ np.broadcast_to(scales, self.shape[::2]).ravel()).reshape(
             self.shape[:2]
         )
 
     def gram(self, weights: Array) -> Array:
+        read(2 * self._half)
         return self._sandwich(self._transposed.tocsr(), self._blocks, weights, self.shape[1:])
 
     def outer(self, scales: Array) -> Array:
+        read(2 * self._half)
         return self._sandwich(self._blocks, self._transposed, scales, self.shape[:0:-1])
 
     def _sandwich(self, left: Sparse, right: Sparse, middle: Array, sides: tuple[int, ...]) -> Array:
@@ -171,10 +195,10 @@ Rows = DenseRows | SparseRows
 def as_rows(matrix: Matrix, counts: Array) -> Rows:
     nodes, most = len(counts), max(1, int(counts.max()))
     if not is_sparse(matrix):
-        return DenseRows(padded(matrix, counts))
+        return DenseRows(padded(matrix, counts), counts)
     if matrix.shape[1] <= 500 and nodes * most * matrix.shape[1] <= max(SMALL, 3 * matrix.nnz):
-        return DenseRows(padded(matrix.toarray(), counts))
+        return DenseRows(padded(matrix.toarray(), counts), counts)
     lengths = padded(np.diff(matrix.indptr), counts).astype(np.int64)
     starts = np.r_[0, np.cumsum(lengths)].astype(matrix.indptr.dtype)
     flat = type(matrix)((matrix.data, matrix.indices, starts), (nodes * most, matrix.shape[1]))
-    return SparseRows(flat, nodes)
+    return SparseRows(flat, counts)

@@ -46,12 +46,14 @@ def placement_of(case: Case, team: Team) -> Placement:
     )
 
 
-def _problem(case: Case, placement: Placement) -> tuple[Inputs, References, str]:
-    """With its solution, and the name of its score."""
+def _problem(case: Case, placement: Placement) -> tuple[Inputs, References, dict[str, Any]]:
+    """With its solution, and what the record says of its score and its classes."""
     if "functions" in case.model:
-        return *own_problem(placement, case.model, Path(case.folder)), "score"
+        return *own_problem(placement, case.model, Path(case.folder), case.run_options()), {
+            "score_name": "score"
+        }
     model = Model(placement, ModelSpec(**case.model), keep_whole=True)
-    return model.inputs, reference_for(model, placement), model.score_name
+    return model.inputs, reference_for(model, placement), {"score_name": model.score_name, **model.holdings}
 
 
 def _stored(outcome: Outcome) -> dict[str, Any]:
@@ -79,7 +81,8 @@ def run_case(case: Case, path: Path, team: Team | None = None) -> Record:
             record["graph"] = team.from_leader(
                 lambda: describe(weigh(placement.graph_for(options), options.weights or "unit"))
             )
-            inputs, solution, record["score_name"] = _problem(case, placement)
+            inputs, solution, about = _problem(case, placement)
+            record |= about
             clock = clock_for(LinkOptions(**case.links or {}), placement, case.source, options)
             (outcome,) = run_all([options], placement, inputs, solution, clock)
             record["outcome"], record["ranks"] = _stored(outcome), team.size

@@ -14,6 +14,7 @@ from consensus.drawing import canvas
 from consensus.drawing.curves import draw_curves, draw_errors, mark_events_of
 from consensus.drawing.graphs import DRAWN_NODES, draw_traffic
 from consensus.drawing.looks import looks
+from consensus.driver.result import REACHED
 from consensus.errors import muted
 from consensus.experiments.outcome import POINTS
 from consensus.mpi.team import Team
@@ -24,7 +25,7 @@ from consensus.studies.results import Panels, Row, outcome_of, points_of
 
 #: By the case's key.
 Records = dict[str, Record]
-MOST_PANELS = 36
+MOST_PANELS, MOST_LINES = 36, 12
 BITS = "bits per directed link"
 #: A slope over a narrower range than this factor would be noise.
 FITTED_RANGE = 1.5
@@ -75,6 +76,24 @@ def courses(
     return figure
 
 
+def scores(panels: Panels, records: Records, name: str) -> canvas.Figure:
+    """Against bytes, with all graphs and methods in one panel."""
+    across, up = POINTS.index("overall_bytes"), POINTS.index("score")
+    lines = {
+        f"{method} on {title}": [
+            [(p[across], p[up]) for p in points_of(records[row["case"]]) if None not in (p[across], p[up])]
+            for row in rows
+        ]
+        for title, methods in panels.items()
+        for method, rows in methods.items()
+    }
+    figure = canvas.new_figure(7.5, 5)
+    draw_curves(figure.add_subplot(), dict(list(lines.items())[:MOST_LINES]), "overall_bytes", name)
+    figure.axes[0].set_xscale("log")
+    canvas.add_legend(figure)
+    return figure
+
+
 def sweep(plan: Plan, rows: list[Row], key: str, cost: str) -> canvas.Figure:
     """The cost of the runs that reached the accuracy, against one swept key. Bars span the seeds."""
     values = list({repr(swept[key]): swept[key] for swept in plan.swept}.values())
@@ -83,7 +102,7 @@ def sweep(plan: Plan, rows: list[Row], key: str, cost: str) -> canvas.Figure:
     found: dict[str, dict[tuple[str, int], list[float]]] = defaultdict(lambda: defaultdict(list))
     for row, swept in zip(rows, plan.swept, strict=True):
         title = ", ".join([row["graph"], *(words_for(*pair) for pair in swept.items() if pair[0] != key)])
-        found[title][row["method"], values.index(swept[key])] += [row[cost]] * (row["status"] == "converged")
+        found[title][row["method"], values.index(swept[key])] += [row[cost]] * (row["status"] in REACHED)
     figure, grid = _grid(min(len(found), MOST_PANELS), 2.9)
     places = np.array(values if numeric else range(len(values)), dtype=float)
     for axes, (title, costs) in zip(grid, found.items(), strict=False):
@@ -141,7 +160,7 @@ def _draw_slopes(axes: canvas.Axes, panels: Panels, along: str, up: str) -> None
     axes.set(xscale="log", yscale="log")
     for method, look in looks(next(iter(panels.values()))).items():
         groups = [
-            [row for row in rows[method] if row["status"] == "converged" and row[along] and row[up]]
+            [row for row in rows[method] if row["status"] in REACHED and row[along] and row[up]]
             for rows in panels.values()
         ]
         points = [np.array([(row[along], row[up]) for row in group]) for group in groups if group]
@@ -177,7 +196,7 @@ def topologies(plan: Plan, panels: Panels, records: Records) -> canvas.Figure:
     for title, methods in panels.items():
         ran = [row for rows in methods.values() for row in rows if row["bytes"] is not None]
         shown += (
-            [(title, min(ran, key=lambda row: (row["status"] != "converged", row["overall_bytes"])))]
+            [(title, min(ran, key=lambda row: (row["status"] not in REACHED, row["overall_bytes"])))]
             if ran
             else []
         )

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from consensus.driver.inputs import Inputs
+from consensus.driver.options import Options
 from consensus.driver.placement import Placement
 from consensus.driver.posing import listed, pose
 from consensus.errors import InputError, unknown, users_traceback
@@ -46,7 +47,9 @@ def require_callable_with(text: str, folder: Path, parameters: Mapping[str, obje
         ) from None
 
 
-def own_problem(placement: Placement, model: Mapping[str, Any], folder: Path) -> tuple[Inputs, References]:
+def own_problem(
+    placement: Placement, model: Mapping[str, Any], folder: Path, options: Options
+) -> tuple[Inputs, References]:
     """The problem and its solution."""
     graph = placement.team.from_leader(lambda: placement.whole.to_networkx())
     with placement.team.together():
@@ -63,5 +66,5 @@ def own_problem(placement: Placement, model: Mapping[str, Any], folder: Path) ->
     reference = given.pop("reference", None)
     if not (couplings := listed(given.get("coupling"))) or any(own.spans for own in couplings):
         placement.team.from_leader(lambda: placement.whole.require_connected())
-    inputs = pose(placement, **given)
+    inputs = pose(placement, **given, options=options)
     return inputs, References(last=given_solution(placement, reference))

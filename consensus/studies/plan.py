@@ -169,9 +169,9 @@ def _methods(axes: Axes, folder: Path) -> list[str]:
     """By default, those of `compare` on the least perfect network of the sweep."""
     given = {
         key: value
-        for key in (*CONDITIONS, "tau", "lam")
+        for key in (*CONDITIONS, "tau", "lam", "batch", "local_steps", "convex")
         for value in axes.get(key, ())
-        if value not in ("none", False)
+        if (value is False if key == "convex" else value not in ("none", False))
     }
     named = axes.get("method") or Options(**given).usual_methods[1]
     return [run.method_class.name for run in options_by_method(Options(), named, folder)]

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from consensus.driver.result import REACHED
 from consensus.network.ledger import OVERALL
 from consensus.studies.results import Row, cell, panels_of
 
@@ -41,10 +42,10 @@ def ranking(entries: Iterable[tuple[Hashable, str, Row]], by: str) -> list[Stand
     ratios: dict[str, list[list[float]]] = defaultdict(list)
     tally: dict[str, list[bool]] = defaultdict(list)
     for runners in races.values():
-        finished = [_costs(row) for _, row in runners if row["status"] == "converged"]
+        finished = [_costs(row) for _, row in runners if row["status"] in REACHED]
         for name, row in runners:
-            tally[name].append(row["status"] == "converged")
-            if finished and row["status"] in ("converged", "max_iter", "time_limit"):
+            tally[name].append(row["status"] in REACHED)
+            if finished and row["status"] in (*REACHED, "max_iter", "time_limit"):
                 best = np.maximum(1, np.min(finished, axis=0))
                 ratios[name].append(np.maximum(1, np.divide(_costs(row), best)).tolist())
     standings = []

@@ -11,7 +11,9 @@ from pathlib import Path
 
 from consensus.display import html_table
 from consensus.drawing import canvas
+from consensus.driver.result import REACHED
 from consensus.experiments.cost import Link, LinkOptions
+from consensus.experiments.dealing import holdings_table
 from consensus.files import write_text
 from consensus.network.ledger import OVERALL
 from consensus.options import rows as rows_of
@@ -36,6 +38,7 @@ th, td { padding: .3rem .8rem; text-align: right; border-bottom: 1px solid #ddd 
 th:first-child, td:first-child, .words td, .words th { text-align: left }
 .figures td + td { white-space: pre }
 </style>"""
+MOST_SPLITS = 6
 #: The files keep the names that other programs know them by.
 FIGURES = dict(zip(OVERALL, ("error-exchanges", "error-messages", "error-bytes"), strict=True))
 
@@ -127,9 +130,31 @@ class _Report:
             sorted({r["score_name"].replace("_", " ") for r in self._rows if r["score_name"]})
         ):
             figure = self._course("score", self._cost, name)
+            figure += self._image("score-bytes", figures.scores(self._panels, self._records, name))
             yield _section(
                 name.capitalize(), "Of the mean over the nodes.", self._by_method("score", ".4g"), figure
             )
+
+    def learning(self) -> Iterator[str]:
+        if any(run.learning or hasattr(run.method, "local_steps") for run in self._runs):
+            table = self._by_method("epochs", ",.1f")
+            yield _section("Epochs", "Passes over the data.", table, self._course("error-epochs", "epochs"))
+        for column in ("final_loss", "gradient_norm") * any(not run.convex for run in self._runs):
+            yield _section(
+                column.replace("_", " ").capitalize(),
+                "At the mean over the nodes.",
+                self._by_method(column, ".4g"),
+            )
+        dealt = {
+            f"{row['split']} with seed {row['seed']}, on {row['nodes']} nodes": html_table(
+                *holdings_table(record)
+            )
+            for row in self._rows
+            if "rows_by_class" in (record := self._records[row["case"]])
+        }
+        if dealt:
+            tables = (f"<p>{escape(name)}</p>{table}" for name, table in list(dealt.items())[:MOST_SPLITS])
+            yield _section("Who holds which classes", "The rows of each class at each node.", *tables)
 
     def sweeps(self) -> Iterator[str]:
         for key in self._plan.swept[0]:
@@ -196,7 +221,7 @@ class _Report:
         short = [
             ["" if row[name] is None else str(row[name]) for name in columns]
             for row in self._rows
-            if row["status"] != "converged"
+            if row["status"] not in REACHED
         ]
         if short:
             table = html_table(columns, short, "words")
@@ -228,6 +253,7 @@ def write_report(plan: Plan, rows: list[Row], records: list[Record], links: list
             *report.versions(),
             *report.rankings(),
             *report.courses(),
+            *report.learning(),
             *report.sweeps(),
             *report.times(links),
             *report.shortfalls(),

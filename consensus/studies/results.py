@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from consensus.driver.result import REACHED
 from consensus.driver.traffic import COLUMNS
 from consensus.errors import plural
 from consensus.experiments.cost import Link, curve_seconds, outcome_seconds
@@ -55,7 +56,7 @@ def _row(record: Row, key: str, link: Link, swept: dict[str, Any]) -> Row:
     reductions, reduction_bytes = (
         outcome.get(name, 0) - outcome.get(f"setup_{name}", 0) for name in ("reductions", "reduction_bytes")
     )
-    if outcome["status"] == "converged":
+    if outcome["status"] in REACHED:
         figures = record["busiest_share"], record["node_seconds"]
         predicted = (
             outcome["predicted_seconds"] if case.get("links") else outcome_seconds(link, outcome, *figures)
@@ -81,8 +82,16 @@ def _row(record: Row, key: str, link: Link, swept: dict[str, Any]) -> Row:
         "lost": outcome.get("lost", 0) if ran else None,
         **{
             name: outcome.get(name) if ran else None
-            for name in ("busiest_node", "busiest_bytes", "simulated_time", "score")
+            for name in (
+                "busiest_node",
+                "busiest_bytes",
+                "simulated_time",
+                "score",
+                "epochs",
+                "gradient_norm",
+            )
         },
+        "final_loss": outcome.get("loss"),
         "bottleneck": " - ".join(map(str, outcome.get("bottleneck") or ())) or None,
         "score_name": None if outcome.get("score") is None else record["score_name"],
         "setting": ", ".join(words_for(*pair) for pair in swept.items()),
@@ -108,10 +117,14 @@ def panels_of(rows: list[Row]) -> Panels:
 
 def cell(rows: list[Row], column: str, style: str = ",.0f") -> str:
     """The median over seeds, with their range if they differ."""
-    short = next((row for row in rows if row["status"] != "converged"), None)
+    short = next((row for row in rows if row["status"] not in REACHED), None)
     if short is not None:
         capped = short["status"] in ("max_iter", "time_limit") and short[column] is not None
-        return f"{'> ' * (column != 'score')}{short[column]:{style}}" if capped else str(short["status"])
+        return (
+            f"{'> ' * (column not in ('score', 'final_loss', 'gradient_norm'))}{short[column]:{style}}"
+            if capped
+            else str(short["status"])
+        )
     if any(row[column] is None for row in rows):
         return "-"
     least, middle, most = (

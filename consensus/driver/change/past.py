@@ -20,6 +20,7 @@ class Past:
     rounds: int = 0
     seconds: float = 0.0
     simulated_time: float = 0.0
+    epochs: float = 0.0
     sent: Communication = field(default_factory=Communication)
     history: list[Record] = field(default_factory=list)
     events: list[Event] = field(default_factory=list)

@@ -6,6 +6,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Generic, NamedTuple, TypeVar
 
+import numpy as np
+
 from consensus.arrays import Array
 from consensus.driver.change.past import Past
 from consensus.driver.inputs import Inputs
@@ -46,6 +48,8 @@ class Stage:
 
     def method(self, network: Network, figures: Sequence[Figure] = ()) -> Method:
         """`figures` are those that the caller will need, which then share the method's reduction."""
+        if self.options.batch and not self.placement.team.sum(np.array(self.inputs.data_rows())):
+            raise network.refusal("batch needs a loss on rows, such as Logistic or TorchModel: leave it out")
         resumes_cold = self.start and self.start.has("resumes", True) and "tilt" not in self.start.tables
         problem = self.inputs.problem(network, self.options, None if resumes_cold else self.start)
         problem.expect(*figures)
@@ -59,6 +63,11 @@ class Stage:
         into.put("widths", method.network.graph.node_keys, self.inputs.widths())
         method._hand_over(into)
         return into
+
+    def epochs(self, rows_read: Array) -> Array | None:
+        """From each process's counts. Measuring is no cost of the method."""
+        total = self.placement.team.sum(np.r_[self.inputs.data_rows(), rows_read])
+        return total[1:] / total[0] if total[0] else None
 
     def spent(self, method: Method, iterations: int, seconds: float) -> Past:
         """The past of the next stage."""

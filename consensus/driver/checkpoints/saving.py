@@ -47,6 +47,7 @@ class Saving(Observer):
         verdict = self._stopping.restore(progress["monitor"], snapshot.rows, verdict)
         self._method.network.channel.resume(progress["ledger"])
         loop.extra_seconds = progress["seconds"]
+        self._method._meter.rows = progress.get("rows read", 0.0) * self._team.leads
         return verdict
 
     def due(self, iteration: int) -> int | None:
@@ -78,6 +79,7 @@ class Saving(Observer):
             "finished": None if status in UNFINISHED else [status, self._options.tol],
             "ledger": asdict(self._method.network.ledger),
             "monitor": figures,
+            "rows read": sum(self._team.allgather(self._method._meter.rows)),
             "past": self._stage.past.as_json(),
         }
         rows |= self._stage.handover(self._method).arrays()

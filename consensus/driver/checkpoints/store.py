@@ -71,6 +71,7 @@ class Checkpoints:
             **{name: given[name] for name in ("method", "tau", "lam", "gamma", "beta", "metric", "stopping")},
             "seed": options.seed,
             **dict.fromkeys(CONDITIONS) | options.conditions,
+            **dict.fromkeys(("batch", "local_steps", "convex")) | options.learning,
         }
         with self._team.together():
             require_writable(self._folder, "--checkpoint")

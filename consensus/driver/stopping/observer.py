@@ -59,10 +59,8 @@ class StoppingTest(Observer):
         hop_time, schedule = self._network.conditions.hop_time, self._network.conditions.schedule.facts
         silence = SILENCES * max(schedule.lull, schedule.foreseen)
         self._patience = round(max(FIRST_PROBE * self._sweep * hop_time, silence))
-        expected = (
-            (self._time_constant() * hop_time, self._problem.first_move) if verdicts.tol else (0.0, 0.0)
-        )
-        self._motion = Motion(verdicts.tol, *expected)
+        time_constant, length = self._expected() if verdicts.tol else (0.0, 0.0)
+        self._motion = Motion(verdicts.tol, time_constant * hop_time, length)
         self.history: list[Any] = []
         #: The test behind the verdict, once there is one.
         self.optimality: Optimality | None = None
@@ -80,6 +78,10 @@ class StoppingTest(Observer):
     @property
     def _rows(self) -> Array:
         return self._method.x
+
+    def _expected(self) -> tuple[float, float]:
+        """The time constant of the slowest error, and a length that scales with the problem."""
+        return self._time_constant(), self._problem.first_move
 
     def _time_constant(self) -> float:
         return self._method.time_constant()
@@ -162,7 +164,7 @@ class StoppingTest(Observer):
                 self._method.name,
                 plural(reading.iteration, "iteration"),
                 f"it needs about {left:.0e} more" if left < math.inf else "its steps no longer shrink",
-                "Standardize the data (--standardize), or raise tol",
+                "Standardize the data (--standardize), or raise tol" if self._problem.convex else "Raise tol",
             )
 
     def _at_zero(self, reading: Reading) -> Status | None:
@@ -224,7 +226,7 @@ class StoppingTest(Observer):
         """Under noise or plain rounding x never rests, so the residual is read at doubling intervals."""
         verdicts, floor = self.verdicts, self.verdicts.evidence.floor
         due = 2 * floor[-1][0] if floor else max(self._patience, self._motion.time_constant)
-        if not (self._network.blurred and verdicts.tol and iteration >= due):
+        if not (self._method._is_blurred and verdicts.tol and iteration >= due):
             return None
         found = verdicts.measure(self._method.x, thorough=False)
         if found.residual > verdicts.tol and not verdicts.is_at_floor(iteration, found):

@@ -58,8 +58,8 @@ def _accuracy(problem: LocalProblem) -> Shares:
     return Shares(maxima=_own_accuracy(problem)[0])
 
 
-def stopping_figures(tol: float) -> tuple[Figure, ...]:
-    return kinds, _accuracy, *((*SCALE, slope) if tol else ())
+def stopping_figures(tol: float, convex: bool = True) -> tuple[Figure, ...]:
+    return kinds, _accuracy, *((*SCALE, slope) if tol and convex else ())
 
 
 class Verdicts:

@@ -34,6 +34,7 @@ class Edgewise(Method):
     needs = ("two-way edges",)
     _has_lam = False
     tunable = False
+    _reads_all = True
     _unpaced = True
     node_state = ("centre",)
     edge_state = ("anchor",)

@@ -35,6 +35,7 @@ class Preconditioned(Method):
     needs = PLAIN_GRAPH
     _has_lam = False
     tunable = False
+    _reads_all = True
     node_state = ("z", "w")
     shared_state = ("rho",)
 

@@ -26,6 +26,7 @@ SOFTEST = 1e-6
 class Adaptive(Splitting):
     weights = "metropolis"
     tunable = False
+    _reads_all = True
     alpha = None
     _saved: ClassVar[Saved] = {
         **Splitting._saved,

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from consensus.arrays import Array
 from consensus.methods.rivals.mixing import MixingMethod
 
 
@@ -23,8 +24,11 @@ class GradientTracking(MixingMethod):
     def start(self) -> None:
         self.y = self.slope = self.smooth.gradient(self.x)
 
+    def _gradient(self, x: Array) -> Array:
+        return self.smooth.gradient(x)
+
     def step(self) -> None:
         mixed, dim = self.mix(np.hstack([self.x, self.y])), self.g.dim
         self.x = mixed[:, :dim] - self.tau * self.y
-        slope = self.smooth.gradient(self.x)
+        slope = self._gradient(self.x)
         self.y, self.slope = mixed[:, dim:] + slope - self.slope, slope

@@ -39,7 +39,7 @@ class MixingMethod(Method):
         return tau, lam
 
     def _figures(self, tau: float | None) -> tuple[Figure, ...]:
-        return () if tau else (kinds, g_lipschitz, h_lipschitz)
+        return (kinds,) if tau else (kinds, g_lipschitz, h_lipschitz)
 
     def default_lam(self) -> float:
         facts = self.network.facts

@@ -8,12 +8,15 @@ import numpy as np
 
 from consensus.arrays import EPSILON, Array, diagonal, dots, plus, times
 from consensus.problem.composite import Composite
+from consensus.problem.convexity import require_convex
 from consensus.problem.foreign import Foreign
 from consensus.problem.solvers import budget
 
 Solver = Callable[[Array, Array | float], Array]
 
 DESCENT_STEPS = 500
+#: Most solves end within a few steps. After these, the functions are tested for the usual causes.
+SUSPICIOUS = (12, 50, 200)
 #: Cuts by 4, which reach back from a step that is 1e18 times too long.
 BACKTRACKS = 30
 #: A Hessian is measured anew when a step is not this much shorter than the last.
@@ -58,7 +61,9 @@ class Descent:
         rounding = [term.precision(z) for term in f.curved if isinstance(term, Foreign)]
         precision = np.maximum(4 * np.max([np.full(len(z), EPSILON), *rounding], axis=0), 1e-13)
         going, before = np.ones(len(z), dtype=bool), np.full(len(z), np.inf)
-        for _ in budget.steps(DESCENT_STEPS, "Newton's method on gradients"):
+        for done in budget.steps(DESCENT_STEPS, "Newton's method on gradients"):
+            if done in SUSPICIOUS:
+                require_convex(f, z)
             assert self._model is not None
             step = going[:, None] * (self._solve(x, w + slope + times(self._model, x - z)) - z)
             energy = np.abs(dots(step, times(self._total, step)))

@@ -1,0 +1,51 @@
+"""What the methods share that take several gradient steps between two rounds."""
+
+from __future__ import annotations
+
+from consensus.arrays import Array
+from consensus.methods.rivals.mixing import MixingMethod
+
+
+class LocalSteps(MixingMethod):
+    local_steps = 1
+    #: The step of iteration k is τ / (1 + decay · k).
+    decay = 0.0
+
+    def choose_steps(self, tau: float | None, lam: float | None) -> tuple[float, float]:
+        if self.local_steps < 1 or self.local_steps % 1 or self.decay < 0:
+            raise self.problem.refusal(
+                f"{self.name} needs whole local_steps above 0, and a decay of at least 0"
+            )
+        return super().choose_steps(tau, lam)
+
+    @property
+    def _is_blurred(self) -> bool:
+        return super()._is_blurred and not self.decay
+
+    @property
+    def _step(self) -> float:
+        return self.tau / (1 + self.decay * self.iteration)
+
+    def _stepped(self, x: Array, correction: Array | None = None) -> Array:
+        for _ in range(int(self.local_steps)):
+            move = self.smooth.gradient(x)
+            move = move if correction is None else move + correction
+            move *= -self._step
+            move += x
+            x = move if self.problem.is_smooth else self.nonsmooth.prox(move, self._step)
+        return x
+
+
+class OnServer(LocalSteps):
+    """The server is a global reduction, and is priced as one."""
+
+    needs = ()
+    _has_lam = False
+
+    def choose_steps(self, tau: float | None, lam: float | None) -> tuple[float, float]:
+        if self.network.conditions.codec:
+            raise self.problem.refusal(f"{self.name} sends only reductions, which no codec packs: use dsgd")
+        return super().choose_steps(tau, None)[0], 1.0
+
+    def default_lam(self) -> float:
+        return 1 / (self.network.facts.norm or 1)
