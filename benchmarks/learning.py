@@ -20,7 +20,7 @@ from consensus.functions import Logistic, TorchModel
 
 RIVALS = ("dsgd(local_steps=4)", "gt-saga", "fedavg(local_steps=4)", "scaffold(local_steps=4)")
 #: A rival may take this many times the default's rounds.
-PATIENCE = 20
+PATIENCE = 8
 
 
 def outcomes(words):

@@ -61,7 +61,7 @@ def compared(spec: ModelSpec, graph: str, methods: list[str], accuracy: float, c
     runs = options_by_method(Options(max_iter=cap, accuracy=accuracy, tune=True, progress=False), methods)
     with muted():
         fit = Model(placement := Placement(Team(), graph), spec, keep_whole=True)
-        return run_all(runs, placement, fit.inputs, reference_for(fit, placement, accuracy)).outcomes
+        return run_all(runs, placement, fit.inputs, reference_for(fit, placement)).outcomes
 
 
 def outcomes_of(
@@ -164,7 +164,7 @@ def on_file(path: str, method: str, cap: int) -> Outcome:
     fit = Model(
         placement, ModelSpec(path, loss="logistic", l2=1.0, intercept=False, split="random"), keep_whole=True
     )
-    reference = reference_for(fit, placement, 1e-6)
+    reference = reference_for(fit, placement)
     return run_all([options.with_method(method)], placement, fit.inputs, reference).outcomes[0]
 
 

@@ -25,7 +25,7 @@ def test_python_blocks(code, tmp_path, monkeypatch):
     (tmp_path / "graphs").symlink_to(ROOT / "graphs")
     names = {}
     exec(code, names)
-    assert names["result"].status == "converged"
+    assert names["result"].status == ("stationary" if "convex=False" in code else "converged")
 
 
 @pytest.mark.parametrize(

@@ -137,11 +137,11 @@ class Outcome:
 
     def points(self) -> list[list[Any]]:
         """The curves, with the columns `POINTS`."""
-        rows: list[Any] = [self.curve, self.curve_overall, self.curve_losses]
         singles = self.curve_messages, self.curve_scores, self.curve_seconds, self.curve_epochs
+        columns: Any = zip_longest(self.curve, self.curve_overall, self.curve_losses, *singles)
         return [
             [*point, messages, score, *(overall or [None] * 3), seconds, epochs, *(losses or [None] * 2)]
-            for point, overall, losses, messages, score, seconds, epochs in zip_longest(*rows, *singles)
+            for point, overall, losses, messages, score, seconds, epochs in columns
         ]
 
     @property

@@ -54,6 +54,13 @@ def metric(f: Composite, x: Array, kind: str, weights: Array | None = None) -> A
     return total
 
 
+def metric_after(f: Composite, x: Array, earlier: Array, kind: str) -> Array:
+    """The same for a run that has come to x from `earlier`, which tells how close to a kink a row rests."""
+    if f.loss is None or not f.loss.kinked:
+        return metric(f, x, kind)
+    return metric(f, x, kind, f.loss.curvatures_after(f.predictions(x), f.targets, f.predictions(earlier)))
+
+
 def eigenvalue_range(stack: Array) -> tuple[Array, Array]:
     values = np.linalg.eigvalsh(np.nan_to_num(stack)) if stack.ndim == 3 else stack
     return np.maximum(values.min(axis=1), 0), values.max(axis=1)

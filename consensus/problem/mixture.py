@@ -58,6 +58,11 @@ class Mixture(RowLoss):
     def curvatures(self, t: Array, b: Array) -> Array:
         return self._joined_rows(lambda part, own: part.curvatures(t[:, own], b[:, own]), t)
 
+    def curvatures_after(self, t: Array, b: Array, earlier: Array) -> Array:
+        return self._joined_rows(
+            lambda part, own: part.curvatures_after(t[:, own], b[:, own], earlier[:, own]), t
+        )
+
     def ceilings(self, t: Array, b: Array) -> Array:
         return self._joined_rows(lambda part, own: part.ceilings(t[:, own], b[:, own]), t)
 

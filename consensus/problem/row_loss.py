@@ -8,7 +8,7 @@ from typing import ClassVar, Literal, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from consensus.arrays import Array, Matrix, as_floats, as_matrix, chunks, is_sparse, norms, stack_rows
+from consensus.arrays import Array, Matrix, as_floats, as_matrix, chunks, dots, is_sparse, norms, stack_rows
 from consensus.errors import InputError
 from consensus.hashing import mixed, row_hashes, sums_of_runs
 from consensus.problem.operators import as_dense, is_operator
@@ -17,6 +17,11 @@ from consensus.problem.terms import Term, beyond_rounding
 
 #: Sums of squares of such numbers still fit a float.
 LARGEST = 1e100
+#: Near a kink a row gets the curvature STIFFNESS / (its distance from the kink + a width). The width is a
+#: share of how far the rows have lately moved, and at least a share of the targets. Halving the first two
+#: changes the benchmark's rounds by 2%, since the balancing corrects the scale; a floor of 1e-2 costs half as
+#: many again.
+STIFFNESS, MOVED_SHARE, LEAST_SHARE = 0.05, 0.05, 1e-4
 
 
 class RowData(Term):
@@ -125,6 +130,10 @@ class RowLoss(RowData):
         """The curvature that the loss shows around t, as a guide to steps."""
         return self.derivatives(t, b)[1]
 
+    def curvatures_after(self, t: Array, b: Array, earlier: Array) -> Array:
+        """The same, for a run that has come to t from the `earlier` predictions."""
+        return self.curvatures(t, b)
+
     def row_slopes(self, x: Array) -> tuple[Rows, Array]:
         rows = as_rows(self.matrix, self.counts)
         slopes = self.derivatives(rows.times(x), padded(self.targets, self.counts))[0]
@@ -193,6 +202,17 @@ class KinkedLoss(RowLoss):
         # The weights of reweighted least squares: rows near their kink bend the sum most.
         width = np.maximum(typical(t - b, self.counts), 1e-3 * typical(b, self.counts))
         return np.asarray(1 / (np.abs(t - b) + 0.1 * np.where(width > 0, width, 1)))
+
+    def curvatures_after(self, t: Array, b: Array, earlier: Array) -> Array:
+        """The metric stiffens along the rows that have come to rest on their kink."""
+        if self.constrains:
+            return self.curvatures(t, b)
+        moves = np.sqrt(dots(t - earlier, t - earlier) / np.maximum(self.counts, 1))[:, None]
+        size = typical(b, self.counts)
+        width = np.maximum(
+            MOVED_SHARE * moves, LEAST_SHARE * np.where(size > 0, size, typical(t, self.counts))
+        )
+        return np.asarray(STIFFNESS / (np.abs(t - b) + np.where(width > 0, width, 1)))
 
 
 class Inequalities(KinkedLoss):

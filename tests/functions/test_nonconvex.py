@@ -111,7 +111,9 @@ def test_a_shared_penalty_takes_its_prox():
 
 def test_compare_measures_the_loss_the_gradient_and_the_score():
     options = {"convex": False, "x0": TRUTH + 0.3, "score": lambda x: x[0], "max_iter": 2000}
-    comparison = consensus.compare("ring:6", phase_retrieval(), ["adaptive-tracking", "dsgd"], **options)
+    comparison = consensus.compare(
+        "ring:6", phase_retrieval(), ["adaptive-tracking", "dsgd(tau=0.002)"], **options
+    )
     for outcome in comparison:
         assert (
             outcome.status == "stationary"

@@ -5,11 +5,10 @@ from __future__ import annotations
 import numpy as np
 
 from consensus.arrays import Array, dots
+from consensus.methods.rebalancing import correction
 from consensus.problem.low_rank import Metric, applied
 
-#: PDLP's damping: each correction goes half the way, in logarithms. The motions are squares, so a quarter.
-DAMPING = 0.25
-#: One stretch of motion is noisy evidence, so one correction is at most this factor.
+#: Of the metric, at one refresh.
 MOST_CHANGE = 4.0
 
 
@@ -33,5 +32,6 @@ class Balancing:
     def correct(self, motion: Array) -> None:
         if self.active:
             dual, primal = motion[:, :1], motion[:, 1:]
-            ratio = np.divide(dual, primal, out=np.ones_like(dual), where=(dual > 0) & (primal > 0))
-            self.factor = self.factor * np.clip(ratio**DAMPING, 1 / MOST_CHANGE, MOST_CHANGE)
+            self.factor = self.factor * np.where(
+                (dual > 0) & (primal > 0), correction(dual, primal, MOST_CHANGE), 1
+            )

@@ -16,6 +16,7 @@ from consensus.methods.problem import Problem
 from consensus.problem import curvature
 from consensus.problem.composite import Composite
 from consensus.problem.low_rank import Frame
+from consensus.problem.row_loss import KinkedLoss
 
 #: At a refresh, curvature falls to no less than this share of what it was, lest the steps overshoot.
 #: 0 saves 1% of the benchmark's rounds and doubles those from a far start; 0.2 costs 10%.
@@ -60,6 +61,10 @@ def _is_opaque(f: Composite) -> bool:
     return bool(f.curved) or bool(f.loss and f.loss.kinked)
 
 
+def _has_kinks(f: Composite) -> bool:
+    return any(isinstance(term, KinkedLoss) and not term.constrains for term in f.terms)
+
+
 def _rows_held(f: Composite) -> Array:
     """Past 4 rows a coordinate, a node's curvature is as representative as it gets."""
     if f.loss is None or f.loss.constrains:
@@ -74,8 +79,8 @@ def _shows_curvature(f: Composite) -> Array:
 
 
 def data_kinds(problem: LocalProblem) -> Shares:
-    """Five flags; the rows held; the nodes without curvature, and those without a force either."""
-    whole, tests = problem.whole, (_is_uneven, _is_coupled, _moves, _is_rough, _is_opaque)
+    """Six flags; the rows held; the nodes without curvature, and those without a force either."""
+    whole, tests = problem.whole, (_is_uneven, _is_coupled, _moves, _is_rough, _is_opaque, _has_kinks)
     rows, flat = whole.each(_rows_held), whole.each(_shows_curvature) == 0
     lacking = flat | (rows == 0), (flat & (problem.forces == 0)) | (rows == 0)
     return Shares([*map(whole.any, tests), rows.sum(), *map(np.sum, lacking)])
@@ -86,7 +91,7 @@ class CurvatureEstimate:
         self._problem, self._network, whole = problem, problem.network, problem.whole
         rows, facts = whole.each(_rows_held), self._network.graph.facts
         *flags, held, flat, bare = problem.learn(data_kinds).sums
-        uneven, coupled, self.moves, self.is_guess, opaque = map(bool, flags)
+        uneven, coupled, self.moves, self.is_guess, opaque, self.has_kinks = map(bool, flags)
         self._lacking = int(bare if problem.length else flat)
         large = whole.dim > curvature.FULL_DIMENSION
         default: MetricKind = (
@@ -126,10 +131,15 @@ class CurvatureEstimate:
         dim = self._problem.g.dim
         return {"full": (dim, dim), "scalar": (1,)}.get(self.kind, (dim + self.frame.rank,))
 
-    def _own(self, x: Array, extra: Array | float = 0.0) -> Array:
+    def _own(self, x: Array, extra: Array | float = 0.0, earlier: Array | None = None) -> Array:
         """With `extra` times the identity added."""
-        measure = self.frame.measured if self.frame.rank else partial(curvature.metric, kind=self.kind)
-        total, extra = self._problem.whole.each(measure, x), self._problem.guesses[:, None] + extra
+        each, extra = self._problem.whole.each, self._problem.guesses[:, None] + extra
+        if self.frame.rank or earlier is None:
+            total = each(
+                self.frame.measured if self.frame.rank else partial(curvature.metric, kind=self.kind), x
+            )
+        else:
+            total = each(partial(curvature.metric_after, kind=self.kind), x, earlier)
         if self.frame.rank:
             total[:, : -self.frame.rank] += extra
             return total
@@ -150,15 +160,17 @@ class CurvatureEstimate:
         return self.finished(own)
 
     def again(
-        self, x: Array, old: Array, factor: Array, passengers: Array, extra: Array
+        self, x: Array, earlier: Array, old: Array, factor: Array, passengers: Array, extra: Array
     ) -> tuple[Array, Array]:
         """Packed H at x, where `old` was `factor` times H; and `passengers`, blended along with it.
 
         `extra` is added to each node's own curvature.
         """
-        before, own = pack(old) / factor, pack(self._own(x, extra / factor))
+        before, own = pack(old) / factor, pack(self._own(x, extra / factor, earlier))
         own = np.where((self.empty | ~own.any(axis=1))[:, None], before, own)
-        mixed = self.blending.blended(np.hstack([own, passengers]), ceil(self._rounds / 2))
+        mixed = self.blending.blended(
+            np.hstack([own, passengers]), self._rounds if self.has_kinks else ceil(self._rounds / 2)
+        )
         return mixed[:, : own.shape[1]] + MEMORY * before, mixed[:, own.shape[1] :]
 
     def finished(self, packed: Array) -> Array:

@@ -15,13 +15,14 @@ from consensus.methods.adaptive.prox_terms import ProxTerms
 from consensus.methods.figures import MetricKind
 from consensus.methods.handover import Handover
 from consensus.methods.problem import Problem
+from consensus.methods.rebalancing import TIMES
 from consensus.problem.low_rank import Frame
 from consensus.problem.solvers.descent import Solver
 from consensus.problem.solvers.stepping import Near
 from consensus.saved import Saved
 
-#: The iterations before which curvature is measured anew. The list is finite, so from some iteration
-#: on the metric is fixed and the theorem for a fixed metric applies.
+#: The iterations before which smooth curvature is measured anew. Rows with kinks change it more often, and
+#: go by `TIMES`. Both lists are finite.
 REFRESHES = frozenset(2**power for power in range(2, 15))
 #: In crossings of the graph: x says nothing new before the first, and until the second the dual leads
 #: whatever the metric.
@@ -51,6 +52,7 @@ class AdaptiveMetric:
         self.balancing = Balancing(x, estimate.is_guess)
         #: Where curvature was last measured, if it moves.
         self.point = x if estimate.moves else np.zeros((len(x), 0))
+        self._times = frozenset(TIMES) if estimate.has_kinks else REFRESHES
         #: No refresh comes before this iteration.
         self.settled = 0
         if estimate.kept is None or problem.start is None:
@@ -101,13 +103,17 @@ class AdaptiveMetric:
         raise NotImplementedError
 
     def is_due(self, iteration: int) -> bool:
-        listed = self.estimate.moves and iteration in REFRESHES
+        listed = self.estimate.moves and iteration in self._times
         return listed and iteration >= self.settled and self._after(iteration, FIRST_REFRESH)
 
     def learning_time(self) -> int:
         """The iterations that take in the first few refreshes."""
         wanted = max(LEAST_LEARNING, FIRST_BALANCING * self._network.facts.crossing_time)
-        return 1 + min(k for k in REFRESHES if k >= min(wanted, max(REFRESHES))) if self.estimate.moves else 0
+        return (
+            1 + min(k for k in self._times if k >= min(wanted, max(self._times)))
+            if self.estimate.moves
+            else 0
+        )
 
     def refresh(self, iteration: int, x: Array, extra: Array, dual_motion: Callable[[], Array]) -> None:
         """`dual_motion` gives each node's share of the multipliers' squared move since the last call."""
@@ -116,7 +122,7 @@ class AdaptiveMetric:
             motion = np.column_stack(
                 [dual_motion(), balancing.primal_motion(x, self.estimate.frame.metric(self.proximal()))]
             )
-        measured, motion = self.estimate.again(x, self.curvature, balancing.factor, motion, extra)
+        measured, motion = self.estimate.again(x, self.point, self.curvature, balancing.factor, motion, extra)
         if self._after(iteration, FIRST_BALANCING):
             balancing.correct(motion)
         self.point = x

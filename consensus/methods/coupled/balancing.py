@@ -15,21 +15,20 @@ import numpy as np
 from consensus.arrays import Array
 from consensus.couplings.ties import Ties
 from consensus.methods.coupled.metric import TieMetric
+from consensus.methods.rebalancing import TIMES, correction
 from consensus.network.bundles import Bundles
 from consensus.network.graph import IN, OUT
 from consensus.network.links import Links
 from consensus.saved import Saved
 
-#: The list is finite, so from some iteration on the metric is fixed, and the method's theorem applies.
-REFRESHES = tuple(round(8 * 1.5**power) for power in range(21))
 #: Where all terms are smooth, their curvature says more than the first motions do.
 PATIENCE = 200
 #: From here on, a refresh first restarts from the mean over the second half of its period.
 FIRST_RESTART = 64
 #: The most rounds of averaging. They take at most half of a period, so that the next one shows their effect.
 PASSES = 4
-#: A correction goes half the way, in logarithms; the motions are squares. It is at most the second factor.
-DAMPING, MOST_CHANGE = 0.25, 10.0
+#: Of the metric, at one refresh.
+MOST_CHANGE = 10.0
 #: A motion travels as its logarithm, in this many steps to a factor of 2, which 2 bytes hold for any float.
 STEPS = 16
 
@@ -49,7 +48,7 @@ class Balancing:
         self._speakers = np.unique(units, return_index=True)[1][units]
         self._first[self._speakers] = True
         self._local = ~ties.across
-        self._times = [0, *(round(k * hop_time) for k in REFRESHES if k > PATIENCE or not patient)]
+        self._times = [0, *(round(k * hop_time) for k in TIMES if k > PATIENCE or not patient)]
         #: By the iteration of a refresh: the last one whose message has a rider.
         self._ends = {
             now: now + max(1, min(round(PASSES * hop_time), (later - now) // 2 - delay))
@@ -91,8 +90,7 @@ class Balancing:
 
     def factors(self) -> Array:
         dual, primal = _decoded(self.codes).sum(axis=1).T
-        ratio = np.divide(dual, primal, out=np.where(dual > 0, np.inf, 1), where=primal > 0)
-        return np.asarray(np.clip(ratio**DAMPING, 1 / MOST_CHANGE, MOST_CHANGE))
+        return correction(dual, primal, MOST_CHANGE)
 
     @staticmethod
     def _mean(columns: Array, groups: Array) -> Array:

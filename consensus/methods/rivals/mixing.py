@@ -54,4 +54,7 @@ class MixingMethod(Method):
 
     def mix(self, v: Array) -> Array:
         """W v. One exchange."""
-        return v - self.lam * self.network.laplacian(v)
+        mixed = self.network.laplacian(v)
+        mixed *= -self.lam
+        mixed += v
+        return mixed
