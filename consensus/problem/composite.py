@@ -151,6 +151,11 @@ class Composite:
     def clip(self, v: Array) -> Array:
         return np.minimum(np.maximum(v, self.lower), self.upper) if self.lower.ndim else v
 
+    def is_free(self, x: Array) -> Array:
+        """Which coordinates rest neither at a kink of the L1 term nor at a bound."""
+        free = np.asarray((x != 0) | (self.l1 == 0))
+        return free & (x != self.lower) & (x != self.upper) if self.lower.ndim else free
+
     def with_square(self, metric: Array) -> Array:
         return metric if self.square is None else plus(metric, self.square)
 

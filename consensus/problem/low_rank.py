@@ -112,10 +112,12 @@ class LowRankStep:
 
     def _prepare(self, nodes: Array) -> None:
         for node in nodes:
-            rows = self._basis[self._free[node]] * self._roots[node]
-            self._jacobians[node] = (rows.T * self._scales[node, self._free[node]]) @ rows + np.eye(
-                rows.shape[1]
-            )
+            free = np.flatnonzero(self._free[node])
+            rows = self._basis.take(free, axis=0)
+            self._jacobians[node] = (rows.T * self._scales[node, free]) @ rows
+        roots = self._roots[nodes]
+        self._jacobians[nodes] *= roots[:, :, None] * roots[:, None, :]
+        self._jacobians[nodes] += np.eye(roots.shape[1])
 
     def _newton(self, misfit: Array) -> Array:
         return -np.linalg.solve(self._jacobians, misfit[:, :, None])[:, :, 0]
@@ -138,7 +140,7 @@ class LowRankStep:
             going &= dots(misfit, misfit) > PROX_ERROR**2 * (dots(step, step / scales) + dots(y, y))
             if not going.any():
                 break
-            free = (f.lower < point) & (point < f.upper) & ((point != 0) | (f.l1 == 0))
+            free = f.is_free(point)
             changed, self._free = (free != self._free).any(axis=1), free
             self._prepare(np.flatnonzero(changed))
             change, before = self._newton(misfit) * going[:, None], step

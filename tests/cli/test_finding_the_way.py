@@ -3,6 +3,7 @@ import pytest
 from support import each, regression
 
 import consensus
+from consensus.functions import SquaredL2
 from consensus.methods import METHODS
 
 SOLVE = "solve --graph ring:4 --data sklearn:diabetes"
@@ -53,13 +54,18 @@ def test_methods_lists_a_users_declarations(cli, write):
 
 @pytest.mark.parametrize("name", METHODS)
 def test_the_listed_networks_are_those_that_a_method_takes(name, cli):
+    def takes(graph="ring:4", **network):
+        try:
+            consensus.solve(graph, SquaredL2(1, np.eye(4)), name, max_iter=3, **network)
+        except consensus.InputError:
+            return False
+        return True
+
     listed, taken = cli(f"methods {name} --json").json["methods"][0], ["fixed"]
     networks = {
-        "changing": "--schedule gossip",
-        "directed": "--graph directed-ring:4 --directed",
-        "asynchronous": "--asynchronous",
+        "changing": {"schedule": "gossip"},
+        "directed": {"graph": "directed-ring:4", "directed": True},
+        "asynchronous": {"asynchronous": True},
     }
-    for network, flags in networks.items():
-        fit = f"solve --graph ring:4 --data synthetic:regression,features=2 --max-iter 3 --method {name}"
-        taken += [network] * (cli(f"{fit} {flags}").status != 2)
+    taken += [kind for kind, network in networks.items() if takes(**network)]
     assert listed["networks"] == taken and listed["paper"]

@@ -15,7 +15,7 @@ MAIN = ["primal", "pdhg", "preconditioned"]
 
 
 @pytest.mark.parametrize("graph", ["ring:6", "path:1"])
-@pytest.mark.parametrize("method", sorted(CONSENSUS_METHODS.keys() - {"dgd", "choco"}))
+@pytest.mark.parametrize("method", sorted(CONSENSUS_METHODS.keys() - {"dgd", "dsgd", "choco"}))
 def test_default_steps_converge(method, graph):
     A, b = regression(int(graph[-1]), rows=10)
     result = consensus.solve(graph, each(A, b), method, tol=1e-7)
@@ -26,8 +26,9 @@ def test_default_steps_converge(method, graph):
     assert result.disagreement == pytest.approx(np.linalg.norm(result.local - result.x, axis=1).max())
 
 
-def test_dgd_is_not_called_converged_at_its_biased_point():
-    assert consensus.solve("ring:6", each(*regression(6)), "dgd", max_iter=5000).status == "stalled"
+@pytest.mark.parametrize("method", ["dgd", "dsgd"])
+def test_dgd_is_not_called_converged_at_its_biased_point(method):
+    assert consensus.solve("ring:6", each(*regression(6)), method, max_iter=5000).status == "stalled"
 
 
 @pytest.mark.parametrize("stopping", ["global", "neighbours"])

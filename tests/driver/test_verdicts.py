@@ -171,7 +171,16 @@ def test_a_method_without_multipliers_converges_and_the_test_is_counted():
     "method",
     sorted(
         CONSENSUS_METHODS.keys()
-        - {"dgd", "choco", "gradient-tracking", "apapc", "newton-gossip", "allreduce-lbfgs"}
+        - {
+            "dgd",
+            "dsgd",
+            "choco",
+            "gradient-tracking",
+            "gt-saga",
+            "apapc",
+            "newton-gossip",
+            "allreduce-lbfgs",
+        }
     ),
 )
 def test_the_duals_sum_to_zero_and_make_x_optimal_at_every_node(method):

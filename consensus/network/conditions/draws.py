@@ -22,6 +22,7 @@ class Draws:
         self.edge_keys = mixed(self._sender_keys, np.column_stack([heads, tails]))
 
         self._batches: dict[tuple[int, int], Array] = {}
+        self._signs: tuple[tuple[int, int], Array] | None = None
         self._batch = int(np.clip(CACHED_NUMBERS // max(1, self.edge_keys.size), 1, BATCH))
 
     def keys_of(self, nodes: Array | int) -> Array:
@@ -43,7 +44,7 @@ class Draws:
             )
         return np.asarray(self._batches[purpose, first][round_ - first])
 
-    def rows(self, keys: Array, purpose: int, round_: int, count: int) -> Array:
+    def rows(self, keys: Array, purpose: int, round_: Array | int, count: int) -> Array:
         """`count` such numbers for each key."""
         if not count:
             return np.zeros((len(keys), 0))
@@ -51,4 +52,9 @@ class Draws:
 
     def signs(self, round_: int, count: int) -> Array:
         """±1 at random, the same on all edges."""
-        return np.where(self.rows(self._root, SIGNS, round_, count) < 0.5, -1.0, 1.0)
+        batch = min(BATCH, max(1, CACHED_NUMBERS // count))
+        first = round_ - round_ % batch
+        if self._signs is None or self._signs[0] != (first, count):
+            draws = self.rows(self._root, SIGNS, first + np.arange(batch), count)
+            self._signs = (first, count), np.where(draws < 0.5, -1.0, 1.0)
+        return np.asarray(self._signs[1][round_ - first])

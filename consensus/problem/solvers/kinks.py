@@ -58,7 +58,7 @@ class MethodOfMultipliers(Newton):
         stiff = self._penalty * ((least < u) & (u < most))
         start, t, free = z, f.predictions(z), everyone[:, None]
         if f.separable:
-            pull, free = f.l1 * np.sign(z), ((z != 0) | (f.l1 == 0)) & (z != f.lower) & (z != f.upper)
+            pull, free = f.l1 * np.sign(z), f.is_free(z)
             at_x = at_x + pull
         slopes, weights = f.derivatives(t) if self._mixed else (np.zeros(()),) * 2
         push = stiff * (t - f.targets)

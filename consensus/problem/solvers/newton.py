@@ -100,8 +100,7 @@ class Newton:
         l1, lower, upper = self._f.l1, self._f.lower, self._f.upper
         rises = (gradient + np.where(z >= 0, l1, -l1) < 0) & (z < upper)
         falls = (gradient + np.where(z > 0, l1, -l1) > 0) & (z > lower)
-        corner = ((z == 0) & (l1 > 0)) | (z == lower) | (z == upper)
-        free = ~corner | rises | falls
+        free = self._f.is_free(z) | rises | falls
         positive = (z > 0) | ((z == 0) & rises)
         low = np.where(positive & (l1 > 0), np.maximum(lower, 0), lower)
         high = np.where(~positive & (l1 > 0), np.minimum(upper, 0), upper)
