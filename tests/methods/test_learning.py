@@ -181,7 +181,7 @@ def test_refusals(functions, options, message):
 
 
 def test_a_dirichlet_split_deals_classes_by_the_seed(cli, tmp_path):
-    words = "solve --graph ring:12 --data sklearn:iris --loss softmax --l2 1 --split"
+    words = "solve --graph ring:12 --data sklearn:iris --loss softmax --l2 1 --standardize --split"
     uneven, again, other, even = (
         cli(f"{words} dirichlet:{alpha} --seed {seed} --json").json
         for alpha, seed in ((0.05, 0), (0.05, 0), (0.05, 1), (1e6, 0))

@@ -15,6 +15,7 @@ from consensus.driver.placement import Placement
 from consensus.methods.adaptive.blending import Blending
 from consensus.methods.adaptive.preconditioned import Preconditioned
 from consensus.mpi.team import Team
+from consensus.problem.row_loss import KinkedLoss, RowLoss
 
 
 def test_it_is_the_default_unless_a_step_is_given():
@@ -164,3 +165,26 @@ def test_curvature_that_vanishes_on_the_way_is_remembered():
     loss = F.Logistic(features[:568].reshape(8, 71, 30), 2.0 * labels[:568].reshape(8, 71) - 1)
     result = consensus.solve("ring:8", loss + F.SquaredL2(0.1), x0=np.ones(30), tol=1e-6, max_iter=275)
     assert result.status == "converged"
+
+
+@pytest.mark.parametrize("loss", [F.Hinge, F.Absolute])
+def test_the_metric_stiffens_along_rows_that_rest_on_a_kink(loss, monkeypatch):
+    rng = np.random.default_rng(3)
+    A = rng.standard_normal((8, 25, 8))
+    b = A @ rng.standard_normal(8) + rng.standard_normal((8, 25))
+    b, x = np.sign(b) if loss is F.Hinge else b, cp.Variable(8)
+    rows, targets = pooled(A, b)
+    terms = cp.pos(1 - cp.multiply(targets, rows @ x)) if loss is F.Hinge else cp.abs(rows @ x - targets)
+    cp.Problem(cp.Minimize(cp.sum(terms) + cp.sum_squares(x) / 2)).solve("CLARABEL")
+
+    def exchanges():
+        functions = loss(A, b) + F.SquaredL2(1 / 8)
+        (outcome,) = consensus.compare(
+            "ring:8", functions, "preconditioned", reference=x.value, accuracy=1e-4
+        )
+        assert outcome.reached
+        return outcome.exchanges
+
+    stiffened = exchanges()
+    monkeypatch.setattr(KinkedLoss, "curvatures_after", RowLoss.curvatures_after)
+    assert stiffened < 0.8 * exchanges()

@@ -13,6 +13,7 @@ from released import runs_96991db as runs
 
 import consensus
 from consensus import functions as F
+from consensus.methods.adaptive import refresh
 
 FIRST, SECOND = (Path(__file__).parent / release for release in ("96991db", "42b91c8"))
 EXPECTED, EXPECTED_SECOND = (json.loads((own / "expected.json").read_text()) for own in (FIRST, SECOND))
@@ -33,7 +34,8 @@ def test_checkpoints_resume(name, tmp_path):
 
 
 @pytest.mark.parametrize("name", runs_42b91c8.RUNS)
-def test_checkpoints_of_format_2_resume(name, tmp_path):
+def test_checkpoints_of_format_2_resume(name, tmp_path, monkeypatch):
+    monkeypatch.setattr(refresh, "TIMES", refresh.REFRESHES)  # as that release refreshed a loss with kinks
     shutil.copytree(SECOND / "checkpoints" / name, tmp_path, dirs_exist_ok=True)
     result, expected = runs_42b91c8.solve(name, checkpoint=tmp_path, resume=True), EXPECTED_SECOND[name]
     assert (result.resumed_from, result.iterations) == (37, 45)
