@@ -88,8 +88,9 @@ def scores(panels: Panels, records: Records, name: str) -> canvas.Figure:
         for method, rows in methods.items()
     }
     figure = canvas.new_figure(7.5, 5)
-    draw_curves(figure.add_subplot(), dict(list(lines.items())[:MOST_LINES]), "overall_bytes", name)
-    figure.axes[0].set_xscale("log")
+    draw_curves(axes := figure.add_subplot(), dict(list(lines.items())[:MOST_LINES]), "overall_bytes", name)
+    axes.set_xscale("log")
+    canvas.tidy(axes)  # a new scale brings its own tick labels
     canvas.add_legend(figure)
     return figure
 

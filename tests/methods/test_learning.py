@@ -9,6 +9,7 @@ from support import least_squares_solution, regression, relative
 import consensus
 from consensus import InputError
 from consensus.checking.thread_ranks import on_threads
+from consensus.drawing import canvas
 from consensus.functions import L1, Huber, LeastSquares, Logistic, Softmax, SquaredL2
 from consensus.problem.local import LocalFunctions, stacks_of
 from consensus.problem.sampling import Sampler
@@ -180,8 +181,8 @@ def test_refusals(functions, options, message):
         consensus.solve("ring:5", functions, **options)
 
 
-def test_a_dirichlet_split_deals_classes_by_the_seed(cli, tmp_path):
-    words = "solve --graph ring:12 --data sklearn:iris --loss softmax --l2 1 --standardize --split"
+def test_a_dirichlet_split_deals_classes_by_the_seed(cli, tmp_path, monkeypatch):
+    words = "solve --graph ring:12 --data sklearn:iris --loss softmax --l2 1 --standardize --tol 1e-7 --split"
     uneven, again, other, even = (
         cli(f"{words} dirichlet:{alpha} --seed {seed} --json").json
         for alpha, seed in ((0.05, 0), (0.05, 0), (0.05, 1), (1e6, 0))
@@ -194,7 +195,13 @@ def test_a_dirichlet_split_deals_classes_by_the_seed(cli, tmp_path):
     assert "class 2" in cli(f"{words} dirichlet:0.5").out and "above 0" in cli(f"{words} dirichlet:0").err
     assert "deals classes" in cli("solve --graph ring:3 --data sklearn:diabetes --split dirichlet:1").err
     problem = {"data": "sklearn:iris", "loss": "softmax", "l2": 1, "split": "dirichlet:0.5", "holdout": 0.2}
+    drawn = {}
+    monkeypatch.setattr(
+        canvas, "save", lambda figure, path, save=canvas.save: save(drawn.setdefault(path.stem, figure), path)
+    )
     rows = consensus.study(
         {"problem": problem, "sweep": {"graphs": "ring:4", "batch": 4, "max_iter": 50}}, tmp_path, jobs=1
     )
+    ticks = [label.get_text() for label in drawn["score-bytes"].axes[0].get_xticklabels()]
+    assert ticks and "$" not in "".join(ticks)
     assert all(row["epochs"] for row in rows) and "Who holds which" in (tmp_path / "report.html").read_text()
