@@ -90,6 +90,7 @@ def iteration(arguments: argparse.Namespace) -> None:
         return result.seconds / result.iterations
 
     contenders = {
+        "`primal`, fixed": partial(ours, method="primal"),
         "`edgewise`, `gossip`": partial(ours, schedule="gossip"),
         "`edgewise`, `random:0.9`": partial(ours, schedule="random:0.9"),
         "`gradient-tracking`, `random:0.9`": partial(ours, method="gradient-tracking", schedule="random:0.9"),

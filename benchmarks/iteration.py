@@ -30,6 +30,12 @@ def ours(graph: object, A: np.ndarray, b: np.ndarray, iterations: int) -> float:
     return result.seconds / result.iterations
 
 
+def edgewise(compress: str | None) -> float:
+    options = {"compress": compress, "tol": UNREACHABLE, "max_iter": 300, "progress": False}
+    result = consensus.solve("ring:32", LeastSquares(*least_squares_data(32, 11)), "edgewise", **options)
+    return result.seconds / result.iterations
+
+
 def prox_factors(A: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     inverse = np.linalg.inv(np.eye(A.shape[-1]) + TAU * A.swapaxes(-1, -2) @ A)
     return inverse, TAU * np.einsum("...md,...m->...d", A, b)
@@ -80,6 +86,8 @@ def main() -> None:
         }
         rows.append(row("in process, ring of 100, d = 10", interleaved(contenders, 15)))
         others = peers.time_tvopt(ring, *data) if find_spec("tvopt") else {}
+        coded = interleaved({str(codec): partial(edgewise, codec) for codec in (None, "bits:2")}, 15)
+        print(f"edgewise on ring:32 at bits:2, over no codec: {coded['bits:2'] / coded['None']:.1f}")
     else:
         if comm.size != 2:
             raise SystemExit("start this on exactly 2 ranks")

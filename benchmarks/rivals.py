@@ -192,6 +192,12 @@ def nonsmooth(pool: Parallel, cap: int) -> None:
         ours.overall_rounds / primal.overall_rounds if ours.reached else np.inf for ours, primal in found
     )
     print(f"at worst {worst:.2f} times the overall rounds of tuned primal")
+    methods = ["edgewise", "edgewise(compress=bits:2,faults=loss:0.3)"]
+    pairs = pool(
+        delayed(fitted)(m, True, "contiguous", g, methods, 1e-4, cap) for m in models[:2] for g in GRAPHS
+    )
+    costs = [lossy.overall_rounds / calm.overall_rounds if lossy.reached else np.inf for calm, lossy in pairs]
+    print(f"edgewise at bits:2 and loss:0.3, over a perfect network: {min(costs):.2f} to {max(costs):.2f}")
 
 
 if __name__ == "__main__":

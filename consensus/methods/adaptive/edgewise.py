@@ -15,7 +15,7 @@ from consensus.methods.adaptive.edge_factors import EdgeFactors
 from consensus.methods.adaptive.estimate import data_kinds
 from consensus.methods.adaptive.metric import pack
 from consensus.methods.adaptive.multipliers import EdgeMultipliers
-from consensus.methods.adaptive.preconditioned import KINKED_RELAXATION, RELAXATION
+from consensus.methods.adaptive.preconditioned import relaxation
 from consensus.methods.adaptive.prox_terms import ProxTerms, most_prox_terms
 from consensus.methods.adaptive.restarts import Restarts
 from consensus.methods.base import Method
@@ -54,7 +54,7 @@ class Edgewise(Method):
         links.review_edges()
         metric = self.metric = EdgeFactors(self.problem, self.x, self.tau)
         self.prox_terms = ProxTerms(self.problem, metric.curvature, metric.estimate.kind == "scalar")
-        self.rho = KINKED_RELAXATION if metric.estimate.is_guess else RELAXATION
+        self.rho = relaxation(metric.estimate)
         usual = min(self.rho / 2, ORDERED_RELAXATION) if links.schedule.facts.ordered else self.rho / 2
         alpha = usual if self.alpha is None else self.alpha
         self.z = EdgeMultipliers(self.problem, metric.factors, alpha, metric.estimate.frame)

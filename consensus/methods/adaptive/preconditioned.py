@@ -24,8 +24,13 @@ from consensus.methods.needs import PLAIN_GRAPH
 #: ρ. Slow modes gain in proportion to it, and the fastest decay only at the rate |1 − ρ|.
 #: 1.6 costs 2% of the benchmark's rounds, and 1.9 costs 7%.
 RELAXATION = 1.8
-#: A node that rests on a kink is such a fast mode, so problems with kinks relax less, which saves 6%.
+#: A node that rests on a kink is such a fast mode, so there less saves 6%. That does not hold for the kinks
+#: of a loss on rows, along which the metric stiffens.
 KINKED_RELAXATION = 1.5
+
+
+def relaxation(estimate: CurvatureEstimate) -> float:
+    return KINKED_RELAXATION if estimate.is_guess and not estimate.has_kinks else RELAXATION
 
 
 class Preconditioned(Method):
@@ -55,7 +60,7 @@ class Preconditioned(Method):
             self.problem, self.metric.curvature, self.metric.estimate.kind == "scalar"
         )
         self.restarts = Restarts(self.network, "node")
-        self.rho = KINKED_RELAXATION if self.metric.estimate.is_guess else RELAXATION
+        self.rho = relaxation(self.metric.estimate)
         self._solve = self.metric.local_solver(self.prox_terms, self.rho, self.x)
 
     def step(self) -> None:
