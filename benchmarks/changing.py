@@ -101,9 +101,9 @@ def iteration(arguments: argparse.Namespace) -> None:
         contenders["DISROPT"] = lambda: peers.time_directed_disropt(comm, A, b)
     times = interleaved(contenders, 15)
     if comm.rank == 0:
-        theirs = times.get("DISROPT", np.nan)
-        rows = [[name, f"{1e6 * seconds:,.0f}", f"{theirs / seconds:.1f}"] for name, seconds in times.items()]
-        print_table(["method", "µs", "times faster than DISROPT"], rows)
+        plain = times["`primal`, fixed"]
+        rows = [[name, f"{1e6 * seconds:,.0f}", f"{seconds / plain:.1f}"] for name, seconds in times.items()]
+        print_table(["method", "µs", "over `primal`"], rows)
 
 
 if __name__ == "__main__":

@@ -167,8 +167,7 @@ def _relays(graph: Graph, holds: Sparse, variables: list[Hashable]) -> Sparse:
             if hops[node := int(holders[nearest])] == np.inf:
                 raise InputError(
                     f"nodes {graph.labels[holders[0]]} and {graph.labels[node]} share the name "
-                    f"{variables[name]!r}, "
-                    "but no path joins them: add edges, or pass graph=None"
+                    f"{variables[name]!r}, but no path joins them: add edges, or pass graph=None"
                 )
             while node not in reached:
                 reached.add(node)

@@ -145,14 +145,14 @@ def _format_of(source: Source, given: str | None) -> str:
 def load_edges(
     graph: GraphSource, file_format: str | None = None, hints: Hints | None = None
 ) -> tuple[Edges, str]:
-    """The records as they stand, with their attributes; and the first line, if they are in a text file."""
+    """The records as they stand, with their attributes; and the first lines, if they are in a text file."""
     if (edges := _given_edges(graph)) is not None:
         return edges, ""
     if _is_generated(graph) or not isinstance(graph, str | os.PathLike):
         return Edges.from_networkx(load_graph(graph).to_networkx()), ""
     source = Source(graph, hints)
     edges = READERS[_format_of(source, file_format)](source)
-    return edges, "" if source.holds_arrays else source.head.lstrip().partition("\n")[0]
+    return edges, "" if source.holds_arrays else source.head
 
 
 def load_graph(

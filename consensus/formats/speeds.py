@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 import re
 from collections.abc import Callable, Mapping, Sequence
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -32,7 +33,7 @@ def read_speeds(
     bandwidth: float | None = None,
 ) -> Speeds:
     """`latency` and `bandwidth` stand in wherever the network gives none."""
-    edges, first_line = load_edges(network, file_format, hints)
+    edges, head = load_edges(network, file_format, hints)
     name, notes = str(network) if isinstance(network, str | os.PathLike) else "the graph", list[str]()
     graph = Graph.from_edges(edges, name, changes=[])
 
@@ -50,22 +51,21 @@ def read_speeds(
         of_edges["latency"] = _figures([{"latency": own} for own in edges.weights.tolist()], name, edge)[
             "latency"
         ]
-        of_edges["latency"] *= _matrix_unit(first_line, edges.weights, notes)
+        of_edges["latency"] *= _matrix_unit(_corner(head, edges.labels[0]), edges.weights, notes)
     latencies = _latencies(edges, graph, of_edges, of_nodes, notes)
     latencies = np.where(np.isnan(latencies), np.nan if latency is None else latency, latencies)
     for record in np.flatnonzero(np.isnan(latencies) & real)[:1]:
         raise InputError(
             f"{name}: {edge(record)} has no latency. Give each edge a `latency` in seconds or a `distance` "
-            "in "
-            "km, or each node a latitude and a longitude; or pass --latency (latency= in Python) for the rest"
+            "in km, or each node a latitude and a longitude; "
+            "or pass --latency (latency= in Python) for the rest"
         )
     rates = np.where(np.isnan(of_edges["bandwidth"]), of_edges["capacity"] / 8, of_edges["bandwidth"])
     if (missing := np.isnan(rates) & real).any() and bandwidth is None:
         if not np.isnan(of_edges["bandwidth"]).all():
             raise InputError(
                 f"{name}: {edge(int(missing.argmax()))} has no bandwidth, and others have. Give it one, in "
-                "bytes "
-                "a second; or pass --bandwidth (bandwidth= in Python) for the rest"
+                "bytes a second; or pass --bandwidth (bandwidth= in Python) for the rest"
             )
         notes.append(f"1 Gbit/s for {plural(int(missing.sum()), 'link')} with no bandwidth")
     if not np.isnan(of_edges["capacity"]).all():
@@ -99,9 +99,16 @@ def _figures(
     return found
 
 
-def _matrix_unit(first_line: str, values: Array, notes: list[str]) -> float:
+def _corner(head: str, first_node: object) -> str:
+    """The cell above the first node's name. Titles may stand above that."""
+    cells = [re.split(r"[,;\t]", line)[0].strip(' "') for line in head.splitlines() if line.strip(" ,;\t")]
+    return next(
+        (above for above, cell in pairwise(cells) if cell == str(first_node)), cells[0] if cells else ""
+    ).lower()
+
+
+def _matrix_unit(corner: str, values: Array, notes: list[str]) -> float:
     """The corner cell may say it, as in `Round trip (ms)`."""
-    corner = re.split(r"[,;\t]", first_line)[0].lower()
     unit = next((word for word in re.findall(r"[^\W\d_]+", corner) if word in SECONDS), None)
     both_ways = bool(re.search(r"round.?trip|\brtt|\bping", corner))
     doubt = ". If they are milliseconds, write ms in the corner cell, or divide them by 1,000" * bool(

@@ -89,8 +89,8 @@ def require_convex(f: Composite, x: Array) -> None:
         for row in np.flatnonzero(norms(first - second) > REPEATS * norms(first))[:1]:
             raise InputError(
                 f"{f'node {term.labels[row]}' if term.labels else 'a function'} gives another gradient at "
-                "each "
-                "call. For mini-batches, give a loss on all the rows and pass batch=; or use dsgd, with a tau"
+                "each call. For mini-batches, give a loss on all the rows and pass batch=; "
+                "or use dsgd, with a tau"
             )
     for row in concave_rows(f, x)[:1]:
         raise InputError(complaint(f, row))

@@ -231,3 +231,10 @@ def test_doctor_saves_the_links_that_it_measures(tmp_path):
     assert python("-m", "consensus", "doctor", "--ranks", 3, "--export", tmp_path / "a.gml").returncode == 0
     speeds = read_speeds(tmp_path / "a.gml")
     assert speeds.graph.edges == 3 and (speeds.latency > 0).all() and np.isfinite(speeds.uplink).all()
+
+
+@pytest.mark.parametrize("above", ["Links of the US sites\n\n", "sep=,\n", "Exported,today\n"])
+def test_a_title_does_not_hide_the_unit_of_a_matrix(above, write):
+    rows = "Latency (ms),A,B,C\nA,0,52,97\nB,52,0,91\nC,97,91,0\n"
+    links = read_speeds(write("m.csv", above + rows)).to_networkx()
+    assert links["A"]["B"]["latency"] == pytest.approx(0.052)

@@ -190,8 +190,7 @@ class Course:
         if len(parts) > 1 and self._team.leads:
             log.warning(
                 "the nodes that are left fall into %d parts, which cannot agree: %s. The answer is that "
-                "of the "
-                "first part alone. Add edges that keep the graph connected",
+                "of the first part alone. Add edges that keep the graph connected",
                 len(parts),
                 "; ".join(names_of(labels[part]) for part in parts[:10]) + "; ..." * (len(parts) > 10),
             )

@@ -101,6 +101,5 @@ def _require_like(theirs: Array, own: Array, label: object, team: Team) -> None:
     if not np.allclose(theirs, own, rtol=ROUNDING, atol=0, equal_nan=True):
         raise InputError(
             f"rank {team.members[team.rank]} cannot adopt node {label}, since it builds another function "
-            "for it "
-            f"than the node's owner. {CURE}"
+            f"for it than the node's owner. {CURE}"
         )
