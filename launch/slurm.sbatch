@@ -24,7 +24,8 @@ start=(srun --mpi=pmix)
 # That needs Open MPI's own launcher, since srun ends all ranks with the first.
 on_failure=${ON_FAILURE:-abort}
 if [ "$on_failure" != abort ]; then
-    start=(mpiexec --with-ft ulfm --mca async_mpi_finalize 1 -n "$SLURM_NTASKS")
+    # Slurm may count hardware threads as CPUs, and binding to cores would then fail.
+    start=(mpiexec --with-ft ulfm --mca async_mpi_finalize 1 --bind-to none -n "$SLURM_NTASKS")
 fi
 
 "${start[@]}" consensus solve --on-failure "$on_failure" \

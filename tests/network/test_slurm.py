@@ -8,8 +8,11 @@ import json
 import os
 import re
 import shlex
+import signal
 import subprocess
 import time
+from contextlib import suppress
+from pathlib import Path
 
 import pytest
 from support import ROOT
@@ -60,3 +63,31 @@ def test_a_shell_from_srun_is_no_rank(typed, ranks, tmp_path):
     shell = shlex.quote(f"[ $SLURM_PROCID != 0 ] || {typed} > out.json; true")
     slurm(f"script -qec {shlex.quote(f'srun -n 2 --pty bash -c {shell}')} /dev/null", tmp_path)
     assert json.loads((tmp_path / "out.json").read_text())["traffic"]["ranks"] == ranks
+
+
+def ranks_in(folder):
+    """The processes of the job that was submitted from this folder, by rank."""
+    found = {}
+    for process in Path("/proc").glob("[0-9]*"):
+        with suppress(OSError):
+            variables = (process / "environ").read_text(errors="replace")
+            rank = re.search(r"\0OMPI_COMM_WORLD_RANK=(\d+)", variables)
+            if rank and f"SLURM_SUBMIT_DIR={folder}\0" in variables:
+                found[int(rank[1])] = int(process.name)
+    return found
+
+
+def test_the_template_outlives_a_rank(tmp_path):
+    """The `consensus` on PATH must use Open MPI 5."""
+    template = (ROOT / "launch/slurm.sbatch").read_text()
+    (tmp_path / "job").write_text(template.replace("--standardize", "--standardize --tol 0 --max-iter 20000"))
+    words = "sbatch --parsable --nodes=1 --ntasks=3 --no-kill --export=ALL,ON_FAILURE=adopt job"
+    run = tmp_path / "runs" / slurm(words, tmp_path).strip()
+    wait_for((run / "checkpoint").exists)
+    os.kill(ranks_in(tmp_path)[0], signal.SIGKILL)
+    wait_for((run / "result.json").exists)
+    result = json.loads((run / "result.json").read_text())
+    assert result["events"] and not result["absent"] and result["traffic"]["ranks"] == 2
+    assert result["x"] == pytest.approx(
+        json.loads(slurm(f"{SOLVE} --l2 1 --standardize", tmp_path))["x"], rel=1e-5
+    )
