@@ -12,6 +12,7 @@ PROBLEM = "--data sklearn:diabetes --l2 1 --standardize"
 
 
 @pytest.mark.ranks
+@pytest.mark.slow
 def test_the_main_job(cli):
     words = [
         "compare",

@@ -24,6 +24,7 @@ for options in (dict(), dict(method="pdhg"), lossy, dict(asynchronous=True)):
 
 
 @pytest.mark.ranks
+@pytest.mark.slow
 def test_all_couplings_together(write):
     script = write("run.py", SCRIPT.format(paths=[str(ROOT / "tests")]))
     alone, together = (

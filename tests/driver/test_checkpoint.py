@@ -172,6 +172,7 @@ def unbroken(tmp_path, ranks):
 
 
 @pytest.mark.ranks
+@pytest.mark.slow
 def test_repeated_kills_lose_nothing(tmp_path):
     rng, folder = np.random.default_rng(0), tmp_path / "saved"
     for attempt in range(6):

@@ -208,6 +208,7 @@ def test_the_sample_networks_and_the_zoo_work_as_they_are(samples):
     assert from_places == pytest.approx(from_distances, rel=0.01)
 
 
+@pytest.mark.slow
 def test_a_study_ranks_by_seconds_and_a_drawing_shows_the_bottleneck(tmp_path, cli):
     nx.write_gml(linked(nx.complete_graph(5)), tmp_path / "sites.gml")
     sweep = {

@@ -181,6 +181,7 @@ def test_refusals(functions, options, message):
         consensus.solve("ring:5", functions, **options)
 
 
+@pytest.mark.slow
 def test_a_dirichlet_split_deals_classes_by_the_seed(cli, tmp_path, monkeypatch):
     words = "solve --graph ring:12 --data sklearn:iris --loss softmax --l2 1 --standardize --tol 1e-7 --split"
     uneven, again, other, even = (

@@ -167,24 +167,30 @@ def test_curvature_that_vanishes_on_the_way_is_remembered():
     assert result.status == "converged"
 
 
-@pytest.mark.parametrize("loss", [F.Hinge, F.Absolute])
-def test_the_metric_stiffens_along_rows_that_rest_on_a_kink(loss, monkeypatch):
-    rng = np.random.default_rng(3)
+def kinked_problem(loss, seed):
+    rng = np.random.default_rng(seed)
     A = rng.standard_normal((8, 25, 8))
     b = A @ rng.standard_normal(8) + rng.standard_normal((8, 25))
     b, x = np.sign(b) if loss is F.Hinge else b, cp.Variable(8)
     rows, targets = pooled(A, b)
     terms = cp.pos(1 - cp.multiply(targets, rows @ x)) if loss is F.Hinge else cp.abs(rows @ x - targets)
     cp.Problem(cp.Minimize(cp.sum(terms) + cp.sum_squares(x) / 2)).solve("CLARABEL")
+    return loss(A, b) + F.SquaredL2(1 / 8), x.value
+
+
+@pytest.mark.parametrize("loss", [F.Hinge, F.Absolute])
+def test_the_metric_stiffens_along_rows_that_rest_on_a_kink(loss, monkeypatch):
+    problems = [kinked_problem(loss, seed) for seed in range(5)]
 
     def exchanges():
-        functions = loss(A, b) + F.SquaredL2(1 / 8)
-        (outcome,) = consensus.compare(
-            "ring:8", functions, "preconditioned", reference=x.value, accuracy=1e-4
-        )
-        assert outcome.reached
-        return outcome.exchanges
+        outcomes = [
+            consensus.compare("ring:8", f, "preconditioned", reference=x, accuracy=1e-4)[0]
+            for f, x in problems
+        ]
+        assert all(outcome.reached for outcome in outcomes)
+        return np.array([outcome.exchanges for outcome in outcomes])
 
     stiffened = exchanges()
     monkeypatch.setattr(KinkedLoss, "curvatures_after", RowLoss.curvatures_after)
-    assert stiffened < 0.8 * exchanges()
+    plain = exchanges()
+    assert (stiffened < plain).all() and stiffened.sum() < 0.8 * plain.sum()

@@ -61,6 +61,7 @@ def test_the_default_step_reaches_the_solution(method, more):
 @PUSHING
 @pytest.mark.parametrize("heavy", [0, 6, 11])
 @pytest.mark.parametrize("reverse", [False, True])
+@pytest.mark.slow
 def test_the_default_step_is_safe_where_masses_and_curvatures_differ(method, heavy, reverse):
     graph = nx.DiGraph([*nx.cycle_graph(12, nx.DiGraph).edges, *((i, 0) for i in range(1, 12))])
     functions = [F.SquaredL2(1e6 if node == heavy else 1, [node + 1.0]) for node in range(12)]

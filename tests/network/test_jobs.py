@@ -49,6 +49,7 @@ def test_a_rank_that_exits_early_ends_the_job(order, status):
     assert ended.stderr.count("consensus: error: rank 1 has exited") == 1
 
 
+@pytest.mark.slow
 def test_ranks_may_exit_at_their_own_pace_and_need_not_import_the_package():
     script = "from mpi4py import MPI\nif MPI.COMM_WORLD.rank == 1: import consensus"
     ended = python("-c", script, ranks=3)

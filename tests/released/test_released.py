@@ -85,6 +85,7 @@ def test_a_study_opens_whole_and_tells_its_versions_apart(release, tmp_path, cap
             assert old[column] == str(new[column]) or old["case"] == removed.stem
 
 
+@pytest.mark.slow
 def test_a_stored_study_holds_no_absolute_path_and_can_be_moved(tmp_path, caplog):
     shutil.copytree(SECOND / "study", tmp_path / "here", ignore=shutil.ignore_patterns("out"))
     outside = shutil.copy(SECOND / "study" / "path.edgelist", tmp_path)

@@ -126,6 +126,7 @@ def test_failures_stay_marked_and_names_stay_text(plan, write, cli, tmp_path):
 
 
 @pytest.mark.ranks
+@pytest.mark.slow
 def test_under_mpirun_and_on_real_ranks(plan, tmp_path):
     plan.write_text(STUDY.replace(', "preconditioned"', ""))
     assert python("-m", "consensus", "study", plan, "--out", tmp_path / "spread", ranks=2).returncode == 0
@@ -142,6 +143,7 @@ def test_under_mpirun_and_on_real_ranks(plan, tmp_path):
     ]
 
 
+@pytest.mark.slow
 def test_a_study_sweeps_codecs_and_faults(tmp_path):
     sweep = {
         "graphs": ["ring:4"],
