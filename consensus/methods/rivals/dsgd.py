@@ -15,8 +15,5 @@ class Dsgd(LocalSteps):
     node_state = ()
     exact = False
 
-    def safe_step(self, lowest: float) -> float:
-        return 1.0
-
     def step(self) -> None:
         self.x = self.mix(self._stepped(self.x))

@@ -17,8 +17,5 @@ class FedAvg(OnServer):
     node_state = ()
     exact = False
 
-    def safe_step(self, lowest: float) -> float:
-        return 1.0
-
     def step(self) -> None:
         self.x = np.tile(self.problem.mean(self._stepped(self.x)), (len(self.x), 1))

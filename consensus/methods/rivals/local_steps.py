@@ -18,6 +18,9 @@ class LocalSteps(MixingMethod):
             )
         return super().choose_steps(tau, lam)
 
+    def safe_step(self, lowest: float) -> float:
+        return 1.0
+
     @property
     def _is_blurred(self) -> bool:
         return super()._is_blurred and not self.decay
