@@ -190,6 +190,10 @@ class Options:
         return given | ({} if self.convex else {"convex": False})
 
     @property
+    def shows_epochs(self) -> bool:
+        return bool(self.learning) or hasattr(self.method, "local_steps")
+
+    @property
     def faults_of_messages(self) -> fault.Faults | None:
         faults = fault.parse_faults(self.faults)
         return faults and faults.of_messages

@@ -124,7 +124,7 @@ def run_all(
     reference = (
         placement.team.first_given(references.latest) if runs[0].convex else np.full(inputs.size, np.nan)
     )
-    learns = any(run.learning or hasattr(run.method, "local_steps") for run in runs)
+    learns = any(run.shows_epochs for run in runs)
     return Comparison(outcomes, reference, runs[0].accuracy, placement.team.leads, learns=learns)
 
 

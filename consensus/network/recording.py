@@ -9,7 +9,7 @@ import numpy as np
 
 from consensus.arrays import Array
 from consensus.network.channel import Channel, Fate
-from consensus.network.graph import OUT, LocalGraph
+from consensus.network.graph import IN, OUT, LocalGraph
 from consensus.network.routes import Route
 from consensus.network.transport import Transport
 
@@ -54,7 +54,7 @@ class RecordingChannel(Channel):
         return super().carry_entries(route, wire, counts, chosen)
 
     def acknowledge(self, arrives: Array) -> None:
-        self.notes.append(Note("round", arrives[:, ::-1][:, OUT].copy(), 1))
+        self.notes.append(Note("round", arrives[:, IN].copy(), 1))
         super().acknowledge(arrives)
 
     def multicast(self, node: int, degree: int, message: Array) -> Array:

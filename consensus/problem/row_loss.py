@@ -19,7 +19,8 @@ from consensus.problem.terms import Term, beyond_rounding
 LARGEST = 1e100
 #: Near a kink a row gets the curvature STIFFNESS / (its distance from the kink + a width). The width is a
 #: share of how far the rows have lately moved, and at least a share of the targets. Halving the first two
-#: changes the benchmark's rounds by 2%, since the balancing corrects the scale; a floor of 1e-2 costs half as
+#: changes the benchmark's rounds by under 10%, as the balancing corrects the scale; a floor of 1e-2 costs
+#: half as
 #: many again.
 STIFFNESS, MOVED_SHARE, LEAST_SHARE = 0.05, 0.05, 1e-4
 

@@ -136,7 +136,7 @@ class _Report:
             )
 
     def learning(self) -> Iterator[str]:
-        if any(run.learning or hasattr(run.method, "local_steps") for run in self._runs):
+        if any(run.shows_epochs for run in self._runs):
             table = self._by_method("epochs", ",.1f")
             yield _section("Epochs", "Passes over the data.", table, self._course("error-epochs", "epochs"))
         for column in ("final_loss", "gradient_norm") * any(not run.convex for run in self._runs):
