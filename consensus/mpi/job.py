@@ -127,7 +127,6 @@ def end_job(error: BaseException) -> NoReturn:
         recovery.leave(error, 1)
     if recovery.is_death(error):
         recovery.wake_everyone(error)
-        error = _death(comm)
     others -= set(recovery.dead_ranks(comm) if recovery.is_on() else ())
     with suppress(mpi.Exception):
         notices = [comm.Isend(b"", higher, FAILURE_TAG) for higher in others if higher > rank]
@@ -137,10 +136,16 @@ def end_job(error: BaseException) -> NoReturn:
             mpi.Request.Testall(notices)
             heard |= comm.Iprobe(mpi.ANY_SOURCE, FAILURE_TAG)
             time.sleep(0.01)
-    abort(error, rank)
+    abort(_death(comm) if recovery.is_death(error) else error, rank)
 
 
 def _death(world: Communicator) -> ConsensusError:
+    """A rank may be woken by another before it has heard of the death itself, so this waits for the news."""
+    deadline = time.monotonic() + 5 * GRACE  # the higher ranks keep silent for twice as long
+    while not recovery.dead_ranks(world) and not recovery.is_told() and time.monotonic() < deadline:
+        with suppress(load_mpi().Exception):
+            world.Iprobe()
+        time.sleep(0.001)
     dead = ", ".join(map(str, recovery.dead_ranks(world)))
     return ConsensusError(
         f"{f'rank {dead}' if dead else 'a rank'} has died. For the others to go on, solve with "
