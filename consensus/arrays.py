@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from consensus.errors import InputError
+from consensus.kernels import compiled
 
 Array: TypeAlias = NDArray[Any]
 #: A SciPy sparse array. SciPy ships no types, and most ranks never import it.
@@ -64,6 +65,7 @@ def stack_rows(matrices: Sequence[Matrix]) -> Matrix:
     return sparse.vstack([sparse.csr_array(matrix) for matrix in matrices], format="csr")
 
 
+@compiled
 def dots(a: Array, b: Array) -> Array:
     """The inner product of each pair of rows."""
     result: Array = np.einsum("ij,ij->i", a, b)
@@ -75,6 +77,7 @@ def norms(a: Array) -> Array:
     return result
 
 
+@compiled
 def times(metric: Array, v: Array) -> Array:
     """Multiply each row by its node's matrix: scalar (n, 1), diagonal (n, d) or full (n, d, d)."""
     if metric.ndim == 2:
@@ -84,6 +87,46 @@ def times(metric: Array, v: Array) -> Array:
     else:
         result = np.matmul(metric, v[:, :, None])[:, :, 0]
     return result
+
+
+@compiled
+def transposed_times(matrices: Array, v: Array) -> Array:
+    if matrices.ndim == 2:
+        return np.asarray(matrices * v)
+    if matrices.shape[2] <= 6:
+        return np.asarray(np.einsum("...i,...ij->...j", v, matrices))
+    return np.asarray((v[:, None, :] @ matrices)[:, 0])
+
+
+@compiled
+def run_sums(rows: Array, starts: Array) -> Array:
+    """The sum of the rows from each start to the next, with a row in each run or in none."""
+    if len(rows) == 0:
+        return np.zeros((len(starts) - 1, *rows.shape[1:]))
+    return np.add.reduceat(rows, starts[:-1], dtype=np.result_type(rows, float))
+
+
+@compiled
+def plus_multiple(base: Array, factor: float, rows: Array) -> Array:
+    return np.asarray(base + factor * rows)
+
+
+@compiled
+def reflected(point: Array, mirror: Array) -> Array:
+    return np.asarray(2 * mirror - point)
+
+
+@compiled
+def relax(old: Array, new: Array, share: float) -> None:
+    """Move `old` this share of the way to `new`, in place."""
+    old += share * (new - old)
+
+
+@compiled
+def affine(matrices: Array, offsets: Array, v: Array) -> Array:
+    if len(matrices) == 1:  # quicker than a batch of one
+        return np.asarray(v.dot(matrices[0].T) + offsets)
+    return np.asarray(times(matrices, v) + offsets)
 
 
 def diagonal(metric: Array) -> Array:

@@ -10,10 +10,12 @@ from consensus.errors import InputError
 from consensus.functions.base import Function
 from consensus.functions.smooth import Smooth
 from consensus.problem.operators import is_operator, is_too_large_to_form, require_transpose
-from consensus.problem.row_loss import KinkedLoss, RowLoss, Squares
+from consensus.problem.row_loss import Formula, KinkedLoss, RowLoss, Squares
 
 #: Past a rate of 5e21, which no count reaches, the slope goes on in a line, so that nothing overflows.
 LARGEST_EXPONENT = 50.0
+#: Past this, the odds of a label would overflow, and its slope is below 1e-304.
+LARGEST_MARGIN = 700.0
 
 
 class LeastSquares(Function, Squares):
@@ -57,6 +59,7 @@ class Logistic(Function, RowLoss):
     """
 
     stored_as = "Logistic"
+    formula = Formula.LOGISTIC
     steepest = 0.25
     bends = "always"
     levels_off = True
@@ -66,10 +69,11 @@ class Logistic(Function, RowLoss):
         return np.asarray(np.logaddexp(0, -b * t) * np.abs(b))
 
     def derivatives(self, t: Array, b: Array) -> tuple[Array, Array]:
-        odds = np.exp(-np.abs(t))
-        likely = 1 / (1 + odds)
-        unlikely = odds * likely
-        return -b * np.where(b * t > 0, unlikely, likely), likely * unlikely
+        odds = np.exp(np.minimum(b * t, LARGEST_MARGIN))
+        missed = 1 / (1 + odds)
+        odds *= missed
+        odds *= missed
+        return -b * missed, odds
 
     def slope_range(self, b: Array) -> tuple[Array, Array]:
         return np.minimum(-b, 0), np.maximum(-b, 0)
@@ -85,6 +89,7 @@ class Poisson(Function, RowLoss):
     """
 
     stored_as = "Poisson"
+    formula = Formula.POISSON
     bends = "always"
     levels_off = True
 
@@ -128,6 +133,7 @@ class Huber(Function, RowLoss):
     """
 
     stored_as = "Huber"
+    formula = Formula.HUBER
     attains_minimum = True
 
     def __init__(self, A: Matrix, b: ArrayLike, delta: ArrayLike = 1.0) -> None:

@@ -27,10 +27,7 @@ class _Plan:
     def __init__(self, comm: MPI.Comm, route: Route, like: Array) -> None:
         self.buffer = np.empty((route.rows, like.shape[1]), like.dtype)
         self.own = self.buffer[: len(like)]
-        self.requests = [
-            comm.Recv_init(self.buffer[rows].view(np.uint8), peer, HALO_TAG)
-            for peer, rows in route.receives.items()
-        ]
+        self.requests: list[MPI.Prequest] = []
         self.packing: list[tuple[Array, Array]] = []
         self.messages, self.bytes = len(route.sends), 0
         for peer, rows in route.sends.items():
@@ -41,7 +38,10 @@ class _Plan:
                 self.packing.append((rows, outgoing))
             self.requests.append(comm.Send_init(outgoing.view(np.uint8), peer, HALO_TAG))
             self.bytes += outgoing.nbytes
-        self._peers = [*route.receives, *route.sends]
+        # Receiving comes second, while the messages are on their way.
+        for peer, part in route.receives.items():
+            self.requests.append(comm.Recv_init(self.buffer[part].view(np.uint8), peer, HALO_TAG))
+        self._peers = [*route.sends, *route.receives]
 
     def awaited(self) -> set[int]:
         return {peer for peer, request in zip(self._peers, self.requests, strict=True) if not request.Test()}
@@ -69,16 +69,16 @@ class HaloTransport(Transport):
         plan.own[...] = rows
         for chosen, outgoing in plan.packing:
             plan.own.take(chosen, axis=0, out=outgoing, mode="clip")
-        started = perf_counter()
         # For a few requests, one call each is quicker than Startall and Testall, which copy the list.
         for request in plan.requests:
             request.Start()
+        self.messages += plan.messages
+        self.bytes += plan.bytes
+        started = perf_counter()
         for request in plan.requests:
             if not request.Test():
                 self._wait(request, plan.awaited)
         self.waited += perf_counter() - started
-        self.messages += plan.messages
-        self.bytes += plan.bytes
         return plan.buffer
 
     def swap_some(self, route: Route, rows: Array, lengths: Array) -> Array:

@@ -54,6 +54,8 @@ class Network:
 
     def exchange(self, v: Array) -> Array:
         """Send each row to its node's neighbours; return own rows, then the halo's, until the next call."""
+        if type(v) is np.ndarray and v.ndim == 2 and len(v) == self.rows and v.dtype.kind == "f":
+            return self._with_halo(v)
         return _in_rows(self._with_halo, v, self.rows, "node")
 
     def exchange_edges(self, messages: Array) -> Array:

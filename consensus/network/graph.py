@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from consensus.arrays import Array, Matrix
+from consensus.arrays import Array, Matrix, run_sums
 from consensus.hashing import label_keys, mixed
 from consensus.network.routes import Route, edge_route, node_route
 from consensus.topology.mixing import Pushing
@@ -111,9 +111,7 @@ class LocalGraph:
 
     def sum_edges(self, by_edge: Array) -> Array:
         """For each node, the sum of the rows of its edges."""
-        if len(by_edge) == 0:  # a node alone
-            return np.zeros((1, *by_edge.shape[1:]))
-        return np.add.reduceat(by_edge, self.block.starts[:-1], dtype=np.result_type(by_edge, float))
+        return run_sums(by_edge, self.block.starts)
 
     @cached_property
     def edge_route(self) -> tuple[Route, Array]:

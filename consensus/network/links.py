@@ -8,7 +8,7 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from consensus.arrays import Array
+from consensus.arrays import Array, plus_multiple
 from consensus.network.channel import Channel, Fate
 from consensus.network.conditions import Conditions
 from consensus.network.conditions.coding import Coding
@@ -106,6 +106,12 @@ class Links:
         sent = self._fate.sent
         return self.channel.carry_edges(rows, None if sent is self._all.sent else sent, lengths)
 
+    def arrived(self, rows: Array, direction: int) -> Array:
+        """With zeros for the edges whose message of this round did not arrive."""
+        arrives = self._fate.arrives
+        everything = arrives is self._all.arrives or np.count_nonzero(arrives) == arrives.size
+        return rows if everything else np.where(arrives[:, direction, None], rows, 0)
+
     def acknowledge(self) -> None:
         """Acknowledgements are reliable."""
         if self.faults.loses and self.acknowledges:
@@ -175,8 +181,12 @@ class Links:
         )
         told, heard = decoded(self.carry(packed), arrives)
         self.acknowledge()
-        out, back = np.where(arrives[:, OUT, None], told, 0), np.where(arrives[:, IN, None], heard, 0)
-        return Copies(copies.told + rate * out, copies.heard + rate * back), arrives, Copies(told, heard)
+        out, back = self.arrived(told, OUT), self.arrived(heard, IN)
+        return (
+            Copies(plus_multiple(copies.told, rate, out), plus_multiple(copies.heard, rate, back)),
+            arrives,
+            Copies(told, heard),
+        )
 
     def late(
         self,

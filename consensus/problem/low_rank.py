@@ -7,6 +7,7 @@ sums and blends of them are those of the rows.
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TypeAlias
 
 import numpy as np
@@ -32,7 +33,7 @@ class Frame:
     def empty(cls, dim: int) -> Frame:
         return cls(np.zeros((dim, 0)), np.zeros((dim, 0)))
 
-    @property
+    @cached_property
     def rank(self) -> int:
         return int(self.basis.shape[1])
 

@@ -63,6 +63,11 @@ class Mixture(RowLoss):
             lambda part, own: part.curvatures_after(t[:, own], b[:, own], earlier[:, own]), t
         )
 
+    def table(self, b: Array) -> Array:
+        tables = [part.table(b[:, own]) for part, own in self._parts]
+        nodes = max(map(len, tables))
+        return np.concatenate([np.broadcast_to(own, (nodes, *own.shape[1:])) for own in tables], axis=2)
+
     def ceilings(self, t: Array, b: Array) -> Array:
         return self._joined_rows(lambda part, own: part.ceilings(t[:, own], b[:, own]), t)
 

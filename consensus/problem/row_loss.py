@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
+from enum import IntEnum
 from typing import ClassVar, Literal, Self
 
 import numpy as np
@@ -23,6 +24,12 @@ LARGEST = 1e100
 #: half as
 #: many again.
 STIFFNESS, MOVED_SHARE, LEAST_SHARE = 0.05, 0.05, 1e-4
+
+
+class Formula(IntEnum):
+    """The smooth losses, as `kernels/newton.c` numbers them."""
+
+    NONE, SQUARES, LOGISTIC, POISSON, HUBER = range(5)
 
 
 class RowData(Term):
@@ -110,6 +117,7 @@ class RowLoss(RowData):
     #: An upper bound on the second derivative.
     steepest = 1.0
     kinked = False
+    formula: ClassVar[Formula]
     #: Whether the loss goes on falling, towards a level, where its slope tends to zero.
     levels_off = False
     #: How often the second derivative changes as x moves, which decides whether factors are kept.
@@ -144,6 +152,12 @@ class RowLoss(RowData):
         """The slopes that each row's loss tends to, far to the left and to the right."""
         return -np.inf, np.inf
 
+    def table(self, b: Array) -> Array:
+        """(nodes or 1, 5, rows): each row's formula, factor and delta, and the slopes beside its kink."""
+        factor, (least, most) = self.fields.get("factor", 1.0), self.slope_range(b) if self.kinked else (0, 0)
+        lines = np.full((1, b.shape[1]), float(self.formula)), factor, self.fields.get("delta", 0)
+        return np.stack(np.broadcast_arrays(*lines, factor * least, factor * most), axis=1)
+
     def ceilings(self, t: Array, b: Array) -> Array:
         """A bound on the second derivatives, for a run that starts at t."""
         return np.full((len(t), 1), self.steepest)
@@ -172,6 +186,7 @@ def typical(residuals: Array, counts: Array) -> Array:
 
 
 class Squares(RowLoss):
+    formula = Formula.SQUARES
     bends = "never"
     attains_minimum = True
 
@@ -190,6 +205,7 @@ class KinkedLoss(RowLoss):
 
     steepest = 0.0
     kinked = True
+    formula = Formula.NONE
 
     def derivatives(self, t: Array, b: Array) -> tuple[Array, Array]:
         """Those of the smooth part, which is nothing."""

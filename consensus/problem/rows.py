@@ -6,7 +6,8 @@ from functools import cached_property
 
 import numpy as np
 
-from consensus.arrays import Array, Matrix, Sparse, chunks, is_sparse
+from consensus.arrays import Array, Matrix, Sparse, chunks, is_sparse, times, transposed_times
+from consensus.kernels import compiled
 from consensus.problem.meter import read
 
 #: Arrays of up to this many numbers are always affordable.
@@ -25,44 +26,43 @@ def padded(flat: Array, counts: Array) -> Array:
 
 class DenseRows:
     def __init__(self, stack: Array, counts: Array) -> None:
-        self._stack, self._counts, self._half = stack, counts, int(counts.sum()) / 2
+        self.stack, self.counts, self._half = stack, counts, int(counts.sum()) / 2
         self.shape: tuple[int, ...] = stack.shape
         self.size = stack.size
 
     def take(self, nodes: Array | slice) -> DenseRows:
-        return DenseRows(self._stack[nodes], self._counts[nodes])
+        return DenseRows(self.stack[nodes], self.counts[nodes])
 
     def times(self, z: Array) -> Array:
         read(self._half)
-        if self.shape[2] <= 6:
-            return np.asarray(np.einsum("nmd,nd->nm", self._stack, z))
-        return np.asarray((self._stack @ z[:, :, None])[:, :, 0])
+        return times(self.stack, z)
 
     def transposed(self, u: Array) -> Array:
         read(self._half)
-        if self.shape[2] <= 6:
-            return np.asarray(np.einsum("nm,nmd->nd", u, self._stack))
-        return np.asarray((u[:, None, :] @ self._stack)[:, 0])
+        return transposed_times(self.stack, u)
 
     def times_matrix(self, z: Array) -> Array:
         read(self._half)
-        return np.asarray(self._stack @ z)
+        return np.asarray(self.stack @ z)
 
     def transposed_matrix(self, u: Array) -> Array:
         read(self._half)
-        return np.asarray(self._stack.swapaxes(1, 2) @ u)
+        return np.asarray(self.stack.swapaxes(1, 2) @ u)
 
     def times_shared(self, columns: Array) -> Array:
         """Every node's rows times the same columns."""
         read(self._half)
-        return np.asarray(self._stack @ columns)
+        return np.asarray(self.stack @ columns)
 
     def summed_transposed(self, u: Array) -> Array:
         read(self._half)
-        return np.asarray(self._stack.reshape(-1, self.shape[2]).T @ u.reshape(-1, u.shape[2]))
+        return np.asarray(self.stack.reshape(-1, self.shape[2]).T @ u.reshape(-1, u.shape[2]))
 
     def normal(self, z: Array, b: Array) -> Array:
         """Aᵀ(A z − b), a few nodes at a time, so that their rows are read from memory once."""
+        if len(self._pieces) == 1:
+            read(2 * self._half)
+            return transposed_times(self.stack, times(self.stack, z) - b)
         result = np.empty(z.shape)
         for nodes, rows in self._pieces:
             result[nodes] = rows.transposed(rows.times(z[nodes]) - b[nodes])
@@ -70,40 +70,40 @@ class DenseRows:
 
     @cached_property
     def _pieces(self) -> list[tuple[slice, DenseRows]]:
-        return [(nodes, self.take(nodes)) for nodes in chunks(self.shape[0], self._stack[0].size)]
+        return [(nodes, self.take(nodes)) for nodes in chunks(self.shape[0], self.stack[0].size)]
 
     def magnitudes(self, u: Array) -> Array:
         """|A|ᵀ|u|, added over the nodes."""
-        return np.asarray(sum(np.tensordot(np.abs(u[n]), np.abs(rows._stack), 2) for n, rows in self._pieces))
+        return np.asarray(sum(np.tensordot(np.abs(u[n]), np.abs(rows.stack), 2) for n, rows in self._pieces))
 
     def column_squares(self, weights: Array) -> Array:
         """The diagonal of `gram`."""
         read(2 * self._half)
         return np.asarray(
-            np.einsum("nm,nmd,nmd->nd", np.broadcast_to(weights, self.shape[:2]), *[self._stack] * 2)
+            np.einsum("nm,nmd,nmd->nd", np.broadcast_to(weights, self.shape[:2]), *[self.stack] * 2)
         )
 
     def row_squares(self, scales: Array) -> Array:
         """The diagonal of `outer`."""
         read(2 * self._half)
         return np.asarray(
-            np.einsum("nd,nmd,nmd->nm", np.broadcast_to(scales, self.shape[::2]), *[self._stack] * 2)
+            np.einsum("nd,nmd,nmd->nm", np.broadcast_to(scales, self.shape[::2]), *[self.stack] * 2)
         )
 
     def gram(self, weights: Array) -> Array:
         """Aᵀ diag(weights) A at each node."""
         read(2 * self._half)
-        return np.asarray(self._stack.swapaxes(1, 2) @ (weights[:, :, None] * self._stack))
+        return np.asarray(self.stack.swapaxes(1, 2) @ (weights[:, :, None] * self.stack))
 
     def leverages(self, inverse: Array) -> Array:
         """aᵀ inverse a, for each row a."""
         read(2 * self._half)
-        return np.asarray(((self._stack @ inverse) * self._stack).sum(axis=2))
+        return np.asarray(((self.stack @ inverse) * self.stack).sum(axis=2))
 
     def outer(self, scales: Array) -> Array:
         """A diag(scales) Aᵀ at each node."""
         read(2 * self._half)
-        return np.asarray((self._stack * scales[:, None, :]) @ self._stack.swapaxes(1, 2))
+        return np.asarray((self.stack * scales[:, None, :]) @ self.stack.swapaxes(1, 2))
 
 
 class SparseRows:
@@ -174,19 +174,29 @@ class SparseRows:
 
     def gram(self, weights: Array) -> Array:
         read(2 * self._half)
-        return self._sandwich(self._transposed.tocsr(), self._blocks, weights, self.shape[1:])
+        flat, weights = self._flat, np.broadcast_to(weights, self.shape[:2])
+        return _sparse_gram(flat.data, flat.indices, flat.indptr, weights, self.shape[2])
 
     def outer(self, scales: Array) -> Array:
         read(2 * self._half)
-        return self._sandwich(self._blocks, self._transposed, scales, self.shape[:0:-1])
-
-    def _sandwich(self, left: Sparse, right: Sparse, middle: Array, sides: tuple[int, ...]) -> Array:
-        inner, side = sides
-        scales = np.broadcast_to(middle, (self.shape[0], inner)).ravel()[left.indices]
-        product = (type(left)((left.data * scales, left.indices, left.indptr), left.shape) @ right).tocoo()
-        dense = np.zeros((self.shape[0], side, side))
+        blocks, (nodes, side, dim) = self._blocks, self.shape
+        scaled = blocks.data * np.broadcast_to(scales, (nodes, dim)).ravel()[blocks.indices]
+        product = (
+            type(blocks)((scaled, blocks.indices, blocks.indptr), blocks.shape) @ self._transposed
+        ).tocoo()
+        dense = np.zeros((nodes, side, side))
         dense[product.row // side, product.row % side, product.col % side] = product.data
         return dense
+
+
+@compiled
+def _sparse_gram(values: Array, columns: Array, starts: Array, weights: Array, dim: int) -> Array:
+    """Aᵀ diag(weights) A at each node, from the compressed rows of one node after another."""
+    from scipy import sparse
+
+    flat, count = sparse.csr_array((values, columns, starts), (weights.size, dim)), weights.shape[1]
+    blocks = (flat[first : first + count] for first in range(0, weights.size, count))
+    return np.array([(A.T.multiply(own) @ A).toarray() for A, own in zip(blocks, weights, strict=True)])
 
 
 Rows = DenseRows | SparseRows

@@ -26,7 +26,9 @@ class Damping:
     def __init__(self, network: Network, alpha: float) -> None:
         self._network, self._alpha, conditions = network, alpha, network.conditions
         self._cause = conditions.codec or ("this schedule" if conditions.schedule.facts.ordered else None)
-        self._hops = max(LEAST_HOPS, CROSSINGS * network.graph.facts.crossing_time)
+        self._period = round(
+            max(LEAST_HOPS, CROSSINGS * network.graph.facts.crossing_time) * conditions.hop_time
+        )
         #: Each edge's squared corrections since the last look; each node's LEVEL, RECORDS and FACTOR.
         self.energy = np.zeros(len(network.tails))
         self.record = np.tile([0.0, 0.0, 1.0], (network.rows, 1))
@@ -36,7 +38,12 @@ class Damping:
         if self._cause is None or not counts:
             return corrections
         self.energy += dots(corrections, corrections)
-        return np.asarray(corrections * self.record[self._network.tails, FACTOR:])
+        factors = self.record[:, FACTOR]
+        return (
+            corrections
+            if factors.item(factors.argmin()) == 1
+            else corrections * factors[self._network.tails, None]
+        )
 
     def forget(self) -> None:
         """A new metric, or a new edge, brings large corrections."""
@@ -44,7 +51,7 @@ class Damping:
 
     def after(self, iterations: int) -> None:
         network, record = self._network, self.record
-        if self._cause is None or iterations % round(self._hops * network.conditions.hop_time):
+        if self._cause is None or iterations % self._period:
             return
         energy, self.energy = network.sum_edges(self.energy), np.zeros(len(self.energy))
         grown = energy > GROWTH * record[:, LEVEL]

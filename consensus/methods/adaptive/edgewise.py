@@ -10,7 +10,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from consensus.arrays import Array, dots
+from consensus.arrays import Array, dots, relax
 from consensus.methods.adaptive.edge_factors import EdgeFactors
 from consensus.methods.adaptive.estimate import data_kinds
 from consensus.methods.adaptive.metric import pack
@@ -88,7 +88,7 @@ class Edgewise(Method):
             self._refresh(iteration)
         z = self.z
         self.x = self._solve(self.centre, z.pull(self.centre))
-        self.centre += self.rho * (self.x - self.centre)
+        relax(self.centre, self.x, self.rho)
         z.exchange(self.x, iteration)
         if self._restarts:
             self.node_restarts.after(iteration + 1, self.centre, self.prox_terms.forces)

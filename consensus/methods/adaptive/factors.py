@@ -47,16 +47,12 @@ def _cholesky(units: Array, jitter: float) -> Array:
         return np.concatenate([_cholesky(one[None], jitter) for one in units])
 
 
-def transposed(factors: Array) -> Array:
-    return factors if factors.ndim == 2 else factors.swapaxes(1, 2)
-
-
 def product(left: Array, right: Array) -> Array:
     return np.asarray(left * right if left.ndim == 2 else left @ right)
 
 
 def squared(factors: Array) -> Array:
-    matrices = product(factors, transposed(factors))
+    matrices = product(factors, factors if factors.ndim == 2 else factors.swapaxes(1, 2))
     return np.where(np.abs(matrices) < 100 * NOTHING**2, 0, matrices)  # NOTHING, as rounded
 
 

@@ -13,10 +13,10 @@ from typing import ClassVar
 
 import numpy as np
 
-from consensus.arrays import Array, times
+from consensus.arrays import Array, plus_multiple, reflected, times, transposed_times
 from consensus.errors import log
 from consensus.methods.adaptive.damping import LEAST_RELAXATION, Damping
-from consensus.methods.adaptive.factors import solved, transposed
+from consensus.methods.adaptive.factors import solved
 from consensus.methods.problem import Problem
 from consensus.network.graph import IN
 from consensus.network.links import Copies
@@ -70,7 +70,7 @@ class EdgeMultipliers:
         return suits
 
     def _whitened(self, x: Array) -> Array:
-        return times(transposed(self.factors), self.frame.lifted(x).take(self._network.tails, axis=0))
+        return transposed_times(self.factors, self.frame.lifted(x).take(self._network.tails, axis=0))
 
     def _used(self, by_edge: Array) -> Array:
         in_use = self._links.in_use
@@ -87,7 +87,7 @@ class EdgeMultipliers:
 
     def exchange(self, x: Array, iteration: int) -> None:
         """One round."""
-        self._round(2 * self._whitened(x) - self.held)
+        self._round(reflected(self.held, self._whitened(x)))
         self.take_in()
         self.damping.after(iteration + 1)
 
@@ -106,8 +106,8 @@ class EdgeMultipliers:
                 Copies(self.copy, before), correction, self.alpha
             )
         else:
-            heard, arrives = self._links.send(message)
-            self.newest = before + self.alpha * self.damping.damped(arrives[:, IN, None] * (heard - before))
+            correction = self._links.arrived(self._links.send(message)[0] - before, IN)
+            self.newest = plus_multiple(before, self.alpha, self.damping.damped(correction))
         self.held = self._links.late("z", self.newest, lambda: before)
 
     def change_factors(self, factors: Array, x: Array) -> None:
@@ -116,10 +116,10 @@ class EdgeMultipliers:
         self.damping.forget()
         if self.encoded:
             force = solved(factors, times(old, (self.newest - self.copy) / 2))
-            point = times(transposed(solved(old, factors)), (self.newest + self.copy) / 2)
+            point = transposed_times(solved(old, factors), (self.newest + self.copy) / 2)
             self.newest, self.copy = point + force, point - force
         else:
-            force = self.newest - times(transposed(old), self.frame.lifted(x)[self._network.tails])
+            force = self.newest - transposed_times(old, self.frame.lifted(x)[self._network.tails])
             self.newest = self._whitened(x) + solved(factors, times(old, force))
         self.held = self.newest
         self._links.forget("z")

@@ -12,6 +12,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from consensus.arrays import reflected, relax
 from consensus.methods.adaptive.estimate import CurvatureEstimate, data_kinds
 from consensus.methods.adaptive.prox_terms import ProxTerms, most_prox_terms
 from consensus.methods.adaptive.refresh import NodeMetric
@@ -77,10 +78,10 @@ class Preconditioned(Method):
             self._solve = self.metric.local_solver(self.prox_terms, self.rho, self.x)
         z, w, rho = self.z, self.w, self.rho
         x = self.x = self._solve(z, w)
-        u = 2 * x - z
+        u = reflected(z, x)
         self.metric.balancing.record(u)
         self.metric.edges.add_laplacian(w, rho, u)
-        z += rho * (x - z)
+        relax(z, x, rho)
         self.restarts.after(self.iteration + 1, z, w, self.prox_terms.forces)
 
     def _hand_over(self, into: Handover) -> None:

@@ -6,7 +6,7 @@ oscillation removes it.
 
 from __future__ import annotations
 
-from consensus.arrays import Array
+from consensus.arrays import Array, relax
 from consensus.network.base import Network
 from consensus.saved import Layout, Saved
 
@@ -36,7 +36,8 @@ class Restarts:
         if held == 1:
             self.means = [array.copy() for array in arrays]
         for mean, array in zip(self.means, arrays, strict=False):  # format 1 saved only two
-            mean += (array - mean) / held
+            if array.size:
+                relax(mean, array, 1 / held)
             if iterations % self._period == 0:
                 array[...] = mean
         if iterations % self._period == 0:

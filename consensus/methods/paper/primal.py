@@ -6,6 +6,7 @@ s⁺ = (x⁺ + k s) / (k + 1)
 
 from __future__ import annotations
 
+from consensus.arrays import plus_multiple
 from consensus.methods.base import Method
 from consensus.methods.needs import PLAIN_GRAPH
 from consensus.methods.paper.steps import plain_steps
@@ -33,7 +34,8 @@ class Primal(Method):
 
     def step(self) -> None:
         """Advance one iteration, with one halo exchange."""
-        x, ks = self.x, self.k * self.s
-        self.x = self.g.prox(self.descend(x) - self.lam * self._laplacian(x + ks), self.tau)
+        x, k = self.x, float(self.k)  # NumPy takes longer to multiply by an integer
+        ks = k * self.s
+        self.x = self.g.prox(plus_multiple(self.descend(x), -self.lam, self._laplacian(x + ks)), self.tau)
+        self.s = (self.x + ks) / (k + 1)
         self.k += 1
-        self.s = (self.x + ks) / self.k

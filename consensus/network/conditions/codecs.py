@@ -2,21 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import ClassVar
 
 import numpy as np
 
-from consensus.arrays import Array, dots
+from consensus.arrays import Array
 from consensus.hashing import mixed
 from consensus.network.conditions import bits
-
-#: A scale keeps a float64's 11 bits of exponent and 5 of its mantissa, as float16's range is too narrow.
-DROPPED_BITS = 47
-#: Zero lies midway between two levels. Ties are broken this far away, so that rounding noise never does it.
-TIE = 2.0**-20
-#: By bits a number: the outermost of the even levels that best fit a Gaussian, in deviations (Max 1960).
-GAUSSIAN_REACH = {1: 0.80, 2: 1.49, 3: 2.05, 4: 2.51, 5: 2.92}
 
 
 @dataclass(frozen=True)
@@ -50,17 +43,17 @@ class Codec:
         return None
 
 
-def _to_bytes(rows: Array, dtype: str) -> Array:
+def to_bytes(rows: Array, dtype: str) -> Array:
     return np.ascontiguousarray(rows, dtype=dtype).view(np.uint8)
 
 
-def _from_bytes(packed: Array, dtype: str) -> Array:
+def from_bytes(packed: Array, dtype: str) -> Array:
     return np.ascontiguousarray(packed).view(dtype)
 
 
 def _saturated(rows: Array, dtype: str) -> Array:
     largest = float(np.finfo(dtype).max)
-    return _to_bytes(np.clip(rows, -largest, largest), dtype)
+    return to_bytes(np.clip(rows, -largest, largest), dtype)
 
 
 class Float32(Codec):
@@ -70,63 +63,12 @@ class Float32(Codec):
         return _saturated(rows, self.dtype)
 
     def decode(self, packed: Array, width: int) -> Array:
-        return _from_bytes(packed, self.dtype).astype(float)
+        return from_bytes(packed, self.dtype).astype(float)
 
 
 class Float16(Float32):
     dtype = "<f2"
     narrow = True
-
-
-def _scale_codes(scales: Array, *, up: bool) -> Array:
-    added = (1 << DROPPED_BITS) - 1 if up else 1 << (DROPPED_BITS - 1)
-    return np.asarray((np.abs(scales).view(np.uint64) + np.uint64(added)) >> np.uint64(DROPPED_BITS))
-
-
-def _scales(codes: Array) -> Array:
-    return (codes.astype(np.uint64) << np.uint64(DROPPED_BITS)).view(float)
-
-
-@dataclass(frozen=True)
-class Levels(Codec):
-    """2^width evenly spaced levels within plus and minus the row's largest magnitude."""
-
-    width: int
-    unbiased: bool = False
-    #: Whether the scale that travels is the one of least error, in place of the largest magnitude.
-    fitted: bool = False
-    evenly = True
-
-    @property
-    def is_random(self) -> bool:
-        return self.unbiased
-
-    def encode(self, rows: Array, draws: Array) -> Array:
-        half = (2**self.width - 1) / 2
-        reach = np.abs(rows).max(axis=1, keepdims=True)
-        if self.fitted and not self.unbiased:
-            shares = np.divide(rows, reach, out=np.zeros(rows.shape), where=(reach > 0) & (reach < np.inf))
-            reach *= np.minimum(
-                1, GAUSSIAN_REACH[self.width] * np.sqrt(dots(shares, shares) / rows.shape[1])
-            )[:, None]
-        scale = _scale_codes(reach, up=True)
-        largest = _scales(scale)
-        shares = np.divide(rows, largest, out=np.zeros(rows.shape), where=(largest > 0) & (largest < np.inf))
-        places = (shares + 1) * half + (draws if self.unbiased else 0.5 + TIE)
-        codes = np.clip(places, 0, 2 * half).astype(np.int64)
-        if self.fitted:
-            levels = codes / half - 1
-            gains = np.maximum(dots(shares, levels), 0) / dots(levels, levels)
-            scale = _scale_codes(largest * gains[:, None], up=False)
-        return np.hstack([_to_bytes(scale, "<u2"), bits.pack(codes, self.width)])
-
-    def decode(self, packed: Array, width: int) -> Array:
-        levels = bits.unpack(packed[:, 2:], width, self.width) / ((2**self.width - 1) / 2) - 1
-        return np.asarray(levels * _scales(_from_bytes(packed[:, :2], "<u2")))
-
-    def contractive(self) -> Codec:
-        # From 6 bits on, rounding the fitted scale would add more error than the fit removes.
-        return replace(self, fitted=self.width in GAUSSIAN_REACH)
 
 
 @dataclass(frozen=True)
@@ -146,7 +88,7 @@ class Top(Codec):
 
     def decode(self, packed: Array, width: int) -> Array:
         rows, end = np.zeros((len(packed), width)), 4 * min(self.kept, width)
-        values = _from_bytes(packed[:, :end], "<f4")
+        values = from_bytes(packed[:, :end], "<f4")
         np.put_along_axis(rows, self._positions(packed[:, end:], width), values, axis=1)
         return rows
 
@@ -167,8 +109,8 @@ class Random(Top):
         return True
 
     def _label(self, rows: Array, draws: Array) -> Array:
-        return _to_bytes(np.floor(draws[:, :1] * 2**16), "<u2")
+        return to_bytes(np.floor(draws[:, :1] * 2**16), "<u2")
 
     def _positions(self, label: Array, width: int) -> Array:
-        keys = mixed(_from_bytes(label, "<u2").astype(np.uint64), 0)
+        keys = mixed(from_bytes(label, "<u2").astype(np.uint64), 0)
         return np.argsort(mixed(keys, np.arange(width)), axis=1)[:, : self.kept]

@@ -10,6 +10,7 @@ import numpy as np
 from consensus.arrays import Array
 from consensus.network.conditions.codecs import Codec
 from consensus.network.conditions.draws import CODEC, Draws
+from consensus.network.conditions.rotation import Rotations
 from consensus.network.graph import IN, OUT
 
 #: After a correction that vanished in a narrow codec, its unit shrinks by this much: half of float16's range.
@@ -20,15 +21,9 @@ LEAST_UNIT = 1e-280
 PROBED_NUMBERS = 4096
 
 
-def _hartley(rows: Array) -> Array:
-    """A rotation that is its own inverse. After random signs, it leaves any row nearly Gaussian."""
-    spectrum = np.fft.fft(rows, norm="ortho")
-    return np.asarray(spectrum.real - spectrum.imag)
-
-
 class Coding:
     def __init__(self, codec: Codec, draws: Draws) -> None:
-        self.codec, self._draws = codec, draws
+        self.codec, self._draws, self._rotations = codec, draws, Rotations(draws)
 
     @cached_property
     def _contractive(self) -> Codec:
@@ -51,15 +46,15 @@ class Coding:
             units = memory.setdefault("units", np.ones(self._draws.edge_keys.shape))[edges]
             rows = rows / units[:, :1]
         if codec.evenly:
-            signs = self._draws.signs(clock[1], width)
-            rows = _hartley(signs * rows)
+            rotated, rotated_back = self._rotations.at(clock[1], width)
+            rows = rotated(rows)
         packed = self.encode(rows, self._draws.edge_keys[edges, OUT], clock[0], codec)
 
         def decoded(heard: Array, arrives: Array) -> Array:
-            heard = np.where(arrives[:, IN, None], heard, packed)  # silence is no valid code
-            both = codec.decode(np.concatenate([packed, heard]), width).reshape(2, len(packed), width)
-            if codec.evenly:
-                both = signs * _hartley(both)
+            if np.count_nonzero(arrives) < arrives.size:
+                heard = np.where(arrives[:, IN, None], heard, packed)  # silence is no valid code
+            both = codec.decode(np.concatenate([packed, heard]), width)
+            both = (rotated_back(both) if codec.evenly else both).reshape(2, len(packed), width)
             if codec.narrow:
                 largest = np.abs(both).max(axis=2).T
                 both *= units.T[:, :, None]

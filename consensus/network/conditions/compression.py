@@ -14,7 +14,8 @@ import numpy as np
 from consensus.arrays import Array
 from consensus.errors import ConsensusError, InputError, unknown, users_traceback
 from consensus.loading import load_module
-from consensus.network.conditions.codecs import Codec, Float16, Float32, Levels, Random, Top
+from consensus.network.conditions.codecs import Codec, Float16, Float32, Random, Top
+from consensus.network.conditions.levels import Levels
 
 FORMS = ("float32", "float16", "bits:B", "qsgd:B", "sign", "top:K", "random:K")
 #: More would be no shorter than float32.

@@ -22,7 +22,6 @@ class Draws:
         self.edge_keys = mixed(self._sender_keys, np.column_stack([heads, tails]))
 
         self._batches: dict[tuple[int, int], Array] = {}
-        self._signs: tuple[tuple[int, int], Array] | None = None
         self._batch = int(np.clip(CACHED_NUMBERS // max(1, self.edge_keys.size), 1, BATCH))
 
     def keys_of(self, nodes: Array | int) -> Array:
@@ -50,11 +49,6 @@ class Draws:
             return np.zeros((len(keys), 0))
         return uniform(mixed(mixed(mixed(keys, purpose), round_)[:, None], np.arange(count)))
 
-    def signs(self, round_: int, count: int) -> Array:
-        """±1 at random, the same on all edges."""
-        batch = min(BATCH, max(1, CACHED_NUMBERS // count))
-        first = round_ - round_ % batch
-        if self._signs is None or self._signs[0] != (first, count):
-            draws = self.rows(self._root, SIGNS, first + np.arange(batch), count)
-            self._signs = (first, count), np.where(draws < 0.5, -1.0, 1.0)
-        return np.asarray(self._signs[1][round_ - first])
+    def signs(self, rounds: Array, count: int) -> Array:
+        """For each round `count` times ±1, the same on all edges."""
+        return np.where(self.rows(self._root, SIGNS, rounds, count) < 0.5, -1.0, 1.0)

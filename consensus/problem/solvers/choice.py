@@ -4,10 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
-from consensus.arrays import Array, Operator, chunks, plus, times
+from consensus.arrays import Array, Operator, affine, chunks, plus, times
 from consensus.problem import curvature
 from consensus.problem.composite import Composite
 from consensus.problem.low_rank import LowRank, Metric, applied
@@ -16,6 +17,7 @@ from consensus.problem.solvers.active_set import ActiveSet
 from consensus.problem.solvers.descent import Descent, Solver
 from consensus.problem.solvers.kinks import MethodOfMultipliers
 from consensus.problem.solvers.newton import Newton
+from consensus.problem.solvers.pivoting import Pivoting, can_pivot
 from consensus.problem.solvers.splitting import splitting
 from consensus.problem.solvers.stepping import Near, Stepper, takes_steps
 from consensus.problem.solvers.support import Support
@@ -26,7 +28,7 @@ def solver(f: Composite, metric: Metric, near: Near | None = None) -> Solver:
     """With `near`, the solves may be inexact, by a share of the distance that they move."""
     if isinstance(metric, LowRank):
         if near is not None and takes_steps(f):
-            return Stepper(f, metric, near, lambda: solver(f, metric))
+            return Stepper(f, metric, near, solver)
         return _with_more_rows(f, metric)
     if f.closed_form and metric.ndim == 2 and (not f.others or metric.shape[1] == 1):
         return lambda x, w: f.closed_prox(x - w / metric, 1 / metric)
@@ -42,9 +44,15 @@ def solver(f: Composite, metric: Metric, near: Near | None = None) -> Solver:
         metric.ndim == 3 or (f.quadratic and System(metric, f.rows, "never").direct)
     )
     if near is not None and takes_steps(f) and not keeps_factors:
-        return Stepper(f, metric, near, lambda: solver(f, metric))
+        return Stepper(f, metric, near, solver)
     if f.quadratic:
         return _linear(f, metric)
+    if can_pivot(f, metric):
+        return Pivoting(f, metric, lambda: _batched(f, metric))
+    return _batched(f, metric)
+
+
+def _batched(f: Composite, metric: Array) -> Solver:
     if not f.loss or (f.squares and (metric.ndim == 3 or f.holds_matrices)):
         return ActiveSet(f, metric)
     return (MethodOfMultipliers if f.loss and f.loss.kinked else Newton)(f, metric)
@@ -124,10 +132,7 @@ def _affine(f: Composite, tau: float) -> Operator:
             plus(tau * curvature.matrices(f, part, np.ones((f.count, 1))), np.ones((1, 1)))
         )
     offset = times(matrices, -tau * f.gradient(np.zeros((f.count, f.dim))))
-    if f.count == 1:
-        transposed = matrices[0].T
-        return lambda v: v.dot(transposed) + offset
-    return lambda v: times(matrices, v) + offset
+    return partial(affine, matrices, offset)
 
 
 def prox_for_any_step(f: Composite) -> Callable[[Array, float], Array] | None:

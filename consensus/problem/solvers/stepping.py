@@ -12,7 +12,6 @@ from consensus.arrays import Array, diagonal, dots
 from consensus.problem import curvature
 from consensus.problem.composite import Composite
 from consensus.problem.low_rank import LowRank, LowRankStep, Metric, added, applied
-from consensus.problem.solvers.active_set import ActiveSet
 from consensus.problem.solvers.descent import Solver
 from consensus.problem.solvers.newton import PRECISION, largest, line_search
 from consensus.problem.solvers.systems import factored, solve_factored
@@ -29,6 +28,8 @@ OVERSHOOT = 0.3
 #: Predictions are updated step by step, and keep the rounding of their peak. Below this share of it they
 #: are computed anew.
 SHRINKAGE = 0.1
+
+MakeSolver = Callable[[Composite, Metric], Solver]
 
 
 class Near(NamedTuple):
@@ -51,8 +52,8 @@ class Stepper:
     A step reads the rows twice.
     """
 
-    def __init__(self, f: Composite, metric: Metric, near: Near, exact: Callable[[], Solver]) -> None:
-        self._f, self._start, self._make_exact = f, near.start, exact
+    def __init__(self, f: Composite, metric: Metric, near: Near, make_solver: MakeSolver) -> None:
+        self._f, self._metric, self._start, self._make_solver = f, metric, near.start, make_solver
         self._total = added(metric, f.square)
         self._most_steps = MOST_STEPS if f.dim <= curvature.FULL_DIMENSION else MOST_STEPS_IF_WIDE
         if isinstance(self._total, LowRank) and isinstance(metric, LowRank):
@@ -61,13 +62,13 @@ class Stepper:
         else:
             full = isinstance(self._total, np.ndarray) and self._total.ndim == 3
             model = added(metric, curvature.metric(f, near.measured_at, "full" if full else "diagonal"))
-        self._toward = _model_step(f.separable_part(), model)
+        self._toward = _model_step(f.separable_part(), model, make_solver)
         self._bends = (model.diagonal if isinstance(model, LowRank) else diagonal(model)).copy()
         self._known: tuple[Array, Array, Array, Array] | None = None
 
     @cached_property
     def _exact(self) -> Solver:
-        return self._make_exact()
+        return self._make_solver(self._f, self._metric)
 
     def _derivatives(self, t: Array) -> tuple[Array, Array, Array]:
         """The rows' slopes and weights, and the loss's gradient."""
@@ -143,7 +144,9 @@ class Stepper:
         )
 
 
-def _model_step(separable: Composite, model: Metric) -> Callable[[Array, Array], Array]:
+def _model_step(
+    separable: Composite, model: Metric, make_solver: MakeSolver
+) -> Callable[[Array, Array], Array]:
     """(p, gradient) -> the step that minimizes the separable terms and a quadratic with this curvature."""
     if isinstance(model, LowRank):
         return LowRankStep(separable, model)
@@ -155,7 +158,7 @@ def _model_step(separable: Composite, model: Metric) -> Callable[[Array, Array],
     if not separable.separable:
         factors = factored(model)
         return lambda p, gradient: -solve_factored(factors, gradient)
-    solve = ActiveSet(separable, model)
+    solve = make_solver(separable, model)
 
     def step(p: Array, gradient: Array) -> Array:
         separable.warm["z"] = p

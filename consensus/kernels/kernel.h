@@ -1,0 +1,49 @@
+/* What a kernel is, and the two loops that most of them share. */
+
+#include <math.h>
+#include <stddef.h>
+#include <stdint.h>
+#include <string.h>
+
+typedef ptrdiff_t Index;
+
+/* A signature lists the arguments, then ">" and the results, as in "nij nj > ni".
+ *
+ * Each letter is a size, found at size['i']. An array whose first letter is n has a row per node, or one row
+ * for all; `run` is called for each node, with that node's part. Arrays hold doubles, unless "#" marks
+ * indices or "%" bytes. "!" marks one that the kernel changes, "." a lone double, and "=i" a size itself.
+ */
+typedef struct {
+    const char *name, *signature;
+    /* Whether the kernel takes these sizes. It sets those that follow, and in 'W' its doubles of `work`. */
+    int (*takes)(Index *size);
+    void (*run)(void **array, const Index *size, double *work);
+    /* Whether an overflow goes to numpy.errstate, through which a run learns that it diverges. */
+    int reports;
+} Kernel;
+
+/* The loader picks the copy that the processor can run. Both give the same bits. */
+#if defined(__x86_64__) && defined(__GLIBC__) && __GNUC__ >= 8
+#define WIDE __attribute__((target_clones("avx2", "default"), flatten))
+#else
+#define WIDE
+#endif
+
+static inline double dot(const double *a, const double *b, Index count) {
+    double lane[4] = {0}, rest = 0;
+    Index i = 0;
+    for (; i + 4 <= count; i += 4)
+        for (int k = 0; k < 4; k++) lane[k] += a[i + k] * b[i + k];
+    for (; i < count; i++) rest += a[i] * b[i];
+    return (lane[0] + lane[2]) + (lane[1] + lane[3]) + rest;
+}
+
+static inline void add_multiple(double *restrict total, double factor, const double *restrict a, Index count) {
+    for (Index i = 0; i < count; i++) total[i] += factor * a[i];
+}
+
+static inline double larger(double a, double b) { return a > b ? a : b; }
+
+static inline double clipped(double value, double least, double most) {
+    return value < least ? least : value > most ? most : value;
+}
