@@ -21,8 +21,7 @@ LARGEST = 1e100
 #: Near a kink a row gets the curvature STIFFNESS / (its distance from the kink + a width). The width is a
 #: share of how far the rows have lately moved, and at least a share of the targets. Halving the first two
 #: changes the benchmark's rounds by under 10%, as the balancing corrects the scale; a floor of 1e-2 costs
-#: half as
-#: many again.
+#: half as many again.
 STIFFNESS, MOVED_SHARE, LEAST_SHARE = 0.05, 0.05, 1e-4
 
 
@@ -185,6 +184,10 @@ def typical(residuals: Array, counts: Array) -> Array:
     return np.asarray(sizes.sum(axis=1, keepdims=True) / np.maximum(counts, 1)[:, None])
 
 
+def kink_width(moves: Array, size: Array) -> Array:
+    return np.asarray(np.maximum(MOVED_SHARE * moves, LEAST_SHARE * size))
+
+
 class Squares(RowLoss):
     formula = Formula.SQUARES
     bends = "never"
@@ -226,9 +229,7 @@ class KinkedLoss(RowLoss):
             return self.curvatures(t, b)
         moves = np.sqrt(dots(t - earlier, t - earlier) / np.maximum(self.counts, 1))[:, None]
         size = typical(b, self.counts)
-        width = np.maximum(
-            MOVED_SHARE * moves, LEAST_SHARE * np.where(size > 0, size, typical(t, self.counts))
-        )
+        width = kink_width(moves, np.where(size > 0, size, typical(t, self.counts)))
         return np.asarray(STIFFNESS / (np.abs(t - b) + np.where(width > 0, width, 1)))
 
 
