@@ -70,10 +70,10 @@ class Stepper:
     def _exact(self) -> Solver:
         return self._make_solver(self._f, self._metric)
 
-    def _derivatives(self, t: Array) -> tuple[Array, Array, Array]:
-        """The rows' slopes and weights, and the loss's gradient."""
+    def _derivatives(self, t: Array, found: tuple[Array, Array] | None) -> tuple[Array, Array, Array]:
+        """The rows' slopes and weights, unless they were `found` already; and the loss's gradient."""
         if self._known is None or self._known[0] is not t:
-            slopes, weights = self._f.derivatives(t)
+            slopes, weights = found or self._f.derivatives(t)
             self._known = t, slopes, weights, np.asarray(self._f.pulled_back(slopes))
         return self._known[1:]
 
@@ -85,9 +85,9 @@ class Stepper:
             f.warm["peak"] = largest(f.warm["predictions"])
         p, t, at_x = f.warm["stepped"], f.warm["predictions"], w + f.quadratic_gradient(x)
         offset, going = p - x, np.ones(len(x), bool)
-        spring, last, leeway = applied(total, offset), None, np.zeros(len(x))
+        spring, last, found, leeway = applied(total, offset), None, None, np.zeros(len(x))
         for done in range(self._most_steps + 1):
-            slopes, weights, pulled = self._derivatives(t)
+            slopes, weights, pulled = self._derivatives(t, found)
             gradient = at_x + spring
             gradient += pulled
             step = self._toward(p, gradient)
@@ -112,10 +112,10 @@ class Stepper:
             newton = np.divide(
                 -descent, curve, out=np.zeros(len(t)), where=going & (curve > 0) & (descent < 0)
             )
-            length = self._length(newton, descent, bend, t, shift, slopes)
+            length, t, found = self._along(newton, descent, bend, t, shift, slopes)
             # A long step shows that the kept curvature is too large, and so understates the error.
             leeway = (RELATIVE_ERROR / np.maximum(newton, 1)) ** 2
-            p, t, spring = f.clip(p + length * direction), t + length * shift, spring + length * push
+            p, spring = f.clip(p + length * direction), spring + length * push
             offset = p - x
         if going.any():
             p = np.where(going[:, None], self._exact(x, w), p)
@@ -126,22 +126,25 @@ class Stepper:
         f.warm.update(stepped=p, predictions=t, peak=peak)
         return p
 
-    def _length(
+    def _along(
         self, newton: Array, descent: Array, bend: Array, t: Array, shift: Array, slopes: Array
-    ) -> Array:
-        """As a column: Newton's, or less where the loss bends more than that foresaw."""
+    ) -> tuple[Array, Array, tuple[Array, Array] | None]:
+        """The step's length as a column: Newton's, or less where the loss bends more than that foresaw.
+
+        With it come the predictions there, and their derivatives if those are known.
+        """
         f = self._f
         length = np.minimum(newton, 1) if f.separable else newton
-        if f.squares:
-            return length[:, None]
         descent, bend, shift = length * descent, length**2 * bend, length[:, None] * shift
-        at_end = f.derivatives(t + shift)
+        end = t + shift
+        if f.squares:
+            return length[:, None], end, None
+        at_end = f.derivatives(end)
         overshot = ~(descent + bend + dots(at_end[0] - slopes, shift) <= -OVERSHOOT * descent)
-        if not overshot.any():
-            return length[:, None]
-        return np.asarray(
-            length[:, None] * line_search(descent, bend, t, shift, slopes, at_end, f.derivatives, overshot)
-        )
+        if not np.count_nonzero(overshot):
+            return length[:, None], end, at_end
+        share = line_search(descent, bend, t, shift, slopes, at_end, f.derivatives, overshot)
+        return length[:, None] * share, t + share * shift, None
 
 
 def _model_step(
