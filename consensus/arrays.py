@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
+from functools import lru_cache
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -22,6 +23,8 @@ Operator: TypeAlias = Callable[[Array], Array]
 EPSILON = float(np.finfo(float).eps)
 #: One megabyte, which fits the second-level cache of current processors.
 CACHED_NUMBERS = 2**17
+#: Past this many numbers, a row repays a call of BLAS.
+LONG_ROW = 256
 
 
 def is_sparse(value: object) -> bool:
@@ -68,7 +71,8 @@ def stack_rows(matrices: Sequence[Matrix]) -> Matrix:
 @compiled
 def dots(a: Array, b: Array) -> Array:
     """The inner product of each pair of rows."""
-    result: Array = np.einsum("ij,ij->i", a, b)
+    long = a.shape[1] == b.shape[1] > LONG_ROW
+    result: Array = np.vecdot(a, b) if long else np.einsum("ij,ij->i", a, b)
     return result
 
 
@@ -112,6 +116,12 @@ def plus_multiple(base: Array, factor: float, rows: Array) -> Array:
 
 
 @compiled
+def plus_multiples(base: Array, factors: Array, rows: Array) -> Array:
+    """The same with a column of factors."""
+    return np.asarray(base + factors * rows)
+
+
+@compiled
 def reflected(point: Array, mirror: Array) -> Array:
     return np.asarray(2 * mirror - point)
 
@@ -137,11 +147,16 @@ def plus(a: Array, b: Array) -> Array:
     """Add two stacks of matrices, each scalar, diagonal or full."""
     if a.ndim < b.ndim:
         a, b = b, a
-    total: Array = a + (b if a.ndim == b.ndim else b[:, :, None] * np.eye(a.shape[1]))
+    if a.ndim == b.ndim:
+        return np.asarray(a + b)
+    total = np.empty((len(b) if len(a) == 1 else len(a), *a.shape[1:]))
+    total[...] = a
+    total.reshape(len(total), a.shape[1] ** 2)[:, :: a.shape[1] + 1] += b
     return total
 
 
-def chunks(count: int, numbers_each: int) -> Iterator[slice]:
+@lru_cache(64)
+def chunks(count: int, numbers_each: int) -> tuple[slice, ...]:
     """Slices of `range(count)` small enough that temporaries stay in cache."""
     step = max(1, CACHED_NUMBERS // max(1, numbers_each))
-    return (slice(start, min(start + step, count)) for start in range(0, count, step))
+    return tuple(slice(start, min(start + step, count)) for start in range(0, count, step))

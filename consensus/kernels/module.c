@@ -10,12 +10,12 @@
 #include "kernel.h"
 
 extern const Kernel times, transposed_times, affine, dots, run_sums, sparse_gram; /* products.c */
-extern const Kernel plus_multiple, reflected, relax;                              /* updates.c */
+extern const Kernel plus_multiple, plus_multiples, reflected, relax;              /* updates.c */
 extern const Kernel encode_levels, decode_levels;                                 /* levels.c */
 extern const Kernel solve_nodes;                                                  /* newton.c */
 static const Kernel *const KERNELS[] = {
-    &times, &transposed_times, &affine, &dots, &run_sums, &sparse_gram, &plus_multiple, &reflected, &relax,
-    &encode_levels, &decode_levels, &solve_nodes,
+    &times, &transposed_times, &affine, &dots, &run_sums, &sparse_gram, &plus_multiple, &plus_multiples,
+    &reflected, &relax, &encode_levels, &decode_levels, &solve_nodes,
 };
 
 enum { MOST_ARRAYS = 20, MOST_AXES = 3, LETTERS = 'z' + 1 };

@@ -2,8 +2,8 @@
 
 #include "kernel.h"
 
-/* Past this, a call of BLAS for each node is as fast. */
-enum { MOST_ENTRIES = 2048 };
+/* Past these, a call of BLAS for each node is as fast. */
+enum { MOST_ENTRIES = 2048, LONG_ROW = 256 };
 
 static int is_small(Index *size) { return size['i'] * size['j'] <= MOST_ENTRIES; }
 
@@ -41,11 +41,13 @@ WIDE static void run_affine(void **array, const Index *size, double *work) {
 
 const Kernel affine = {"affine", "nij ni nj > ni", is_small, run_affine, .reports = 1};
 
+static int is_short(Index *size) { return size['j'] <= LONG_ROW; }
+
 WIDE static void run_dots(void **array, const Index *size, double *work) {
     *(double *)array[2] = dot(array[0], array[1], size['j']);
 }
 
-const Kernel dots = {"dots", "nj nj > n", NULL, run_dots};
+const Kernel dots = {"dots", "nj nj > n", is_short, run_dots};
 
 static int count_runs(Index *size) { return (size['r'] = size['s'] - 1) >= 0; }
 

@@ -10,6 +10,10 @@ WIDE static void run_plus_multiple(void **array, const Index *size, double *work
 
 const Kernel plus_multiple = {"plus_multiple", "rj . rj > rj", NULL, run_plus_multiple, .reports = 1};
 
+static int is_column(Index *size) { return size['r'] = 1, size['c'] == 1; }
+
+const Kernel plus_multiples = {"plus_multiples", "nj nc nj > nj", is_column, run_plus_multiple, .reports = 1};
+
 WIDE static void run_reflected(void **array, const Index *size, double *work) {
     const double *point = array[0], *mirror = array[1];
     double *image = array[2];

@@ -160,7 +160,8 @@ class Composite:
         return metric if self.square is None else plus(metric, self.square)
 
     def quadratic_gradient(self, x: Array) -> Array:
-        return (np.zeros_like(x) if self.square is None else times(self.square, x)) + self.linear
+        gradient = np.zeros(x.shape) if self.square is None else times(self.square, x)
+        return gradient + self.linear if isinstance(self.linear, np.ndarray) else gradient
 
     def predictions(self, x: Array) -> Array:
         return np.zeros((self.count, 1)) if self.rows is None else self.rows.times(x)

@@ -42,7 +42,12 @@ class Frame:
 
     def lowered(self, y: Array) -> Array:
         """The transpose of `lifted`."""
-        return np.asarray(y[:, : -self.rank] + y[:, -self.rank :] @ self.basis.T) if self.rank else y
+        return self.plus_directions(y[:, : -self.rank], y[:, -self.rank :]) if self.rank else y
+
+    def plus_directions(self, rows: Array, amounts: Array) -> Array:
+        total: Array = amounts.dot(self.basis.T)  # at rank 1, `@` takes four times as long
+        total += rows
+        return total
 
     def metric(self, stack: Array) -> Metric:
         return LowRank(stack[:, : -self.rank], stack[:, -self.rank :], self) if self.rank else stack
@@ -84,8 +89,7 @@ Metric: TypeAlias = Array | LowRank
 def applied(metric: Metric, v: Array) -> Array:
     if not isinstance(metric, LowRank):
         return times(metric, v)
-    basis = metric.frame.basis
-    return np.asarray(metric.diagonal * v + (metric.along * (v @ basis)) @ basis.T)
+    return metric.frame.plus_directions(metric.diagonal * v, metric.along * (v @ metric.frame.basis))
 
 
 def added(metric: Metric, stack: Array | None) -> Metric:
@@ -104,10 +108,10 @@ class LowRankStep:
     The r forces y = √Λ Uᵀs decouple the coordinates, and solve a piecewise linear equation.
     """
 
-    def __init__(self, separable: Composite, metric: LowRank) -> None:
-        self._f, self._basis = separable, metric.frame.basis
+    def __init__(self, separable: Composite, metric: LowRank, warm: dict[str, Array]) -> None:
+        self._f, self._frame, self._basis, self._warm = separable, metric.frame, metric.frame.basis, warm
         self._scales, self._roots = 1 / metric.diagonal, np.sqrt(metric.along)
-        self._free = np.ones(self._scales.shape, bool)
+        self._free, self._against = np.ones(self._scales.shape, bool), -self._scales
         self._jacobians = np.empty((separable.count, metric.frame.rank, metric.frame.rank))
         self._prepare(np.arange(separable.count))
 
@@ -120,35 +124,42 @@ class LowRankStep:
         self._jacobians[nodes] *= roots[:, :, None] * roots[:, None, :]
         self._jacobians[nodes] += np.eye(roots.shape[1])
 
-    def _newton(self, misfit: Array) -> Array:
+    def _newton(self, misfit: Array, free: Array | None = None) -> Array:
+        if free is not None:
+            changed, self._free = (free != self._free).any(axis=1), free
+            self._prepare(np.flatnonzero(changed))
         return -np.linalg.solve(self._jacobians, misfit[:, :, None])[:, :, 0]
 
     def __call__(self, p: Array, gradient: Array) -> Array:
         f, basis, roots, scales = self._f, self._basis, self._roots, self._scales
         if not f.separable:
             y = self._newton(roots * ((scales * gradient) @ basis))
-            return np.asarray(-scales * (gradient + (roots * y) @ basis.T))
+            step = self._frame.plus_directions(gradient, roots * y)
+            step *= self._against
+            return step
 
         def at(y: Array) -> tuple[Array, Array, Array]:
             """The new point, the step to it, and the equation's misfit, which bounds the step's error."""
-            point = f.closed_prox(plain - scales * ((roots * y) @ basis.T), scales)
+            point = f.closed_prox(p - scales * self._frame.plus_directions(gradient, roots * y), scales)
             step = point - p
             return point, step, y - roots * (step @ basis)
 
-        plain, y, going = p - scales * gradient, np.zeros(roots.shape), np.ones(len(p), bool)
+        # The first guess is right if the same coordinates rest as last time, which they mostly do.
+        last, going = self._warm.get("aim", p), np.ones(len(p), bool)
+        free = f.is_free(last)
+        guess = np.where(free, scales * (gradient + f.l1 * np.sign(last)), p - last)
+        y = self._newton(roots * (guess @ basis), free)
         point, step, misfit = at(y)
         for _ in range(PROX_STEPS):
             going &= dots(misfit, misfit) > PROX_ERROR**2 * (dots(step, step / scales) + dots(y, y))
             if not going.any():
                 break
-            free = f.is_free(point)
-            changed, self._free = (free != self._free).any(axis=1), free
-            self._prepare(np.flatnonzero(changed))
-            change, before = self._newton(misfit) * going[:, None], step
+            change, before = self._newton(misfit, f.is_free(point)) * going[:, None], step
             allowed = -dots(misfit, change) / 2
             point, step, misfit = at(y + change)
             while (overshot := (dots(misfit, change) > allowed) & (y + change != y).any(axis=1)).any():
                 change[overshot], allowed[overshot] = change[overshot] / 2, allowed[overshot] / 2
                 point, step, misfit = at(y + change)
             y, going = y + change, going & (step != before).any(axis=1)
+        self._warm["aim"] = point
         return step

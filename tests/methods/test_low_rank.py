@@ -140,7 +140,8 @@ def test_the_prox_in_a_low_rank_metric_is_that_in_the_dense_one(seed):
     f = Composite([F.L1(0.5), F.Box(-1, 0.7)], 3, 15)
     exact = solvers.solver(f, dense)(p, gradient) - p
     error, size = (
-        np.einsum("ni,nij,nj->n", v, dense, v) for v in (LowRankStep(f, metric)(p, gradient) - exact, exact)
+        np.einsum("ni,nij,nj->n", v, dense, v)
+        for v in (LowRankStep(f, metric, {})(p, gradient) - exact, exact)
     )
     assert (error <= 0.011**2 * size).all()
 

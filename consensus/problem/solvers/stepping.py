@@ -2,18 +2,20 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from consensus.arrays import Array, diagonal, dots
+from consensus.arrays import Array, diagonal, dots, plus_multiples
 from consensus.problem import curvature
 from consensus.problem.composite import Composite
 from consensus.problem.low_rank import LowRank, LowRankStep, Metric, added, applied
 from consensus.problem.solvers.descent import Solver
 from consensus.problem.solvers.newton import PRECISION, largest, line_search
+from consensus.problem.solvers.sparse_steps import step_predictions
 from consensus.problem.solvers.systems import factored, solve_factored
 
 #: A solve ends when its error is this share of its distance from the centre, both in the metric. Errors
@@ -62,8 +64,9 @@ class Stepper:
         else:
             full = isinstance(self._total, np.ndarray) and self._total.ndim == 3
             model = added(metric, curvature.metric(f, near.measured_at, "full" if full else "diagonal"))
-        self._toward = _model_step(f.separable_part(), model, make_solver)
+        self._toward = _model_step(f, model, make_solver)
         self._bends = (model.diagonal if isinstance(model, LowRank) else diagonal(model)).copy()
+        self._shifts = step_predictions(f)
         self._known: tuple[Array, Array, Array, Array] | None = None
 
     @cached_property
@@ -86,6 +89,7 @@ class Stepper:
         p, t, at_x = f.warm["stepped"], f.warm["predictions"], w + f.quadratic_gradient(x)
         offset, going = p - x, np.ones(len(x), bool)
         spring, last, found, leeway = applied(total, offset), None, None, np.zeros(len(x))
+        distance = dots(offset, spring)  # squared, from the centre
         for done in range(self._most_steps + 1):
             slopes, weights, pulled = self._derivatives(t, found)
             gradient = at_x + spring
@@ -94,19 +98,19 @@ class Stepper:
             gain = -dots(gradient, step) - (
                 ((np.abs(p + step) - np.abs(p)) * f.l1).sum(axis=1) if f.l1.ndim else 0
             )
-            if not np.isfinite(gain).all():
+            if not math.isfinite(gain.sum()):
                 return np.full_like(x, np.nan)
-            going &= gain > leeway * dots(offset, spring)
-            if done and going.any():
-                going &= dots(step, self._bends * step) > PRECISION**2 * dots(p, self._bends * p)
-            if done == self._most_steps or not going.any():
+            going &= gain > leeway * distance
+            if done and np.count_nonzero(going):
+                going &= self._squares(step) > PRECISION**2 * self._squares(p)
+            if done == self._most_steps or not np.count_nonzero(going):
                 break
             direction, descent = step, -gain
             if last is not None and not f.separable:  # Polak and Ribière's
                 share = np.maximum(gain + dots(gradient, last[0]), 0) / np.where(going, last[1], 1)
-                direction = step + (going * share)[:, None] * last[2]
+                direction = plus_multiples(step, (going * share)[:, None], last[2])
                 descent = dots(gradient, direction)
-            last, shift, push = (step, gain, direction), f.predictions(direction), applied(total, direction)
+            last, shift, push = (step, gain, direction), self._shifts(direction), applied(total, direction)
             bend = dots(direction, push)
             curve = bend + dots(weights * shift, shift)
             newton = np.divide(
@@ -115,16 +119,19 @@ class Stepper:
             length, t, found = self._along(newton, descent, bend, t, shift, slopes)
             # A long step shows that the kept curvature is too large, and so understates the error.
             leeway = (RELATIVE_ERROR / np.maximum(newton, 1)) ** 2
-            p, spring = f.clip(p + length * direction), spring + length * push
-            offset = p - x
-        if going.any():
+            distance += length[:, 0] * (2 * dots(direction, spring) + length[:, 0] * bend)
+            p, spring = f.clip(plus_multiples(p, length, direction)), plus_multiples(spring, length, push)
+        if np.count_nonzero(going):
             p = np.where(going[:, None], self._exact(x, w), p)
         size = largest(t)
         peak = np.maximum(f.warm["peak"], size)
-        if (stale := going | (size < SHRINKAGE * peak)).any():
+        if np.count_nonzero(stale := going | (size < SHRINKAGE * peak)):
             t, peak = np.where(stale[:, None], f.predictions(p), t), np.where(stale, size, peak)
         f.warm.update(stepped=p, predictions=t, peak=peak)
         return p
+
+    def _squares(self, v: Array) -> Array:
+        return np.asarray(np.einsum("ij,ij,ij->i", v, self._bends, v))
 
     def _along(
         self, newton: Array, descent: Array, bend: Array, t: Array, shift: Array, slopes: Array
@@ -147,12 +154,11 @@ class Stepper:
         return length[:, None] * share, t + share * shift, None
 
 
-def _model_step(
-    separable: Composite, model: Metric, make_solver: MakeSolver
-) -> Callable[[Array, Array], Array]:
+def _model_step(f: Composite, model: Metric, make_solver: MakeSolver) -> Callable[[Array, Array], Array]:
     """(p, gradient) -> the step that minimizes the separable terms and a quadratic with this curvature."""
+    separable = f.separable_part()
     if isinstance(model, LowRank):
-        return LowRankStep(separable, model)
+        return LowRankStep(separable, model, f.warm)
     if model.ndim == 2:
         scales = -1 / model
         if not separable.separable:
