@@ -1,11 +1,15 @@
-/* What a kernel is, and the two loops that most of them share. */
+/* What a kernel is, and the loops that they share. */
 
+#pragma once
 #include <math.h>
 #include <stddef.h>
 #include <stdint.h>
 #include <string.h>
 
 typedef ptrdiff_t Index;
+
+/* Of an exact local solve, as in problem/solvers/newton.py. */
+#define PRECISION 1e-13
 
 /* A signature lists the arguments, then ">" and the results, as in "nij nj > ni".
  *
@@ -38,9 +42,26 @@ static inline double dot(const double *a, const double *b, Index count) {
     return (lane[0] + lane[2]) + (lane[1] + lane[3]) + rest;
 }
 
-static inline void add_multiple(double *restrict total, double factor, const double *restrict a, Index count) {
+static inline void add_multiple(double *restrict total, double factor, const double *restrict a,
+                                Index count) {
     for (Index i = 0; i < count; i++) total[i] += factor * a[i];
 }
+
+/* Returns `product`. */
+static inline double *multiply(double *product, const double *matrix, const double *v, Index height,
+                               Index width) {
+    for (Index i = 0; i < height; i++) product[i] = dot(matrix + i * width, v, width);
+    return product;
+}
+
+static inline double weighted_squares(const double *weights, const double *v, Index count) {
+    double total = 0;
+    for (Index i = 0; i < count; i++) total += weights[i] * v[i] * v[i];
+    return total;
+}
+
+/* Hands out the next `count` doubles of the work space. */
+static inline double *claim(double **work, Index count) { return (*work += count) - count; }
 
 static inline double larger(double a, double b) { return a > b ? a : b; }
 

@@ -18,8 +18,10 @@ static double scale_of(uint64_t code) {
 }
 
 static void shares_of(double *shares, const double *row, double whole, Index dim) {
-    if (!(whole > 0 && whole < INFINITY)) memset(shares, 0, dim * sizeof(double));
-    else for (Index j = 0; j < dim; j++) shares[j] = row[j] / whole;
+    if (!(whole > 0 && whole < INFINITY))
+        memset(shares, 0, dim * sizeof(double));
+    else
+        for (Index j = 0; j < dim; j++) shares[j] = row[j] / whole;
 }
 
 static Index packed_bytes(const Index *size) { return SCALE_BYTES + (size['d'] * size['w'] + 7) / 8; }
@@ -53,7 +55,8 @@ WIDE static void encode(void **array, const Index *size, double *work) {
     if (held) *next = (uint8_t)(waiting << (8 - held));
     if (fitted) {
         for (Index j = 0; j < dim; j++) levels[j] = levels[j] / half - 1;
-        scale = scale_code(scale_of(scale) * (larger(dot(shares, levels, dim), 0) / dot(levels, levels, dim)), 0);
+        scale =
+            scale_code(scale_of(scale) * (larger(dot(shares, levels, dim), 0) / dot(levels, levels, dim)), 0);
     }
     packed[0] = (uint8_t)scale, packed[1] = (uint8_t)(scale >> 8);
 }

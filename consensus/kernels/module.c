@@ -12,10 +12,10 @@
 extern const Kernel times, transposed_times, affine, dots, run_sums, sparse_gram; /* products.c */
 extern const Kernel plus_multiple, plus_multiples, reflected, relax;              /* updates.c */
 extern const Kernel encode_levels, decode_levels;                                 /* levels.c */
-extern const Kernel solve_nodes;                                                  /* newton.c */
+extern const Kernel solve_nodes, step_nodes;                                      /* newton.c, stepping.c */
 static const Kernel *const KERNELS[] = {
-    &times, &transposed_times, &affine, &dots, &run_sums, &sparse_gram, &plus_multiple, &plus_multiples,
-    &reflected, &relax, &encode_levels, &decode_levels, &solve_nodes,
+    &times,          &transposed_times, &affine, &dots,          &run_sums,      &sparse_gram, &plus_multiple,
+    &plus_multiples, &reflected,        &relax,  &encode_levels, &decode_levels, &solve_nodes, &step_nodes,
 };
 
 enum { MOST_ARRAYS = 20, MOST_AXES = 3, LETTERS = 'z' + 1 };
@@ -57,7 +57,8 @@ static int lies_in_order(PyArrayObject *array, int first_axis) {
 
 /* Whether the argument fits its slot. If so its sizes are noted, and `held` is what the kernel will read. */
 static int fits(const Slot *slot, PyObject *given, Index *size, PyArrayObject **held) {
-    if (slot->mark == '=') return PyLong_Check(given) && (size[+slot->letters[0]] = PyLong_AsSsize_t(given)) >= 0;
+    if (slot->mark == '=')
+        return PyLong_Check(given) && (size[+slot->letters[0]] = PyLong_AsSsize_t(given)) >= 0;
     if (slot->mark == '.') return PyFloat_Check(given);
     if (!PyArray_CheckExact(given)) return 0;
     PyArrayObject *array = (PyArrayObject *)given;
@@ -67,12 +68,15 @@ static int fits(const Slot *slot, PyObject *given, Index *size, PyArrayObject **
     for (int axis = 0; axis < slot->axes; axis++) {
         Index *known = &size[+slot->letters[axis]], length = PyArray_DIM(array, axis);
         int shared = axis == 0 && slot->by_node;
-        if (*known < 0 || (shared && *known == 1)) *known = length;
-        else if (*known != length && !(shared && length == 1)) return 0;
+        if (*known < 0 || (shared && *known == 1))
+            *known = length;
+        else if (*known != length && !(shared && length == 1))
+            return 0;
     }
     int ready = same_type && lies_in_order(array, slot->by_node);
     if (slot->mark == '!' && !(ready && PyArray_ISWRITEABLE(array))) return 0;
-    *held = (PyArrayObject *)(ready ? Py_NewRef(given) : PyArray_FROM_OTF(given, slot->type, NPY_ARRAY_IN_ARRAY));
+    *held =
+        (PyArrayObject *)(ready ? Py_NewRef(given) : PyArray_FROM_OTF(given, slot->type, NPY_ARRAY_IN_ARRAY));
     return *held != NULL;
 }
 
@@ -103,7 +107,8 @@ static PyObject *run(const Bound *bound, PyObject *const *given, PyArrayObject *
     int results = bound->count - bound->arguments;
     if (results < 2) return Py_NewRef(results ? (PyObject *)held[bound->arguments] : Py_None);
     PyObject *answer = PyTuple_New(results);
-    for (int i = 0; answer && i < results; i++) PyTuple_SET_ITEM(answer, i, Py_NewRef(held[bound->arguments + i]));
+    for (int i = 0; answer && i < results; i++)
+        PyTuple_SET_ITEM(answer, i, Py_NewRef(held[bound->arguments + i]));
     return answer;
 }
 
@@ -115,8 +120,10 @@ static PyObject *call(PyObject *capsule, PyObject *const *given, Py_ssize_t coun
     int taken = count == bound->arguments;
     for (int i = 0; taken && i < count; i++) taken = fits(&bound->slots[i], given[i], size, &held[i]);
     PyObject *answer = NULL;
-    if (taken && (!bound->kernel->takes || bound->kernel->takes(size))) answer = run(bound, given, held, size);
-    else if (!PyErr_Occurred()) answer = PyObject_Vectorcall(bound->twin, given, count, NULL);
+    if (taken && (!bound->kernel->takes || bound->kernel->takes(size)))
+        answer = run(bound, given, held, size);
+    else if (!PyErr_Occurred())
+        answer = PyObject_Vectorcall(bound->twin, given, count, NULL);
     for (int i = 0; i < bound->count; i++) Py_XDECREF(held[i]);
     return answer;
 }
@@ -130,7 +137,8 @@ static PyObject *bind(PyObject *module, PyObject *arguments) {
         if (strcmp(name, KERNELS[i]->name)) continue;
         Bound *bound = PyMem_Calloc(1, sizeof(Bound));
         if (!bound) return PyErr_NoMemory();
-        bound->method = (PyMethodDef){KERNELS[i]->name, (PyCFunction)(void (*)(void))call, METH_FASTCALL, NULL};
+        bound->method =
+            (PyMethodDef){KERNELS[i]->name, (PyCFunction)(void (*)(void))call, METH_FASTCALL, NULL};
         bound->kernel = KERNELS[i], bound->twin = Py_NewRef(twin);
         read_signature(bound);
         PyObject *capsule = PyCapsule_New(bound, NULL, NULL);
@@ -140,7 +148,8 @@ static PyObject *bind(PyObject *module, PyObject *arguments) {
 }
 
 static PyMethodDef METHODS[] = {{"bind", bind, METH_VARARGS, NULL}, {0}};
-static PyModuleDef MODULE = {PyModuleDef_HEAD_INIT, .m_name = "_compiled", .m_size = -1, .m_methods = METHODS};
+static PyModuleDef MODULE = {PyModuleDef_HEAD_INIT, .m_name = "_compiled", .m_size = -1,
+                             .m_methods = METHODS};
 
 PyMODINIT_FUNC PyInit__compiled(void) {
     if (PyArray_ImportNumPyAPI() < 0 || PyUFunc_ImportUFuncAPI() < 0) return NULL;

@@ -4,7 +4,7 @@
  * are kept as Q R, so that a kink which joins them costs one more column, and no new factors.
  */
 
-#include "node.h"
+#include "model.h"
 
 /* A normal with less than this share of its length outside the others' span depends on them. */
 #define DEPENDENT 1e-10
@@ -12,7 +12,7 @@
 enum { CHANGES_PER_KINK = 6 };
 
 typedef struct {
-    Node *node;
+    Model *model;
     Index count, *members;
     /* Q and R by columns. Column `count` is that of the candidate. */
     double *q, *r;
@@ -20,47 +20,53 @@ typedef struct {
     char *is_active;
 } Active;
 
-static void whiten(const Node *node, double *v, Index first) {
-    for (Index i = first, dim = node->dim; i < dim; i++) {
-        const double *line = node->factor + i * dim;
+static void whiten(const Model *model, double *v, Index first) {
+    for (Index i = first, dim = model->dim; i < dim; i++) {
+        const double *line = model->factor + i * dim;
         v[i] = (v[i] - dot(line + first, v + first, i - first)) * line[i];
     }
 }
 
 /* Brings the step up to date with y. `reach` has the largest sizes so far, whose rounding it carries. */
 static void find_step(Active *active) {
-    const Node *node = active->node;
-    double *step = memcpy(node->step, active->y, node->dim * sizeof(double));
-    for (Index i = node->dim - 1; i >= 0; i--) {
-        const double *line = node->factor + i * node->dim;
+    const Model *model = active->model;
+    double *step = memcpy(model->step, active->y, model->dim * sizeof(double));
+    for (Index i = model->dim - 1; i >= 0; i--) {
+        const double *line = model->factor + i * model->dim;
         add_multiple(step, -(step[i] *= line[i]), line, i);
         active->reach[i] = larger(active->reach[i], fabs(step[i]));
     }
 }
 
-static double gap_after_step(const Node *node, Index kink) {
-    if (kink >= node->rows) return node->gap[kink] + node->step[coordinate_of(node, kink)];
-    return node->gap[kink] + dot(node->matrix + kink * node->dim, node->step, node->dim);
+static double gap_after_step(const Model *model, Index kink) {
+    if (kink >= model->rows) return model->gap[kink] + model->step[coordinate_of(model, kink)];
+    return model->gap[kink] + dot(model->matrix + kink * model->dim, model->step, model->dim);
 }
 
 /* The gap that rounding explains. */
 static double rounding_of(const Active *active, Index kink) {
-    const Node *node = active->node;
-    double size = fabs(node->target[kink]);
-    if (kink >= node->rows) size += active->reach[coordinate_of(node, kink)];
-    else for (Index j = 0; j < node->dim; j++) size += fabs(node->matrix[kink * node->dim + j]) * active->reach[j];
+    const Model *model = active->model;
+    double size = fabs(model->target[kink]);
+    if (kink >= model->rows)
+        size += active->reach[coordinate_of(model, kink)];
+    else
+        for (Index j = 0; j < model->dim; j++)
+            size += fabs(model->matrix[kink * model->dim + j]) * active->reach[j];
     return PRECISION / 16 * size;
 }
 
 /* Puts the part of a kink's normal that the active ones do not span in the next column of Q. Returns its
  * length, or 0 if there is none. Gram and Schmidt's steps are taken twice, which keeps Q orthogonal. */
 static double propose(Active *active, Index kink) {
-    const Node *node = active->node;
-    Index dim = node->dim, first = 0;
-    double *v = active->q + active->count * dim, *r = memset(active->r + active->count * dim, 0, dim * sizeof(double));
-    if (kink < node->rows) memcpy(v, node->matrix + kink * dim, dim * sizeof(double));
-    else memset(v, 0, dim * sizeof(double)), v[first = coordinate_of(node, kink)] = 1;
-    whiten(node, v, first);
+    const Model *model = active->model;
+    Index dim = model->dim, first = 0;
+    double *v = active->q + active->count * dim,
+           *r = memset(active->r + active->count * dim, 0, dim * sizeof(double));
+    if (kink < model->rows)
+        memcpy(v, model->matrix + kink * dim, dim * sizeof(double));
+    else
+        memset(v, 0, dim * sizeof(double)), v[first = coordinate_of(model, kink)] = 1;
+    whiten(model, v, first);
     double whole = dot(v, v, dim), left = whole;
     for (int turn = 0; turn < 2 && active->count && (!turn || left < whole / 4); turn++) {
         for (Index i = 0; i < active->count; i++) {
@@ -73,7 +79,7 @@ static double propose(Active *active, Index kink) {
 }
 
 static void admit(Active *active, Index kink, double length) {
-    Index dim = active->node->dim, place = active->count++;
+    Index dim = active->model->dim, place = active->count++;
     for (Index j = 0; j < dim; j++) active->q[place * dim + j] *= 1 / length;
     active->r[place * dim + place] = length, active->members[place] = kink, active->is_active[kink] = 1;
 }
@@ -91,45 +97,48 @@ static void dismiss(Active *active, Index place) {
 
 /* Overwrites `shares` with R⁻¹ shares. */
 static void divide_by_r(Active *active) {
-    for (Index i = active->count - 1, dim = active->node->dim; i >= 0; i--)
+    for (Index i = active->count - 1, dim = active->model->dim; i >= 0; i--)
         add_multiple(active->shares, -(active->shares[i] /= active->r[i * dim + i]), active->r + i * dim, i);
 }
 
-static double bound_ahead(const Node *node, Index kink, double rate) {
-    return rate > 0 ? node->most[kink] : node->least[kink];
+static double bound_ahead(const Model *model, Index kink, double rate) {
+    return rate > 0 ? model->most[kink] : model->least[kink];
 }
 
 /* Moves the active multipliers by up to `length` times their shares. Returns the place of the one whose
  * bound cut that short, or −1. */
 static Index move_multipliers(Active *active, double *length) {
-    const Node *node = active->node;
+    const Model *model = active->model;
     Index blocked = -1;
     for (Index i = 0; i < active->count; i++) {
         Index kink = active->members[i];
-        double rate = active->shares[i], room = (bound_ahead(node, kink, rate) - node->multiplier[kink]) / rate;
+        double rate = active->shares[i],
+               room = (bound_ahead(model, kink, rate) - model->multiplier[kink]) / rate;
         if (rate != 0 && room < *length) *length = larger(room, 0), blocked = i;
     }
     for (Index i = 0; i < active->count && isfinite(*length); i++) {
         Index kink = active->members[i];
-        double moved = node->multiplier[kink] + *length * active->shares[i];
-        node->multiplier[kink] = i == blocked ? bound_ahead(node, kink, active->shares[i])
-                                              : clipped(moved, node->least[kink], node->most[kink]);
+        double moved = model->multiplier[kink] + *length * active->shares[i];
+        model->multiplier[kink] = i == blocked ? bound_ahead(model, kink, active->shares[i])
+                                               : clipped(moved, model->least[kink], model->most[kink]);
     }
     return blocked;
 }
 
 /* Closes the gaps of all active kinks, and dismisses those that cannot hold. Returns how many. */
 static Index close_gaps(Active *active, double *along) {
-    Index dim = active->node->dim, dismissed = 0;
+    Index dim = active->model->dim, dismissed = 0;
     for (find_step(active); active->count; dismissed++) {
         for (Index i = 0; i < active->count; i++) {
             const double *r = active->r + i * dim;
-            active->shares[i] = along[i] = (gap_after_step(active->node, active->members[i]) - dot(r, along, i)) / r[i];
+            active->shares[i] = along[i] =
+                (gap_after_step(active->model, active->members[i]) - dot(r, along, i)) / r[i];
         }
         divide_by_r(active);
         double length = 1;
         Index blocked = move_multipliers(active, &length);
-        for (Index i = 0; i < active->count; i++) add_multiple(active->y, -length * along[i], active->q + i * dim, dim);
+        for (Index i = 0; i < active->count; i++)
+            add_multiple(active->y, -length * along[i], active->q + i * dim, dim);
         find_step(active);
         if (blocked < 0) break;
         dismiss(active, blocked);
@@ -139,38 +148,44 @@ static Index close_gaps(Active *active, double *along) {
 
 /* The kink that lies furthest on the wrong side for its multiplier, in the Hessian's units; or −1. */
 static Index most_violated(Active *active) {
-    Node *node = active->node;
-    Index dim = node->dim, found = -1;
+    Model *model = active->model;
+    Index dim = model->dim, found = -1;
     double worst = 0;
     int reads_rows = 0;
-    for (Index kink = 0; kink < node->kinks; kink++) {
-        if (active->is_active[kink] || node->least[kink] == node->most[kink]) continue;
-        double gap = gap_after_step(node, kink), square = 0;
-        reads_rows |= kink < node->rows;
-        if (node->multiplier[kink] == bound_ahead(node, kink, gap) || fabs(gap) <= rounding_of(active, kink)) continue;
+    for (Index kink = 0; kink < model->kinks; kink++) {
+        if (active->is_active[kink] || model->least[kink] == model->most[kink]) continue;
+        double gap = gap_after_step(model, kink), square = 0;
+        reads_rows |= kink < model->rows;
+        if (model->multiplier[kink] == bound_ahead(model, kink, gap) ||
+            fabs(gap) <= rounding_of(active, kink))
+            continue;
         for (Index j = 0; j < dim; j++) {
-            double entry = kink < node->rows ? node->matrix[kink * dim + j] : j == coordinate_of(node, kink);
-            square += pow(entry * node->factor[j * dim + j], 2);
+            double entry =
+                kink < model->rows ? model->matrix[kink * dim + j] : j == coordinate_of(model, kink);
+            square += pow(entry * model->factor[j * dim + j], 2);
         }
         if (fabs(gap) / sqrt(square) > worst) worst = fabs(gap) / sqrt(square), found = kink;
     }
-    node->passes += reads_rows / 2.0;
+    model->passes += reads_rows / 2.0;
     return found;
 }
 
 /* Moves a kink's multiplier, with the active gaps kept shut, until its own gap shuts or it meets its bound.
  * Returns 0 if nothing stops it, as happens when the node's constraints contradict each other. */
 static int press(Active *active, Index kink) {
-    Node *node = active->node;
-    for (Index dim = node->dim;;) {
-        double gap = gap_after_step(node, kink), sign = gap > 0 ? 1 : -1, outside = propose(active, kink);
+    Model *model = active->model;
+    for (Index dim = model->dim;;) {
+        double gap = gap_after_step(model, kink), sign = gap > 0 ? 1 : -1, outside = propose(active, kink);
         double shut = outside > 0 ? fabs(gap) / outside / outside : INFINITY;
-        double room = fabs(bound_ahead(node, kink, sign) - node->multiplier[kink]), length = fmin(shut, room);
-        for (Index i = 0; i < active->count; i++) active->shares[i] = -sign * active->r[active->count * dim + i];
+        double room = fabs(bound_ahead(model, kink, sign) - model->multiplier[kink]),
+               length = fmin(shut, room);
+        for (Index i = 0; i < active->count; i++)
+            active->shares[i] = -sign * active->r[active->count * dim + i];
         divide_by_r(active);
         Index blocked = move_multipliers(active, &length);
         if (!isfinite(length)) return 0;
-        node->multiplier[kink] = length == room ? bound_ahead(node, kink, sign) : node->multiplier[kink] + sign * length;
+        model->multiplier[kink] =
+            length == room ? bound_ahead(model, kink, sign) : model->multiplier[kink] + sign * length;
         if (outside > 0) add_multiple(active->y, -sign * length, active->q + active->count * dim, dim);
         find_step(active);
         if (blocked < 0) {
@@ -181,25 +196,20 @@ static int press(Active *active, Index kink) {
     }
 }
 
-WIDE Index pivot_to_optimum(Node *node, const double *gradient, double *work) {
-    Index dim = node->dim;
-    Active active = {.node = node, .members = (Index *)claim(&work, dim)};
+WIDE Index pivot_to_optimum(Model *model, const double *gradient, double *work) {
+    Index dim = model->dim;
+    Active active = {.model = model, .members = (Index *)claim(&work, dim)};
     active.q = claim(&work, (dim + 1) * dim), active.r = claim(&work, (dim + 1) * dim);
     active.y = claim(&work, dim), active.shares = claim(&work, dim), active.reach = claim(&work, dim);
     double *along = claim(&work, dim);
-    active.is_active = memset(work, 0, node->kinks);
-    for (Index j = 0; j < dim; j++) active.y[j] = -gradient[j], active.reach[j] = fabs(node->z[j]);
-    whiten(node, active.y, 0);
-    for (Index kink = node->kinks - 1; kink >= 0; kink--)
-        if (node->least[kink] < node->multiplier[kink] && node->multiplier[kink] < node->most[kink])
+    active.is_active = memset(work, 0, model->kinks);
+    for (Index j = 0; j < dim; j++) active.y[j] = -gradient[j], active.reach[j] = fabs(model->z[j]);
+    whiten(model, active.y, 0);
+    for (Index kink = model->kinks - 1; kink >= 0; kink--)
+        if (model->least[kink] < model->multiplier[kink] && model->multiplier[kink] < model->most[kink])
             admit_if_independent(&active, kink);
     Index changes = close_gaps(&active, along);
     for (Index kink; (kink = most_violated(&active)) >= 0;)
-        if (++changes > CHANGES_PER_KINK * node->kinks || !press(&active, kink)) return -1;
-    for (Index kink = node->rows; kink < node->kinks; kink++) {
-        if (node->least[kink] == node->most[kink]) continue;
-        double gap = gap_after_step(node, kink);
-        node->gap[kink] = active.is_active[kink] || node->multiplier[kink] != bound_ahead(node, kink, gap) ? 0 : gap;
-    }
-    return changes;
+        if (++changes > CHANGES_PER_KINK * model->kinks || !press(&active, kink)) return -1;
+    return isfinite(dot(model->step, model->step, dim)) ? changes : -1;
 }

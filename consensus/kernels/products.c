@@ -8,9 +8,7 @@ enum { MOST_ENTRIES = 2048, LONG_ROW = 256 };
 static int is_small(Index *size) { return size['i'] * size['j'] <= MOST_ENTRIES; }
 
 WIDE static void run_times(void **array, const Index *size, double *work) {
-    const double *matrix = array[0], *v = array[1];
-    double *product = array[2];
-    for (Index i = 0, width = size['j']; i < size['i']; i++) product[i] = dot(matrix + i * width, v, width);
+    multiply(array[2], array[0], array[1], size['i'], size['j']);
 }
 
 const Kernel times = {"times", "nij nj > ni", is_small, run_times, .reports = 1};
@@ -31,12 +29,11 @@ WIDE static void run_transposed_times(void **array, const Index *size, double *w
     }
 }
 
-const Kernel transposed_times = {"transposed_times", "nij ni > nj", is_small, run_transposed_times, .reports = 1};
+const Kernel transposed_times = {"transposed_times", "nij ni > nj", is_small, run_transposed_times,
+                                 .reports = 1};
 
 WIDE static void run_affine(void **array, const Index *size, double *work) {
-    const double *matrix = array[0], *offset = array[1], *v = array[2];
-    double *image = array[3];
-    for (Index i = 0, width = size['j']; i < size['i']; i++) image[i] = dot(matrix + i * width, v, width) + offset[i];
+    add_multiple(multiply(array[3], array[0], array[2], size['i'], size['j']), 1, array[1], size['i']);
 }
 
 const Kernel affine = {"affine", "nij ni nj > ni", is_small, run_affine, .reports = 1};

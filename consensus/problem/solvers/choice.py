@@ -17,9 +17,9 @@ from consensus.problem.solvers.active_set import ActiveSet
 from consensus.problem.solvers.descent import Descent, Solver
 from consensus.problem.solvers.kinks import MethodOfMultipliers
 from consensus.problem.solvers.newton import Newton
-from consensus.problem.solvers.pivoting import Pivoting, can_pivot
+from consensus.problem.solvers.small_nodes import SmallNewton, are_small
 from consensus.problem.solvers.splitting import splitting
-from consensus.problem.solvers.stepping import Near, Stepper, takes_steps
+from consensus.problem.solvers.stepping import Near, stepper, takes_steps
 from consensus.problem.solvers.support import Support
 from consensus.problem.solvers.systems import System, inverses
 
@@ -28,7 +28,7 @@ def solver(f: Composite, metric: Metric, near: Near | None = None) -> Solver:
     """With `near`, the solves may be inexact, by a share of the distance that they move."""
     if isinstance(metric, LowRank):
         if near is not None and takes_steps(f):
-            return Stepper(f, metric, near, solver)
+            return stepper(f, metric, near, solver)
         return _with_more_rows(f, metric)
     if f.closed_form and metric.ndim == 2 and (not f.others or metric.shape[1] == 1):
         return lambda x, w: f.closed_prox(x - w / metric, 1 / metric)
@@ -44,11 +44,11 @@ def solver(f: Composite, metric: Metric, near: Near | None = None) -> Solver:
         metric.ndim == 3 or (f.quadratic and System(metric, f.rows, "never").direct)
     )
     if near is not None and takes_steps(f) and not keeps_factors:
-        return Stepper(f, metric, near, solver)
+        return stepper(f, metric, near, solver)
     if f.quadratic:
         return _linear(f, metric)
-    if can_pivot(f, metric):
-        return Pivoting(f, metric, lambda: _batched(f, metric))
+    if are_small(f, metric):
+        return SmallNewton(f, metric, lambda: _batched(f, metric))
     return _batched(f, metric)
 
 

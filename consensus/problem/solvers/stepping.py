@@ -15,6 +15,7 @@ from consensus.problem.composite import Composite
 from consensus.problem.low_rank import LowRank, LowRankStep, Metric, added, applied
 from consensus.problem.solvers.descent import Solver
 from consensus.problem.solvers.newton import PRECISION, largest, line_search
+from consensus.problem.solvers.small_nodes import SmallStepper, are_small
 from consensus.problem.solvers.sparse_steps import step_predictions
 from consensus.problem.solvers.systems import factored, solve_factored
 
@@ -48,22 +49,31 @@ def takes_steps(f: Composite) -> bool:
     return f.loss is not None and not f.loss.kinked and not f.curved and not f.others
 
 
-class Stepper:
-    """Conjugate gradients, or proximal steps beside L1 and boxes, preconditioned by a curvature that is kept.
+def stepper(f: Composite, metric: Metric, near: Near, make_solver: MakeSolver) -> Solver:
+    total = added(metric, f.square)
+    if isinstance(total, LowRank) and isinstance(metric, LowRank):
+        stack = metric.frame.measured(f, near.measured_at) + np.hstack([metric.diagonal, metric.along])
+        model = metric.frame.metric(stack)
+    else:
+        full = isinstance(total, np.ndarray) and total.ndim == 3
+        model = added(metric, curvature.metric(f, near.measured_at, "full" if full else "diagonal"))
+    if isinstance(metric, np.ndarray) and isinstance(model, np.ndarray) and are_small(f, metric):
+        return SmallStepper(f, metric, model, near.start, lambda: make_solver(f, metric))
+    return Stepper(f, metric, model, near.start, make_solver)
 
-    A step reads the rows twice.
+
+class Stepper:
+    """Conjugate gradients, or proximal steps beside L1 and boxes, preconditioned by a `model` that is kept.
+
+    A step reads the rows twice. `kernels/stepping.c` takes the same steps.
     """
 
-    def __init__(self, f: Composite, metric: Metric, near: Near, make_solver: MakeSolver) -> None:
-        self._f, self._metric, self._start, self._make_solver = f, metric, near.start, make_solver
+    def __init__(
+        self, f: Composite, metric: Metric, model: Metric, start: Array, make_solver: MakeSolver
+    ) -> None:
+        self._f, self._metric, self._start, self._make_solver = f, metric, start, make_solver
         self._total = added(metric, f.square)
         self._most_steps = MOST_STEPS if f.dim <= curvature.FULL_DIMENSION else MOST_STEPS_IF_WIDE
-        if isinstance(self._total, LowRank) and isinstance(metric, LowRank):
-            stack = metric.frame.measured(f, near.measured_at) + np.hstack([metric.diagonal, metric.along])
-            model = metric.frame.metric(stack)
-        else:
-            full = isinstance(self._total, np.ndarray) and self._total.ndim == 3
-            model = added(metric, curvature.metric(f, near.measured_at, "full" if full else "diagonal"))
         self._toward = _model_step(f, model, make_solver)
         self._bends = (model.diagonal if isinstance(model, LowRank) else diagonal(model)).copy()
         self._shifts = step_predictions(f)
@@ -82,8 +92,8 @@ class Stepper:
 
     def __call__(self, x: Array, w: Array | float) -> Array:
         f, total = self._f, self._total
-        if "stepped" not in f.warm:
-            f.warm["stepped"] = f.clip(self._start)
+        if "predictions" not in f.warm:
+            f.warm["stepped"] = f.clip(f.warm.get("stepped", self._start))
             f.warm["predictions"] = f.predictions(f.warm["stepped"])
             f.warm["peak"] = largest(f.warm["predictions"])
         p, t, at_x = f.warm["stepped"], f.warm["predictions"], w + f.quadratic_gradient(x)
