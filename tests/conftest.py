@@ -38,3 +38,9 @@ def write(tmp_path):
         return path
 
     return save
+
+
+@pytest.fixture
+def in_batches(monkeypatch):
+    """Local problems go to the solvers in NumPy, however small they are."""
+    monkeypatch.setattr("consensus.kernels.IN_USE", False)

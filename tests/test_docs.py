@@ -9,6 +9,7 @@ import sys
 import pytest
 from support import ROOT, TIMEOUT, python
 
+from consensus import kernels
 from consensus.studies.plan import read_plan
 
 SCORES = {"test_accuracy", "test_rmse"}  # fields of a result, not tests
@@ -85,10 +86,14 @@ def test_links_and_named_tests_exist():
             assert f"def {name}(" in tests
 
 
-def test_the_wheel_runs_outside_the_checkout(tmp_path):
+@pytest.mark.parametrize("compiler", ["cc", "no-such-compiler"])
+def test_the_wheel_runs_outside_the_checkout(compiler, tmp_path, monkeypatch):
+    monkeypatch.setenv("CC", compiler)
     install = [sys.executable, "-m", "pip", "install", "--quiet", "--no-deps", "--no-build-isolation"]
     subprocess.run([*install, "--target", tmp_path / "site", ROOT], check=True, timeout=TIMEOUT)
     assert (tmp_path / "site/consensus/py.typed").exists()
+    if kernels.IN_USE:  # so this machine can build them
+        assert any((tmp_path / "site/consensus/kernels").glob("*.so")) == (compiler == "cc")
     shutil.copy(ROOT / "graphs/florentine.edgelist", tmp_path)
     script = "import sys, consensus.cli as c; assert '/site/' in c.__file__; sys.exit(c.main())"
     words = ["compare", "--graph", "florentine.edgelist", "--data", "sklearn:diabetes", "--l2", "1"]

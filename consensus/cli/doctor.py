@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from consensus import kernels
 from consensus.cli import output
 from consensus.display import size
 from consensus.driver.progress import ProgressBar
@@ -80,6 +81,7 @@ def main(arguments: Namespace) -> int:
         "ranks": team.size,
         "ranks_per_host": dict(hosts),
         "blas_threads": threads,
+        "kernels": kernels.STATE,
         "outlives_a_dead_rank": recovery.is_available(job.load_mpi(initialize=False)),
         "latency": link and link.latency,
         "bandwidth": link and link.bandwidth,
@@ -94,6 +96,7 @@ def main(arguments: Namespace) -> int:
                 "launcher": facts["launcher"],
                 "ranks per host": ", ".join(f"{host}: {count}" for host, count in hosts.items()),
                 "BLAS threads": f"{threads} per rank",
+                "kernels": kernels.STATE,
                 "when a rank dies": "this MPI can recover: see --on-failure"
                 if facts["outlives_a_dead_rank"]
                 else "this MPI cannot recover, and ends the job; Open MPI 5 can",

@@ -228,7 +228,7 @@ def test_one_large_node_does_not_pad_the_others():
 
 
 @pytest.mark.parametrize(("bound", "solved"), [(np.inf, 0.98), (0.5, 0.5)])
-def test_the_active_set_seldom_cycles_on_correlated_columns(bound, solved, monkeypatch):
+def test_the_active_set_seldom_cycles_on_correlated_columns(bound, solved, monkeypatch, in_batches):
     """From a cold start, and without its fallback. Plain block pivoting solves 87% and 7%."""
     monkeypatch.setattr(active_set.ActiveSet, "_newton", lambda self, x, w: np.nan)
     rng = np.random.default_rng(0)
@@ -245,7 +245,7 @@ def test_the_active_set_seldom_cycles_on_correlated_columns(bound, solved, monke
 
 
 @pytest.mark.parametrize("name", ["hinge+l2", "absolute+l1+box", "hinge+squares+l1", "logistic+poly"])
-def test_a_kinked_prox_keeps_its_active_set_while_that_holds(name, monkeypatch):
+def test_a_kinked_prox_keeps_its_active_set_while_that_holds(name, monkeypatch, in_batches):
     own, searches = [build(name, seed)[0].terms for seed in range(4)], []
     warm, search = LocalFunctions.build(stacks_of(own), DIM), kinks.MethodOfMultipliers._minimize
     rng = np.random.default_rng(0)

@@ -14,6 +14,7 @@ from consensus.checking.thread_ranks import on_threads
 from consensus.problem.composite import Composite
 from consensus.problem.low_rank import Frame, LowRank, LowRankStep
 from consensus.problem.solvers import choice as solvers
+from consensus.problem.solvers import sparse_steps
 from consensus.problem.solvers.stepping import Near
 
 RNG = np.random.default_rng(0)
@@ -156,3 +157,32 @@ def test_an_inexact_solve_errs_by_a_share_of_its_move(stiffness):
     )
     errors = np.linalg.norm(inexact - exact, axis=1) / np.linalg.norm(exact - centre, axis=1)
     assert errors.max() < 0.4 and (errors.max() > 1e-6 or stiffness < 1)
+
+
+def test_a_sparse_step_is_multiplied_by_its_own_columns_whatever_was_kept(monkeypatch):
+    monkeypatch.setattr(sparse_steps, "CACHED_NUMBERS", 0)
+    rng = np.random.default_rng(0)
+    rows = rng.standard_normal((3, 7, 40))
+    f = Composite([F.LeastSquares(rows, np.zeros((3, 7))), F.L1(1)], 3, 40)
+    predict = sparse_steps.step_predictions(f)
+    for share in [0.1, 0, 0.2, 0.9, 0.1, 0.15] * 3:
+        step = rng.standard_normal((3, 40)) * (rng.random((3, 40)) < share)
+        np.testing.assert_allclose(predict(step), np.einsum("nmd,nd->nm", rows, step), atol=1e-13)
+        assert (predict(step) == sparse_steps.step_predictions(f)(step)).all()
+    step = np.tile(np.arange(40) < 5, (3, 1)) * 1.0
+    before, f.rows.stack[...] = predict(step), np.nan
+    assert (predict(step) == before).all()
+
+
+def test_a_wide_lasso_resumes_bit_for_bit(tmp_path, monkeypatch):
+    monkeypatch.setattr(sparse_steps, "CACHED_NUMBERS", 0)
+    features, response = correlated(240, 350)
+    functions = F.LeastSquares(features.reshape(4, 60, 350), response.reshape(4, 60)) + F.L1(10)
+
+    def solve(iterations, **more):
+        return consensus.solve(
+            "ring:4", functions, metric="low-rank", max_iter=iterations, tol=0, **more
+        ).local
+
+    solve(21, checkpoint=tmp_path)
+    assert (solve(40, checkpoint=tmp_path, resume=True) == solve(40)).all()

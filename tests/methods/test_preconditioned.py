@@ -194,3 +194,19 @@ def test_the_metric_stiffens_along_rows_that_rest_on_a_kink(loss, monkeypatch):
     monkeypatch.setattr(KinkedLoss, "curvatures_after", RowLoss.curvatures_after)
     plain = exchanges()
     assert (stiffened < plain).all() and stiffened.sum() < 0.8 * plain.sum()
+
+
+@pytest.mark.parametrize("network", [{}, {"compress": "bits:2", "faults": "loss:0.2"}])
+def test_the_metric_stiffens_along_constraints_that_hold_x_back(network, monkeypatch):
+    rng, x = np.random.default_rng(0), cp.Variable(8)
+    A, normals = rng.standard_normal((12, 16, 8)) * 10 ** rng.uniform(-1, 1, 8), rng.standard_normal((12, 8))
+    b = A @ (9 * rng.standard_normal(8))
+    rows, targets = pooled(A, b)
+    cp.Problem(cp.Minimize(cp.sum_squares(rows @ x - targets)), [normals @ x <= 1]).solve("CLARABEL")
+    functions = [F.LeastSquares(*own) + F.HalfSpace(a, 1) for *own, a in zip(A, b, normals, strict=True)]
+    result = consensus.solve("ring:12", functions, **network)
+    assert result.status == "converged" and relative(result.x, x.value) < 1e-5
+    monkeypatch.setattr("consensus.problem.curvature.STIFFNESS", 0)
+    assert (
+        consensus.solve("ring:12", functions, max_iter=2 * result.iterations, **network).status == "max_iter"
+    )
