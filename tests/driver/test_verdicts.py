@@ -250,3 +250,9 @@ def test_basis_pursuit_across_nodes():
 @pytest.mark.parametrize("seed", range(16, 36))
 def test_random_problems(seed):
     assert random_problems.judge(seed, 60)[1] == "right"
+
+
+def test_a_force_that_passes_from_one_bound_to_another_is_no_stall():
+    """x rests between the two bounds, until the looser one has let go."""
+    pull = F.SquaredL2(1, [5.0])
+    assert solved("path:3", [pull + F.Box(upper=1), pull + F.Box(upper=1.01), pull]).x == pytest.approx(1)

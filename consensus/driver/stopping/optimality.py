@@ -14,6 +14,7 @@ import numpy as np
 
 from consensus.arrays import EPSILON, Array, norms
 from consensus.driver.stopping.newton_step import Hessian
+from consensus.hashing import mixed, uniform
 from consensus.methods.problem import Problem
 from consensus.problem import curvature
 from consensus.problem.composite import Composite
@@ -155,7 +156,9 @@ class OptimalityTest:
         if subgradients is None:
             _, (floor,), (apart,) = network.combine(rough=self._floor, maxima=farthest)
         else:
-            own = np.r_[subgradients.sum(axis=0), forces.sum()]
+            # Each node has a weight of its own, lest a force that passes from one to another seem to rest.
+            weighted = uniform(mixed(network.nodes.astype(np.uint64), 0)) @ np.abs(subgradients).sum(axis=1)
+            own = np.r_[subgradients.sum(axis=0), forces.sum() + weighted]
             total, rough, (apart,) = network.combine(own, np.r_[forces, self._floor], farthest)
             slope, strain, dual = slope + total[:-1], float(total[-1]), dual + subgradients
             forces, floor = rough[:-1] + np.abs(outside), rough[-1]
