@@ -5,9 +5,9 @@ from __future__ import annotations
 import numpy as np
 
 from consensus.arrays import Array, chunks, diagonal, plus
+from consensus.problem import pressure
 from consensus.problem.composite import Composite
 from consensus.problem.differences import largest_eigenvalues
-from consensus.problem.row_loss import STIFFNESS, kink_width
 
 #: A full matrix costs as many bytes as d/2 iterations, which past this is more than a run needs.
 FULL_DIMENSION = 300
@@ -60,14 +60,10 @@ def metric_after(f: Composite, x: Array, earlier: Array, kind: str) -> Array:
     # A diagonal cannot stiffen along a constraint without stiffening the way along it too.
     pressed = kind == "full" and "u" in f.warm
     f = f.in_any_metric() if pressed else f
-    if f.loss is None or f.rows is None or not f.loss.kinked:
+    if f.loss is None or not f.loss.kinked:
         return metric(f, x, kind)
     weights = f.loss.curvatures_after(f.predictions(x), f.targets, f.predictions(earlier))
-    if pressed:  # a constraint that holds x back is a kink, whose slope jumps by its multiplier
-        jumps = np.isinf(f.loss.slope_range(f.targets)[1]) * np.abs(f.warm["u"])
-        width = kink_width(*(np.sqrt(f.rows.row_squares(v**2)) for v in (x - earlier, x)))
-        weights = weights + STIFFNESS * jumps / np.where(width > 0, width, np.inf)
-    return metric(f, x, kind, weights)
+    return metric(f, x, kind, weights + pressure.on_rows(f, x, earlier) if pressed else weights)
 
 
 def eigenvalue_range(stack: Array) -> tuple[Array, Array]:

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Callable, Hashable, Iterator, Sequence
+from functools import partial
+from operator import itemgetter
 
 import numpy as np
 
@@ -210,13 +212,19 @@ class LocalFunctions:
         return self.each(lambda f, at: np.column_stack(curvature.extremes(f, at)), x)
 
     def warm_starts(self) -> dict[str, Array]:
+        """With the last solve beside a box, from which a refresh reads the forces of the bounds."""
         owners = {f"group{number}": f for number, (_, f) in enumerate(self.groups)}
         owners |= {f"row{row}": alone.groups[0][1] for row, alone in self._singles.items()}
-        return {f"{owner}.{name}": start for owner, f in owners.items() for name, start in f.warm.items()}
+        starts = {f"{owner}.{name}": start for owner, f in owners.items() for name, start in f.warm.items()}
+        boxed = {owner: f.last_solve() for owner, f in owners.items() if f.lower.ndim and f.last_solve}
+        return starts | {f"{owner}.last solve": np.stack(pair) for owner, pair in boxed.items()}
 
     def restore_warm_starts(self, starts: dict[str, Array]) -> None:
         for key, start in starts.items():
             owner, name = key.split(".")
             alone = owner.startswith("row")
             _, f = self.single(int(owner[3:])).groups[0] if alone else self.groups[int(owner[5:])]
-            f.warm[name] = start
+            if name == "last solve":
+                f.last_solve = partial(itemgetter(0, 1), start)
+            else:
+                f.warm[name] = start

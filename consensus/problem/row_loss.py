@@ -184,10 +184,6 @@ def typical(residuals: Array, counts: Array) -> Array:
     return np.asarray(sizes.sum(axis=1, keepdims=True) / np.maximum(counts, 1)[:, None])
 
 
-def kink_width(moves: Array, size: Array) -> Array:
-    return np.asarray(np.maximum(MOVED_SHARE * moves, LEAST_SHARE * size))
-
-
 class Squares(RowLoss):
     formula = Formula.SQUARES
     bends = "never"
@@ -229,7 +225,9 @@ class KinkedLoss(RowLoss):
             return self.curvatures(t, b)
         moves = np.sqrt(dots(t - earlier, t - earlier) / np.maximum(self.counts, 1))[:, None]
         size = typical(b, self.counts)
-        width = kink_width(moves, np.where(size > 0, size, typical(t, self.counts)))
+        width = np.maximum(
+            MOVED_SHARE * moves, LEAST_SHARE * np.where(size > 0, size, typical(t, self.counts))
+        )
         return np.asarray(STIFFNESS / (np.abs(t - b) + np.where(width > 0, width, 1)))
 
 

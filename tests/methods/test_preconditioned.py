@@ -206,7 +206,44 @@ def test_the_metric_stiffens_along_constraints_that_hold_x_back(network, monkeyp
     functions = [F.LeastSquares(*own) + F.HalfSpace(a, 1) for *own, a in zip(A, b, normals, strict=True)]
     result = consensus.solve("ring:12", functions, **network)
     assert result.status == "converged" and relative(result.x, x.value) < 1e-5
-    monkeypatch.setattr("consensus.problem.curvature.STIFFNESS", 0)
+    monkeypatch.setattr("consensus.problem.pressure.STIFFNESS", 0)
     assert (
         consensus.solve("ring:12", functions, max_iter=2 * result.iterations, **network).status == "max_iter"
     )
+
+
+def boxes_that_differ():
+    rng = np.random.default_rng(0)
+    return 5 * rng.standard_normal(6) + rng.standard_normal((12, 6)), *(1 + rng.random((2, 12, 6)))
+
+
+@pytest.mark.parametrize("method", ["preconditioned", "edgewise"])
+def test_the_metric_stiffens_along_bounds_that_differ(method, monkeypatch, tmp_path):
+    centres, lower, upper = boxes_that_differ()
+    functions = F.SquaredL2(1, centres) + F.Box(-lower, upper)
+    result = consensus.solve("ring:12", functions, method)
+    assert result.status == "converged"
+    assert relative(result.x, np.clip(centres.mean(axis=0), -lower.min(axis=0), upper.min(axis=0))) < 1e-7
+    consensus.solve("ring:12", functions, method, max_iter=32, checkpoint=tmp_path)  # a refresh comes next
+    assert (
+        consensus.solve("ring:12", functions, method, checkpoint=tmp_path, resume=True).x == result.x
+    ).all()
+    monkeypatch.setattr("consensus.problem.pressure.STIFFNESS", 0)
+    assert consensus.solve("ring:12", functions, method, max_iter=2 * result.iterations).status == "max_iter"
+
+
+def test_a_box_that_all_but_the_relays_share_needs_no_refresh():
+    functions = [None, *(F.SquaredL2(1, centre) + F.Box(-1, 1) for centre in boxes_that_differ()[0][1:])]
+    short, long = (consensus.solve("ring:12", functions, max_iter=count, tol=0) for count in (1, 70))
+    assert short.communication.setup_exchanges == long.communication.setup_exchanges
+
+
+def test_a_constraint_that_holds_a_coordinate_at_zero_is_not_infinitely_stiff():
+    rows, targets = regression(8, dim=4, seed=1)
+    signs = [F.Polyhedron(-np.eye(4)[[node % 4]], [0.0]) for node in range(8)]
+    functions = [f + sign for f, sign in zip(each(rows, -targets), signs, strict=True)]
+    result, expected = (
+        consensus.solve("ring:8", functions, max_iter=600),
+        optimize.nnls(*pooled(rows, -targets))[0],
+    )
+    assert result.status == "converged" and (expected == 0).any() and relative(result.x, expected) < 1e-7

@@ -13,7 +13,7 @@ from consensus.methods.adaptive.directions import Spectrum
 from consensus.methods.adaptive.metric import pack, unpack
 from consensus.methods.figures import LocalProblem, MetricKind, Shares
 from consensus.methods.problem import Problem
-from consensus.problem import curvature
+from consensus.problem import curvature, pressure
 from consensus.problem.composite import Composite
 from consensus.problem.low_rank import Frame
 from consensus.problem.row_loss import KinkedLoss
@@ -79,11 +79,16 @@ def _shows_curvature(f: Composite) -> Array:
 
 
 def data_kinds(problem: LocalProblem) -> Shares:
-    """Six flags; the rows held; the nodes without curvature, and those without a force either."""
+    """Six flags; the rows held; the nodes without curvature, and those without a force either.
+
+    The two maxima cancel if all nodes have the same box.
+    """
     whole, tests = problem.whole, (_is_uneven, _is_coupled, _moves, _is_rough, _is_opaque, _has_kinks)
     rows, flat = whole.each(_rows_held), whole.each(_shows_curvature) == 0
     lacking = flat | (rows == 0), (flat & (problem.forces == 0)) | (rows == 0)
-    return Shares([*map(whole.any, tests), rows.sum(), *map(np.sum, lacking)])
+    marks = whole.each(pressure.box_marks)
+    extremes = np.fmax.reduce([marks, -marks], axis=1, initial=-np.inf)
+    return Shares([*map(whole.any, tests), rows.sum(), *map(np.sum, lacking)], extremes)
 
 
 class CurvatureEstimate:
@@ -91,7 +96,10 @@ class CurvatureEstimate:
         self._problem, self._network, whole = problem, problem.network, problem.whole
         rows, facts = whole.each(_rows_held), self._network.graph.facts
         *flags, held, flat, bare = problem.learn(data_kinds).sums
-        uneven, coupled, self.moves, self.is_guess, opaque, self.has_kinks = map(bool, flags)
+        uneven, coupled, moves, self.is_guess, opaque, self.has_kinks = map(bool, flags)
+        self._boxes_differ = bool(problem.learn(data_kinds).maxima.sum() > 0)
+        # A scalar metric cannot stiffen along a bound. Where curvature moves anyway, it is worth keeping.
+        uneven, self.moves = uneven or (self._boxes_differ and not moves), moves or self._boxes_differ
         self._lacking = int(bare if problem.length else flat)
         large = whole.dim > curvature.FULL_DIMENSION
         default: MetricKind = (
@@ -100,7 +108,7 @@ class CurvatureEstimate:
         self.kind, self.frame = problem.metric or default, Frame.empty(whole.dim)
         self.empty, self.patchy = rows == 0, False
         #: What the choice of a metric rests on, and the curvature that an earlier run left, if it suits.
-        self.grounds = str((problem.metric, *map(bool, flags)))
+        self.grounds = str((problem.metric, *map(bool, flags), self._boxes_differ))
         self.kept = self._earlier()
         may_be_low = self.kind == "low-rank" or (problem.metric is None and coupled and large and not opaque)
         if may_be_low and self.kept is None:
@@ -140,6 +148,8 @@ class CurvatureEstimate:
             )
         else:
             total = each(partial(curvature.metric_after, kind=self.kind), x, earlier)
+        if self._boxes_differ and earlier is not None and self.kind != "scalar":
+            extra = extra + each(pressure.on_bounds, x, earlier)
         if self.frame.rank:
             total[:, : -self.frame.rank] += extra
             return total

@@ -103,7 +103,7 @@ class AdaptiveMetric:
         raise NotImplementedError
 
     def is_due(self, iteration: int) -> bool:
-        listed = self.estimate.moves and iteration in self._times
+        listed = iteration in self._times and self.point.shape[1] > 0
         return listed and iteration >= self.settled and self._after(iteration, FIRST_REFRESH)
 
     def learning_time(self) -> int:
@@ -142,11 +142,12 @@ class NodeMetric(AdaptiveMetric):
     _saved: ClassVar[Saved] = {**AdaptiveMetric._saved, "balancing sent": ("node", "balancing.sent")}
 
     def resumed(self) -> None:
-        if (
-            self.curvature.shape[1:] != self.estimate.shape
-        ):  # format 1 saved no choice, and had a diagonal here
-            nothing = np.zeros((self.curvature.shape[1], 0))
-            self.choice = "diagonal", nothing, nothing
+        if self.curvature.shape[1:] != self.estimate.shape:  # format 1 saved no choice
+            nothing, is_scalar = (
+                np.zeros((self.estimate.frame.basis.shape[0], 0)),
+                self.curvature.shape[1] == 1,
+            )
+            self.choice = "scalar" if is_scalar else "diagonal", nothing, nothing
         self.share(pack(self.curvature))
 
     def share(self, packed: Array) -> None:
