@@ -174,7 +174,7 @@ def test_edges_in_a_fixed_order_get_a_step_that_converges(caplog):
         assert ("grew under this schedule" in caplog.text) == falls_back
 
 
-def test_nodes_that_hear_nothing_do_not_search_in_rounding(monkeypatch):
+def test_nodes_that_hear_nothing_do_not_search_in_rounding(monkeypatch, in_batches):
     calls, derivatives = [], Composite.derivatives
     monkeypatch.setattr(Composite, "derivatives", lambda *given: calls.append(1) or derivatives(*given))
     A, b = regression(20)
