@@ -112,7 +112,8 @@ def run_sums(rows: Array, starts: Array) -> Array:
 
 @compiled
 def plus_multiple(base: Array, factor: float, rows: Array) -> Array:
-    return np.asarray(base + factor * rows)
+    total: Array = base + factor * rows
+    return total
 
 
 @compiled
@@ -134,9 +135,9 @@ def relax(old: Array, new: Array, share: float) -> None:
 
 @compiled
 def affine(matrices: Array, offsets: Array, v: Array) -> Array:
-    if len(matrices) == 1:  # quicker than a batch of one
-        return np.asarray(v.dot(matrices[0].T) + offsets)
-    return np.asarray(times(matrices, v) + offsets)
+    image: Array = v.dot(matrices[0].T) if len(matrices) == 1 else times(matrices, v)  # quicker alone
+    image += offsets
+    return image
 
 
 def diagonal(metric: Array) -> Array:

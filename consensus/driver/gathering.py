@@ -61,10 +61,11 @@ class Gathering:
 
     def _packed(self, loop: Loop, figures: Figures) -> Array:
         values, x = figures()
-        self._dim, largest = x.shape[1], np.r_[loop.request(), values.max(axis=0)]
-        box = rounded_up(np.r_[x.max(axis=0) - self.centre, self.centre - x.min(axis=0)], self._box_bytes)
-        own = np.r_[rounded_up(largest, FIGURE_BYTES) if self._counted else largest, box]
-        return np.asarray(np.nan_to_num(own, nan=np.inf, posinf=np.inf))  # MPI's maximum may drop a NaN
+        self._dim, largest = x.shape[1], np.concatenate([[loop.request()], values.max(axis=0)])
+        box = np.concatenate([x.max(axis=0) - self.centre, self.centre - x.min(axis=0)])
+        figures_sent = rounded_up(largest, FIGURE_BYTES) if self._counted else largest
+        own = np.concatenate([figures_sent, rounded_up(box, self._box_bytes)])
+        return np.where(np.isnan(own), np.inf, own)  # MPI's maximum may drop a NaN
 
     def _unpacked(
         self, loop: Loop, iteration: int, found: Array, sent: Callable[[], Communication]

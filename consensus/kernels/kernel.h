@@ -33,13 +33,20 @@ typedef struct {
 #define WIDE
 #endif
 
+/* GCC and Clang work on all four at once. */
+typedef double Lanes __attribute__((vector_size(4 * sizeof(double))));
+
 static inline double dot(const double *a, const double *b, Index count) {
-    double lane[4] = {0}, rest = 0;
+    Lanes total = {0}, left, right;
+    double rest = 0;
     Index i = 0;
-    for (; i + 4 <= count; i += 4)
-        for (int k = 0; k < 4; k++) lane[k] += a[i + k] * b[i + k];
+    for (; i + 4 <= count; i += 4) {
+        memcpy(&left, a + i, sizeof left);
+        memcpy(&right, b + i, sizeof right);
+        total += left * right;
+    }
     for (; i < count; i++) rest += a[i] * b[i];
-    return (lane[0] + lane[2]) + (lane[1] + lane[3]) + rest;
+    return (total[0] + total[2]) + (total[1] + total[3]) + rest;
 }
 
 static inline void add_multiple(double *restrict total, double factor, const double *restrict a,

@@ -24,6 +24,12 @@ static void shares_of(double *shares, const double *row, double whole, Index dim
         for (Index j = 0; j < dim; j++) shares[j] = row[j] / whole;
 }
 
+/* A code travels with its lowest bit first, and a byte is filled from its highest. */
+static uint8_t mirrored(uint8_t byte) {
+    static const uint8_t HALVES[] = {0, 8, 4, 12, 2, 10, 6, 14, 1, 9, 5, 13, 3, 11, 7, 15};
+    return (uint8_t)(HALVES[byte & 15] << 4 | HALVES[byte >> 4]);
+}
+
 static Index packed_bytes(const Index *size) { return SCALE_BYTES + (size['d'] * size['w'] + 7) / 8; }
 
 static int can_encode(Index *size) {
@@ -48,11 +54,10 @@ WIDE static void encode(void **array, const Index *size, double *work) {
     for (Index j = 0; j < dim; j++)
         levels[j] = floor(clipped((shares[j] + 1) * half + offsets[j * next_offset], 0, 2 * half));
     for (Index j = 0; j < dim; j++) {
-        for (int64_t place = 0, code = (int64_t)levels[j]; place < width; place++)
-            waiting = waiting << 1 | (code >> place & 1);
-        for (held += width; held >= 8; held -= 8) *next++ = (uint8_t)(waiting >> (held - 8));
+        waiting |= (uint64_t)(int64_t)levels[j] << held;
+        for (held += width; held >= 8; held -= 8, waiting >>= 8) *next++ = mirrored((uint8_t)waiting);
     }
-    if (held) *next = (uint8_t)(waiting << (8 - held));
+    if (held) *next = mirrored((uint8_t)waiting);
     if (fitted) {
         for (Index j = 0; j < dim; j++) levels[j] = levels[j] / half - 1;
         scale =
@@ -69,11 +74,10 @@ WIDE static void decode(void **array, const Index *size, double *work) {
     const uint8_t *packed = array[0], *codes = packed + SCALE_BYTES;
     const Index dim = size['d'], width = size['w'];
     double *row = array[3], half = ((1LL << width) - 1) / 2.0, scale = scale_of(packed[0] | packed[1] << 8);
-    for (Index j = 0, bit = 0; j < dim; j++) {
-        int64_t code = 0;
-        for (Index place = 0; place < width; place++, bit++)
-            code |= (int64_t)(codes[bit >> 3] >> (~bit & 7) & 1) << place;
-        row[j] = (double)code;
+    uint64_t waiting = 0, held = 0;
+    for (Index j = 0; j < dim; j++, held -= width, waiting >>= width) {
+        for (; held < (uint64_t)width; held += 8) waiting |= (uint64_t)mirrored(*codes++) << held;
+        row[j] = (double)(int64_t)(waiting & ((1ULL << width) - 1));
     }
     for (Index j = 0; j < dim; j++) row[j] = (row[j] / half - 1) * scale;
 }

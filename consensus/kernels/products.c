@@ -16,16 +16,21 @@ const Kernel times = {"times", "nij nj > ni", is_small, run_times, .reports = 1}
 WIDE static void run_transposed_times(void **array, const Index *size, double *work) {
     const double *matrix = array[0], *v = array[1];
     double *product = array[2];
-    Index height = size['i'], width = size['j'], j = 0;
-    for (; j + 4 <= width; j += 4) {
-        double lane[4] = {0};
-        for (Index i = 0; i < height; i++) add_multiple(lane, v[i], matrix + i * width + j, 4);
-        memcpy(product + j, lane, sizeof lane);
+    const Index height = size['i'], width = size['j'], lanes = 4;
+    if (width < lanes) {
+        memset(product, 0, width * sizeof(double));
+        for (Index i = 0; i < height; i++) add_multiple(product, v[i], matrix + i * width, width);
+        return;
     }
-    for (; j < width; j++) {
-        double total = 0;
-        for (Index i = 0; i < height; i++) total += v[i] * matrix[i * width + j];
-        product[j] = total;
+    /* A few columns at a time stay in registers. The last ones overlap those before them. */
+    for (Index j = 0; j < width; j += lanes) {
+        const Index first = j + lanes > width ? width - lanes : j;
+        Lanes total = {0}, entries;
+        for (Index i = 0; i < height; i++) {
+            memcpy(&entries, matrix + i * width + first, sizeof entries);
+            total += v[i] * entries;
+        }
+        memcpy(product + first, &total, sizeof total);
     }
 }
 

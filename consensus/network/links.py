@@ -179,7 +179,8 @@ class Links:
         packed, decoded = self.coding.encoded(
             self.noisy(corrections, OUT), slice(None), self.clock, self.memory
         )
-        told, heard = decoded(self.carry(packed), arrives)
+        both = decoded(self.carry(packed), arrives)
+        told, heard = both[OUT], both[IN]
         self.acknowledge()
         out, back = self.arrived(told, OUT), self.arrived(heard, IN)
         return (

@@ -31,7 +31,9 @@ class Coding:
 
     def encode(self, rows: Array, keys: Array, round_: int, codec: Codec | None = None) -> Array:
         codec = codec or self.codec
-        return codec.encode(rows, self._draws.rows(keys, CODEC, round_, rows.shape[1] * codec.is_random))
+        return codec.encode(
+            rows, self._draws.rows(keys, CODEC, round_, rows.shape[1]) if codec.is_random else rows[:, :0]
+        )
 
     def encoded(
         self, rows: Array, edges: Array | slice, clock: tuple[int, int], memory: dict[str, Array]

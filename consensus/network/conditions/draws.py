@@ -45,8 +45,6 @@ class Draws:
 
     def rows(self, keys: Array, purpose: int, round_: Array | int, count: int) -> Array:
         """`count` such numbers for each key."""
-        if not count:
-            return np.zeros((len(keys), 0))
         return uniform(mixed(mixed(mixed(keys, purpose), round_)[:, None], np.arange(count)))
 
     def signs(self, rounds: Array, count: int) -> Array:
