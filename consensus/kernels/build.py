@@ -8,7 +8,15 @@ from pathlib import Path
 
 FOLDER = Path(__file__).parent
 #: Without fused multiplications, every processor rounds alike.
-FLAGS = ("-O3", "-std=c11", "-ffp-contract=off", "-fno-math-errno", "-fPIC", "-fvisibility=hidden")
+FLAGS = (
+    "-O3",
+    "-std=c11",
+    "-ffp-contract=off",
+    "-fno-math-errno",
+    "-fno-trapping-math",
+    "-fPIC",
+    "-fvisibility=hidden",
+)
 
 
 def digest() -> int:

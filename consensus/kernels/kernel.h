@@ -72,6 +72,7 @@ static inline double *claim(double **work, Index count) { return (*work += count
 
 static inline double larger(double a, double b) { return a > b ? a : b; }
 
+/* A value that is NaN stays so. */
 static inline double clipped(double value, double least, double most) {
-    return value < least ? least : value > most ? most : value;
+    return larger(least, most < value ? most : value);
 }
