@@ -33,7 +33,8 @@ static uint8_t mirrored(uint8_t byte) {
 static Index packed_bytes(const Index *size) { return SCALE_BYTES + (size['d'] * size['w'] + 7) / 8; }
 
 static int can_encode(Index *size) {
-    size['p'] = packed_bytes(size), size['W'] = 2 * size['d'];
+    size['p'] = packed_bytes(size);
+    size['W'] = 2 * size['d'];
     return size['o'] == 1 || size['o'] == size['d'];
 }
 
@@ -43,7 +44,10 @@ WIDE static void encode(void **array, const Index *size, double *work) {
     uint8_t *packed = array[5], *next = packed + SCALE_BYTES;
     double *shares = work, *levels = work + dim, half = ((1LL << width) - 1) / 2.0, reach = 0;
     int broken = 0;
-    for (Index j = 0; j < dim; j++) reach = larger(reach, fabs(row[j])), broken |= isnan(row[j]);
+    for (Index j = 0; j < dim; j++) {
+        reach = larger(reach, fabs(row[j]));
+        broken |= isnan(row[j]);
+    }
     if (broken) reach = NAN;
     if (deviations > 0) {
         shares_of(shares, row, reach, dim);
@@ -63,7 +67,8 @@ WIDE static void encode(void **array, const Index *size, double *work) {
         scale =
             scale_code(scale_of(scale) * (larger(dot(shares, levels, dim), 0) / dot(levels, levels, dim)), 0);
     }
-    packed[0] = (uint8_t)scale, packed[1] = (uint8_t)(scale >> 8);
+    packed[0] = (uint8_t)scale;
+    packed[1] = (uint8_t)(scale >> 8);
 }
 
 const Kernel encode_levels = {"encode_levels", "nd no =w . =f > %np", can_encode, encode};

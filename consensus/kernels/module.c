@@ -37,7 +37,8 @@ typedef struct {
 static void read_signature(Bound *bound) {
     for (const char *c = bound->kernel->signature; *c; c += *c == ' ') {
         if (*c == '>') {
-            bound->arguments = bound->count, c++;
+            bound->arguments = bound->count;
+            c++;
             continue;
         }
         Slot *slot = &bound->slots[bound->count++];
@@ -139,7 +140,8 @@ static PyObject *bind(PyObject *module, PyObject *arguments) {
         if (!bound) return PyErr_NoMemory();
         bound->method =
             (PyMethodDef){KERNELS[i]->name, (PyCFunction)(void (*)(void))call, METH_FASTCALL, NULL};
-        bound->kernel = KERNELS[i], bound->twin = Py_NewRef(twin);
+        bound->kernel = KERNELS[i];
+        bound->twin = Py_NewRef(twin);
         read_signature(bound);
         PyObject *capsule = PyCapsule_New(bound, NULL, NULL);
         return capsule ? PyCFunction_New(&bound->method, capsule) : NULL;

@@ -33,9 +33,15 @@ static void find_step(Active *active) {
     double *step = memcpy(model->step, active->y, model->dim * sizeof(double));
     for (Index i = model->dim - 1; i >= 0; i--) {
         const double *line = model->factor + i * model->dim;
-        add_multiple(step, -(step[i] *= line[i]), line, i);
+        step[i] *= line[i];
+        add_multiple(step, -step[i], line, i);
         active->reach[i] = larger(active->reach[i], fabs(step[i]));
     }
+}
+
+/* Of the kink's row or unit vector. */
+static double entry_of(const Model *model, Index kink, Index j) {
+    return kink < model->rows ? model->matrix[kink * model->dim + j] : j == coordinate_of(model, kink);
 }
 
 static double gap_after_step(const Model *model, Index kink) {
@@ -43,35 +49,30 @@ static double gap_after_step(const Model *model, Index kink) {
     return model->gap[kink] + dot(model->matrix + kink * model->dim, model->step, model->dim);
 }
 
-/* The gap that rounding explains. */
+/* The gap that rounding explains: that of some 30 operations on its summands. */
 static double rounding_of(const Active *active, Index kink) {
     const Model *model = active->model;
     double size = fabs(model->target[kink]);
-    if (kink >= model->rows)
-        size += active->reach[coordinate_of(model, kink)];
-    else
-        for (Index j = 0; j < model->dim; j++)
-            size += fabs(model->matrix[kink * model->dim + j]) * active->reach[j];
+    for (Index j = 0; j < model->dim; j++) size += fabs(entry_of(model, kink, j)) * active->reach[j];
     return PRECISION / 16 * size;
 }
 
 /* Puts the part of a kink's normal that the active ones do not span in the next column of Q. Returns its
- * length, or 0 if there is none. Gram and Schmidt's steps are taken twice, which keeps Q orthogonal. */
+ * length, or 0 if there is none. Gram and Schmidt's steps are repeated if they cancel much, to keep Q
+ * orthogonal. */
 static double propose(Active *active, Index kink) {
     const Model *model = active->model;
-    Index dim = model->dim, first = 0;
-    double *v = active->q + active->count * dim,
-           *r = memset(active->r + active->count * dim, 0, dim * sizeof(double));
-    if (kink < model->rows)
-        memcpy(v, model->matrix + kink * dim, dim * sizeof(double));
-    else
-        memset(v, 0, dim * sizeof(double)), v[first = coordinate_of(model, kink)] = 1;
+    const Index dim = model->dim, first = kink < model->rows ? 0 : coordinate_of(model, kink);
+    double *v = active->q + active->count * dim;
+    double *r = memset(active->r + active->count * dim, 0, dim * sizeof(double));
+    for (Index j = 0; j < dim; j++) v[j] = entry_of(model, kink, j);
     whiten(model, v, first);
     double whole = dot(v, v, dim), left = whole;
     for (int turn = 0; turn < 2 && active->count && (!turn || left < whole / 4); turn++) {
         for (Index i = 0; i < active->count; i++) {
             double along = dot(active->q + i * dim, v, dim);
-            add_multiple(v, -along, active->q + i * dim, dim), r[i] += along;
+            add_multiple(v, -along, active->q + i * dim, dim);
+            r[i] += along;
         }
         left = dot(v, v, dim);
     }
@@ -81,7 +82,9 @@ static double propose(Active *active, Index kink) {
 static void admit(Active *active, Index kink, double length) {
     Index dim = active->model->dim, place = active->count++;
     for (Index j = 0; j < dim; j++) active->q[place * dim + j] *= 1 / length;
-    active->r[place * dim + place] = length, active->members[place] = kink, active->is_active[kink] = 1;
+    active->r[place * dim + place] = length;
+    active->members[place] = kink;
+    active->is_active[kink] = 1;
 }
 
 static void admit_if_independent(Active *active, Index kink) {
@@ -91,14 +94,17 @@ static void admit_if_independent(Active *active, Index kink) {
 
 static void dismiss(Active *active, Index place) {
     Index count = active->count;
-    for (Index i = active->count = place; i < count; i++) active->is_active[active->members[i]] = 0;
+    for (Index i = place; i < count; i++) active->is_active[active->members[i]] = 0;
+    active->count = place;
     for (Index i = place + 1; i < count; i++) admit_if_independent(active, active->members[i]);
 }
 
 /* Overwrites `shares` with R⁻¹ shares. */
 static void divide_by_r(Active *active) {
-    for (Index i = active->count - 1, dim = active->model->dim; i >= 0; i--)
-        add_multiple(active->shares, -(active->shares[i] /= active->r[i * dim + i]), active->r + i * dim, i);
+    for (Index i = active->count - 1, dim = active->model->dim; i >= 0; i--) {
+        active->shares[i] /= active->r[i * dim + i];
+        add_multiple(active->shares, -active->shares[i], active->r + i * dim, i);
+    }
 }
 
 static double bound_ahead(const Model *model, Index kink, double rate) {
@@ -112,9 +118,12 @@ static Index move_multipliers(Active *active, double *length) {
     Index blocked = -1;
     for (Index i = 0; i < active->count; i++) {
         Index kink = active->members[i];
-        double rate = active->shares[i],
-               room = (bound_ahead(model, kink, rate) - model->multiplier[kink]) / rate;
-        if (rate != 0 && room < *length) *length = larger(room, 0), blocked = i;
+        double rate = active->shares[i];
+        double room = (bound_ahead(model, kink, rate) - model->multiplier[kink]) / rate;
+        if (rate != 0 && room < *length) {
+            *length = larger(room, 0);
+            blocked = i;
+        }
     }
     for (Index i = 0; i < active->count && isfinite(*length); i++) {
         Index kink = active->members[i];
@@ -159,12 +168,12 @@ static Index most_violated(Active *active) {
         if (model->multiplier[kink] == bound_ahead(model, kink, gap) ||
             fabs(gap) <= rounding_of(active, kink))
             continue;
-        for (Index j = 0; j < dim; j++) {
-            double entry =
-                kink < model->rows ? model->matrix[kink * dim + j] : j == coordinate_of(model, kink);
-            square += pow(entry * model->factor[j * dim + j], 2);
+        for (Index j = 0; j < dim; j++)
+            square += pow(entry_of(model, kink, j) * model->factor[j * dim + j], 2);
+        if (fabs(gap) / sqrt(square) > worst) {
+            worst = fabs(gap) / sqrt(square);
+            found = kink;
         }
-        if (fabs(gap) / sqrt(square) > worst) worst = fabs(gap) / sqrt(square), found = kink;
     }
     model->passes += reads_rows / 2.0;
     return found;
@@ -177,8 +186,8 @@ static int press(Active *active, Index kink) {
     for (Index dim = model->dim;;) {
         double gap = gap_after_step(model, kink), sign = gap > 0 ? 1 : -1, outside = propose(active, kink);
         double shut = outside > 0 ? fabs(gap) / outside / outside : INFINITY;
-        double room = fabs(bound_ahead(model, kink, sign) - model->multiplier[kink]),
-               length = fmin(shut, room);
+        double room = fabs(bound_ahead(model, kink, sign) - model->multiplier[kink]);
+        double length = fmin(shut, room);
         for (Index i = 0; i < active->count; i++)
             active->shares[i] = -sign * active->r[active->count * dim + i];
         divide_by_r(active);
@@ -199,11 +208,17 @@ static int press(Active *active, Index kink) {
 WIDE Index pivot_to_optimum(Model *model, const double *gradient, double *work) {
     Index dim = model->dim;
     Active active = {.model = model, .members = (Index *)claim(&work, dim)};
-    active.q = claim(&work, (dim + 1) * dim), active.r = claim(&work, (dim + 1) * dim);
-    active.y = claim(&work, dim), active.shares = claim(&work, dim), active.reach = claim(&work, dim);
+    active.q = claim(&work, (dim + 1) * dim);
+    active.r = claim(&work, (dim + 1) * dim);
+    active.y = claim(&work, dim);
+    active.shares = claim(&work, dim);
+    active.reach = claim(&work, dim);
     double *along = claim(&work, dim);
     active.is_active = memset(work, 0, model->kinks);
-    for (Index j = 0; j < dim; j++) active.y[j] = -gradient[j], active.reach[j] = fabs(model->z[j]);
+    for (Index j = 0; j < dim; j++) {
+        active.y[j] = -gradient[j];
+        active.reach[j] = fabs(model->z[j]);
+    }
     whiten(model, active.y, 0);
     for (Index kink = model->kinks - 1; kink >= 0; kink--)
         if (model->least[kink] < model->multiplier[kink] && model->multiplier[kink] < model->most[kink])

@@ -41,7 +41,10 @@ WIDE static void solve(void **array, const Index *size, double *work) {
     Point at = claim_point(&work, rows), end = claim_point(&work, rows);
     *passes = NAN;
     if (!*is_factored && !(*is_factored = factorize(&model, curvature, NULL))) return;
-    for (Index j = 0; j < dim; j++) step[j] = p[j] - x[j], bends[j] = curvature[j * dim + j];
+    for (Index j = 0; j < dim; j++) {
+        step[j] = p[j] - x[j];
+        bends[j] = curvature[j * dim + j];
+    }
     double distance = dot(multiply(spring, total, step, dim, dim), step, dim), leeway = 0, last_gain = 0;
     multiply(at.t, matrix, p, rows, dim);
     derive(&loss, at);
@@ -80,7 +83,8 @@ WIDE static void solve(void **array, const Index *size, double *work) {
         for (Index j = 0; j < dim; j++) p[j] = within_box(&model, j, p[j] + length * direction[j]);
         add_multiple(spring, length, push, dim);
         Point before = at;
-        at = end, end = before;
+        at = end;
+        end = before;
     }
 }
 

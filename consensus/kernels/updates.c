@@ -10,7 +10,10 @@ WIDE static void run_plus_multiple(void **array, const Index *size, double *work
 
 const Kernel plus_multiple = {"plus_multiple", "rj . rj > rj", NULL, run_plus_multiple, .reports = 1};
 
-static int is_column(Index *size) { return size['r'] = 1, size['c'] == 1; }
+static int is_column(Index *size) {
+    size['r'] = 1; /* a node's one row */
+    return size['c'] == 1;
+}
 
 const Kernel plus_multiples = {"plus_multiples", "nj nc nj > nj", is_column, run_plus_multiple, .reports = 1};
 

@@ -1,6 +1,4 @@
-"""Small local problems, solved node by node in compiled code. The other solvers here are these kernels'
-twins.
-"""
+"""Small local problems, solved node by node in compiled code. The other solvers here are its twins."""
 
 from __future__ import annotations
 
@@ -17,9 +15,10 @@ from consensus.problem.rows import DenseRows
 from consensus.problem.solvers.descent import Solver
 
 #: The kernels call no BLAS, so at these sizes NumPy's batches are as fast. Under a loss with kinks they are
-#: still 7 times faster at twice the dimension, but a cold start gets long, and no time limit can cut it
-#: short.
+#: still 7 times faster at twice the dimension, but no time limit can cut a long cold start short.
 MOST_DIMENSION, MOST_ROWS = 64, 1024
+#: Of `RowLoss.table`.
+TABLE_LINES = 5
 
 
 @kernels.compiled
@@ -44,10 +43,8 @@ class _SmallNodes:
 
     def __init__(self, f: Composite, metric: Array, rescue: Callable[[], Solver]) -> None:
         self._f, self._make_rescue = f, rescue
-        rows, self._counts = (
-            (np.zeros((1, 0, f.dim)), np.zeros((1, 0)), np.zeros((1, 5, 0))),
-            np.zeros(f.count),
-        )
+        rows = np.zeros((1, 0, f.dim)), np.zeros((1, 0)), np.zeros((1, TABLE_LINES, 0))
+        self._counts = np.zeros(f.count)
         if isinstance(f.rows, DenseRows) and f.loss is not None:
             rows, self._counts = (f.rows.stack, f.targets, f.loss.table(f.targets)), 1.0 * f.rows.counts
         coordinates = np.stack(np.broadcast_arrays(f.l1, f.lower, f.upper, np.zeros((1, f.dim)))[:3], axis=1)
