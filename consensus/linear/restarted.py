@@ -37,6 +37,8 @@ LONGEST = 1e100
 
 
 class Restarted(Method):
+    name = "the run"  # as notes call it; `primal` and `pdhg` both come here
+
     def __init__(self, problem: LinearProblem, system: System) -> None:
         self.system, self._linear = system, problem
         super().__init__(problem)

@@ -6,6 +6,7 @@ import cvxpy as cp
 import networkx as nx
 import numpy as np
 import pytest
+import random_couplings
 from coupled_cases import DIMS, MIXES, RING, posed
 from support import ROOT, python, relative
 
@@ -205,3 +206,8 @@ def test_an_edge_penalty_gives_each_node_a_model(write, cli):
 def test_the_examples_reach_the_published_answers(samples, example, files, answer):
     job = python(ROOT / f"examples/{example}.py", *(samples / name for name in files))
     assert job.stdout.startswith("converged") and answer in job.stdout
+
+
+def test_a_node_that_forces_hold_at_zero_gets_its_verdict():
+    """It has a hinge loss in a ball, whose local solve cannot be exact relative to its own size."""
+    assert random_couplings.judge(1141, 60)[:2] == ("converged", "right")

@@ -36,15 +36,16 @@ def splitting(f: Composite, metric: Array, make_solver: Callable[[Composite, Arr
             np.ones(len(x), dtype=bool),
         )
         precision = max(PRECISION, 1e-2 * max(term.accuracy(x)[0] for term in f.others))
+        # However small z is, it carries the rounding of the forces that hold it there.
+        rounding = PRECISION * norms(np.broadcast_to(w, x.shape) / stiffness)
         for _ in budget.steps(SPLITTING_STEPS, "Douglas-Rachford"):
             z = solve_rest(x, w + stiffness * (x - u).sum(axis=0))
             inside = np.array(
                 [term.proxes(2 * z - own, 1 / stiffness) for term, own in zip(f.others, u, strict=True)]
             )
             f.warm["forces"] = stiffness * (2 * z - u - inside)
-            going &= norms(np.abs(inside - z).max(axis=0)) > precision * (
-                norms(z) + norms(np.abs(u).max(axis=0))
-            )
+            size = norms(z) + norms(np.abs(u).max(axis=0))
+            going &= norms(np.abs(inside - z).max(axis=0)) > precision * size + rounding
             if not going.any():
                 break
             u = u + RELAXATION * going[:, None] * (inside - z)
