@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from functools import cached_property
 
 from consensus.network.conditions.codecs import Codec
 from consensus.network.conditions.faults import Faults
@@ -21,7 +20,7 @@ class Conditions:
     pace: Pace = field(default_factory=Pace)
     seed: int = 0
 
-    @cached_property
+    @property
     def are_perfect(self) -> bool:
         plain = self.faults == Faults() and self.codec is None
         return plain and self.pace.in_step and self.schedule.at(1) is None
