@@ -26,7 +26,7 @@ STIFFNESS, MOVED_SHARE, LEAST_SHARE = 0.05, 0.05, 1e-4
 
 
 class Formula(IntEnum):
-    """The smooth losses, as `kernels/newton.c` numbers them."""
+    """The smooth losses, as `kernels/losses.h` numbers them."""
 
     NONE, SQUARES, LOGISTIC, POISSON, HUBER = range(5)
 

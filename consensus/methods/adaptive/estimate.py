@@ -95,9 +95,9 @@ class CurvatureEstimate:
     def __init__(self, problem: Problem) -> None:
         self._problem, self._network, whole = problem, problem.network, problem.whole
         rows, facts = whole.each(_rows_held), self._network.graph.facts
-        *flags, held, flat, bare = problem.learn(data_kinds).sums
+        (*flags, held, flat, bare), box_extremes = problem.learn(data_kinds)
         uneven, coupled, moves, self.is_guess, opaque, self.has_kinks = map(bool, flags)
-        self._boxes_differ = bool(problem.learn(data_kinds).maxima.sum() > 0)
+        self._boxes_differ = bool(box_extremes.sum() > 0)
         # A scalar metric cannot stiffen along a bound. Where curvature moves anyway, it is worth keeping.
         uneven, self.moves = uneven or (self._boxes_differ and not moves), moves or self._boxes_differ
         self._lacking = int(bare if problem.length else flat)

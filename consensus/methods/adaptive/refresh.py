@@ -143,11 +143,8 @@ class NodeMetric(AdaptiveMetric):
 
     def resumed(self) -> None:
         if self.curvature.shape[1:] != self.estimate.shape:  # format 1 saved no choice
-            nothing, is_scalar = (
-                np.zeros((self.estimate.frame.basis.shape[0], 0)),
-                self.curvature.shape[1] == 1,
-            )
-            self.choice = "scalar" if is_scalar else "diagonal", nothing, nothing
+            nothing = np.zeros((len(self.estimate.frame.basis), 0))
+            self.choice = "scalar" if self.curvature.shape[1] == 1 else "diagonal", nothing, nothing
         self.share(pack(self.curvature))
 
     def share(self, packed: Array) -> None:

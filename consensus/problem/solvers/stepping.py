@@ -50,12 +50,11 @@ def takes_steps(f: Composite) -> bool:
 
 
 def stepper(f: Composite, metric: Metric, near: Near, make_solver: MakeSolver) -> Solver:
-    total = added(metric, f.square)
-    if isinstance(total, LowRank) and isinstance(metric, LowRank):
+    full = any(isinstance(part, np.ndarray) and part.ndim == 3 for part in (metric, f.square))
+    if isinstance(metric, LowRank) and not full:
         stack = metric.frame.measured(f, near.measured_at) + np.hstack([metric.diagonal, metric.along])
         model = metric.frame.metric(stack)
     else:
-        full = isinstance(total, np.ndarray) and total.ndim == 3
         model = added(metric, curvature.metric(f, near.measured_at, "full" if full else "diagonal"))
     if isinstance(metric, np.ndarray) and isinstance(model, np.ndarray) and are_small(f, metric):
         return SmallStepper(f, metric, model, near.start, lambda: make_solver(f, metric))
