@@ -8,15 +8,17 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from released import runs_42b91c8
+from released import runs_42b91c8, runs_91fb84f
 from released import runs_96991db as runs
 
 import consensus
 from consensus import functions as F
 from consensus.methods.adaptive import refresh
 
-FIRST, SECOND = (Path(__file__).parent / release for release in ("96991db", "42b91c8"))
-EXPECTED, EXPECTED_SECOND = (json.loads((own / "expected.json").read_text()) for own in (FIRST, SECOND))
+RELEASES = FIRST, SECOND, THIRD = [Path(__file__).parent / name for name in ("96991db", "42b91c8", "91fb84f")]
+EXPECTED, EXPECTED_SECOND, EXPECTED_THIRD = (
+    json.loads((own / "expected.json").read_text()) for own in RELEASES
+)
 
 
 @pytest.mark.parametrize("name", runs.RUNS)
@@ -50,6 +52,17 @@ def test_checkpoints_of_format_2_resume(name, tmp_path, monkeypatch):
         assert result.local[0] == pytest.approx(expected["local"], rel=1e-9)
 
 
+@pytest.mark.parametrize("name", runs_91fb84f.RUNS)
+def test_checkpoints_of_format_3_resume(name, tmp_path):
+    shutil.copytree(THIRD / "checkpoints" / name, tmp_path, dirs_exist_ok=True)
+    result, expected = runs_91fb84f.solve(name, checkpoint=tmp_path, resume=True), EXPECTED_THIRD[name]
+    assert (result.resumed_from, result.iterations) == (runs_91fb84f.SAVED_AT, 45)
+    assert result.parameters["method"] == expected["method"]
+    for count in ("exchanges", "messages", "bytes", "lost"):
+        assert getattr(result.communication, count) == expected[count]
+    assert result.x == pytest.approx(expected["x"], rel=1e-8, abs=1e-12)
+
+
 def test_a_model_predicts():
     rows = [[5.0, 3.4, 1.5, 0.2], [5.9, 2.8, 4.3, 1.3], [6.9, 3.1, 5.8, 2.2]]
     assert consensus.load_model(SECOND / "model.json").predict(rows).tolist() == [0, 1, 2]
@@ -63,8 +76,8 @@ def test_a_checkpoint_resumes_to_a_verdict(tmp_path):
     assert result.x == pytest.approx([3, 2])
 
 
-@pytest.mark.parametrize("release", [FIRST, SECOND])
-def test_a_study_opens_whole_and_tells_its_versions_apart(release, tmp_path, caplog):
+@pytest.mark.parametrize(("release", "version"), [(FIRST, "0.1.0"), (SECOND, "0.1.0"), (THIRD, "0.2.0")])
+def test_a_study_opens_whole_and_tells_its_versions_apart(release, version, tmp_path, caplog):
     shutil.copytree(release / "study", tmp_path, dirs_exist_ok=True)
     out = tmp_path / "out"
     before = list(csv.DictReader((out / "results.csv").read_text().splitlines()))
@@ -74,13 +87,13 @@ def test_a_study_opens_whole_and_tells_its_versions_apart(release, tmp_path, cap
     assert "7 of 8 cases are already done" in caplog.text
     for told in (caplog.text, (out / "report.html").read_text()):
         assert (
-            "7 cases from consensus 0.1.0" in told
+            f"7 cases from consensus {version}" in told
             and f"1 case from consensus {consensus.__version__}" in told
         )
     assert all(path.read_bytes() == content for path, content in kept.items())
     for old, new in zip(before, rows, strict=True):
         assert old.keys() <= new.keys()
-        assert new["version"] == (consensus.__version__ if old["case"] == removed.stem else "0.1.0")
+        assert new["version"] == (consensus.__version__ if old["case"] == removed.stem else version)
         for column in ("graph", "method", "status", "exchanges", "bytes", "case"):
             assert old[column] == str(new[column]) or old["case"] == removed.stem
 
