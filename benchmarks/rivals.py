@@ -17,7 +17,7 @@ from sklearn import datasets
 
 import consensus
 from consensus.driver.options import Options
-from consensus.driver.placement import Placement
+from consensus.driver.setup.placement import Placement
 from consensus.errors import muted
 from consensus.experiments.compare import options_by_method, run_all
 from consensus.experiments.model import Model, ModelSpec

@@ -6,6 +6,7 @@ from consensus.checking.checks import check_method
 from consensus.driver.average import average
 from consensus.driver.result import Result, Status
 from consensus.driver.solve import solve
+from consensus.driver.solver import Solver
 from consensus.errors import ConsensusError, InputError
 from consensus.experiments.compare import compare
 from consensus.experiments.comparison import Comparison
@@ -24,6 +25,7 @@ __all__ = [
     "InputError",
     "Method",
     "Result",
+    "Solver",
     "Status",
     "__version__",
     "average",

@@ -161,3 +161,9 @@ def chunks(count: int, numbers_each: int) -> tuple[slice, ...]:
     """Slices of `range(count)` small enough that temporaries stay in cache."""
     step = max(1, CACHED_NUMBERS // max(1, numbers_each))
     return tuple(slice(start, min(start + step, count)) for start in range(0, count, step))
+
+
+@lru_cache(maxsize=16)
+def probe(size: int) -> Array:
+    """Return a fixed random vector, whose product with a matrix changes whenever the matrix does."""
+    return np.random.default_rng(0).uniform(1, 2, size)

@@ -14,3 +14,10 @@ class collective_property(functools.cached_property[T]):
     def __init__(self, compute: Callable[[Any], T]) -> None:
         super().__init__(compute)
         self.lock = nullcontext()
+
+
+def forget_collective_properties(holder: object) -> None:
+    """Let each of an object's collective properties be computed again at its next use."""
+    for name in list(vars(holder)):
+        if isinstance(getattr(type(holder), name, None), collective_property):
+            del vars(holder)[name]

@@ -10,11 +10,12 @@ import numpy as np
 
 from consensus.checking.problems import GRAPH, NODES, SOLUTION, Trial, trials
 from consensus.checking.thread_ranks import Tape, on_threads
-from consensus.driver.inputs import prepare
 from consensus.driver.options import Options
-from consensus.driver.placement import Placement
+from consensus.driver.placed import VerdictSolver, solve_placed
 from consensus.driver.result import Result
-from consensus.driver.run import run
+from consensus.driver.setup.placement import Placement
+from consensus.driver.setup.shared import prepare
+from consensus.driver.stage import Stage
 from consensus.errors import ConsensusError, muted, users_traceback
 from consensus.experiments.compare import run_all
 from consensus.experiments.reference import References
@@ -89,7 +90,7 @@ def check_method(method: MethodSpec, *, quiet: bool = False) -> Report:
 def _run(trial: Trial, options: Options, team: Team | None = None, iterations: int = ITERATIONS) -> Result:
     placement = Placement(team or Team(), GRAPH, options)
     inputs = prepare(placement, *trial.functions(), x0=trial.x0)
-    return run(placement, inputs, replace(options, max_iter=iterations))
+    return solve_placed(placement, inputs, replace(options, max_iter=iterations))
 
 
 def _reaches_the_solution(options: Options) -> str:
@@ -159,7 +160,7 @@ def _leaves_its_inputs_alone(options: Options) -> str:
     trial, placement = trials()[0], Placement(Team(), GRAPH)
     before, inputs = trial.arrays(), prepare(placement, *trial.functions(), x0=trial.x0)
     values = inputs.g.values(trial.x0)
-    run(placement, inputs, replace(options, max_iter=ITERATIONS))
+    solve_placed(placement, inputs, replace(options, max_iter=ITERATIONS))
     same = np.array_equal(inputs.x0, before[-1]) and np.array_equal(inputs.g.values(before[-1]), values)
     if not same or not all(map(np.array_equal, before, trial.arrays())):
         raise Failure("it changes the data or the starting point, which its rivals share. Work on copies")
@@ -177,12 +178,24 @@ def _talks_only_through_the_network(options: Options) -> str:
                 "a node's iterates depend on other nodes' rows that no message brought, so the counts miss "
                 "part of the cost. Combine rows only through self.network"
             )
-    reductions = (
-        original.communication.reductions - _run(trial, options, iterations=1).communication.reductions
-    )
-    return (
-        "and it makes global reductions as it iterates" if reductions > 1 else "by neighbours' messages alone"
-    )
+    made, billed = _reductions_in_steps(trial, options)
+    if made > 2 * billed:  # one reduction may hold both a sum and a maximum
+        raise Failure(
+            f"it made {made} global reductions, of which the ledger has {billed}. "
+            "Reduce only through self.network.sum and self.network.max"
+        )
+    return "and it makes global reductions as it iterates" if billed > 1 else "by neighbours' messages alone"
+
+
+def _reductions_in_steps(trial: Trial, options: Options) -> tuple[int, int]:
+    """Return how many reductions reach the transport while the method steps, and how many are billed."""
+    tape = Tape()
+    placement = Placement(tape, GRAPH, options)
+    solver = VerdictSolver(Stage(placement, prepare(placement, *trial.functions(), x0=trial.x0), options))
+    billed, made = solver.communication().reductions, tape.reductions
+    solver.step(ITERATIONS)
+    made = tape.reductions - made
+    return made, solver.communication().reductions - billed
 
 
 CHECKS: dict[str, Callable[[Options], str]] = {

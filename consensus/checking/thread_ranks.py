@@ -95,7 +95,7 @@ class _ThreadTeam(Team):
         )
         return _ThreadTeam(_Threads(members.index(self.rank), *shared)) if takes_part else None
 
-    def _disband(self) -> None:
+    def disband(self) -> None:
         pass
 
     def _sit_out(self) -> None:
@@ -135,6 +135,7 @@ class Tape(Transport, Team):
     def __init__(self, recording: Iterable[Array] | None = None) -> None:
         Team.__init__(self)
         self.heard: list[Array] = []
+        self.reductions = 0
         self._recording = None if recording is None else iter(recording)
 
     def transport(self, block: Block) -> Transport:
@@ -159,4 +160,5 @@ class Tape(Transport, Team):
         return self._hear(message)
 
     def reduce(self, values: Array, operation: Literal["sum", "max"]) -> Array:
+        self.reductions += 1
         return self._hear(values)

@@ -11,7 +11,7 @@ from consensus.cli import output
 from consensus.cli.problem import set_up
 from consensus.drawing import canvas
 from consensus.driver.options import Options
-from consensus.driver.placement import Placement
+from consensus.driver.setup.placement import Placement
 from consensus.driver.traffic import gathered
 from consensus.errors import log, plural, printable
 from consensus.experiments import records

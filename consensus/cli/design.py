@@ -9,7 +9,7 @@ from consensus.cli import output
 from consensus.cli.problem import model_spec
 from consensus.drawing import canvas, graphs
 from consensus.driver.options import Options
-from consensus.driver.placement import Placement
+from consensus.driver.setup.placement import Placement
 from consensus.errors import InputError, printable
 from consensus.experiments import records
 from consensus.experiments.cost import LinkOptions

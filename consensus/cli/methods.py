@@ -9,6 +9,7 @@ from consensus.cli import output
 from consensus.driver.options import PER_METHOD
 from consensus.experiments import records
 from consensus.methods import METHODS, Method
+from consensus.methods.base import needs_of
 from consensus.methods.coupled.tracking_admm import TrackingAdmm
 from consensus.methods.needs import Need
 from consensus.methods.spec import coupled_form, parse_method, settings_of
@@ -30,7 +31,7 @@ NETWORKS: dict[Need, str] = {
 
 
 def _described(method: type[Method]) -> dict[str, Any]:
-    needs = method._needs()
+    needs = needs_of(method)
     problems = [words for need, words in PROBLEMS.items() if need in needs] or ["any"]
     return {
         "name": method.name,

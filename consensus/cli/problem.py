@@ -8,7 +8,7 @@ from dataclasses import asdict, replace
 
 from consensus.cli.output import check_destinations
 from consensus.driver.options import Options
-from consensus.driver.placement import Placement
+from consensus.driver.setup.placement import Placement
 from consensus.errors import InputError
 from consensus.experiments.model import Model, ModelSpec
 from consensus.formats.partitions import read_partition

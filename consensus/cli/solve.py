@@ -13,12 +13,12 @@ from consensus.cli import output
 from consensus.cli.problem import set_up
 from consensus.display import size
 from consensus.drawing import canvas
-from consensus.driver.change.course import Memory
+from consensus.driver.change.recovery import Recovery
 from consensus.driver.change.roster import names_of
 from consensus.driver.change.survival import surviving
 from consensus.driver.options import CONDITIONS, Options
+from consensus.driver.placed import solve_placed
 from consensus.driver.result import Record, Result
-from consensus.driver.run import run
 from consensus.driver.traffic import gathered
 from consensus.errors import plural
 from consensus.experiments import records
@@ -74,7 +74,7 @@ def main(arguments: Namespace) -> int:
 
 
 def _solve(
-    team: Team, arguments: Namespace, memory: Memory
+    team: Team, arguments: Namespace, recovery: Recovery
 ) -> tuple[Options, Model, Result, list[Any], list[Any]]:
     """Also gives the nodes, if each has a model of its own, and the edges' traffic, if it is to be saved."""
     with team.together():
@@ -82,7 +82,7 @@ def _solve(
     placement, model = set_up(team, arguments, options, options.shared())
     nodes = team.from_leader(lambda: placement.whole.labels.tolist()) if model.spec.edge_penalty else []
     with listening():
-        result = run(placement, model.inputs, options, memory=memory)
+        result = solve_placed(placement, model.inputs, options, recovery=recovery)
     edges = gathered(team, result.edges) if result.edges and arguments.out else []
     return options, model, result, [node for node in nodes if node not in result.absent], edges
 

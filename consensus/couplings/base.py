@@ -60,6 +60,13 @@ class Coupling:
     def read(self, graph: LocalGraph, plan: Any) -> Reading:
         raise NotImplementedError
 
+    def misfit(self, site: Site, plan: Any) -> str | None:
+        """Say how this coupling differs in structure from the one that the plan was made for, if it does."""
+        for row, dim, source in self.read(site.graph, plan).dims:
+            if dim != site.dims[row]:
+                return f"node {site.graph.labels[row]} has {site.dims[row]} variables, and {dim} by {source}"
+        return None
+
     def among(self, positions: Mapping[Hashable, int]) -> Coupling:
         """The same for the nodes with these labels, which had these positions."""
         raise NotImplementedError

@@ -104,6 +104,14 @@ class Shared(Coupling):
             )
         return plans
 
+    def misfit(self, site: Site, plan: _Plan) -> str | None:
+        graph, numbers = site.graph, np.split(plan.names, plan.dims.cumsum()[:-1])
+        for position, label, own in zip(graph.nodes.tolist(), graph.labels.tolist(), numbers, strict=False):
+            names = of_node(self.names, position, label, "Shared's names")
+            if list(() if names is None else names) != [plan.variables[number] for number in own]:
+                return f"node {label!r} has other names in Shared"
+        return None
+
     def read(self, graph: LocalGraph, plan: _Plan) -> Reading:
         def ties(site: Site, first_extra: int) -> Ties:
             own = np.repeat(np.arange(graph.rows), plan.dims)

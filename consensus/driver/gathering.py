@@ -13,6 +13,7 @@ from consensus.arrays import Array
 from consensus.driver.loop import POLL_SECONDS, Loop, Request
 from consensus.driver.result import Status
 from consensus.network.base import Network
+from consensus.network.channel import unbilled
 from consensus.network.flood import Flood
 from consensus.network.ledger import Communication
 from consensus.network.rounding import rounded_up
@@ -55,7 +56,7 @@ class Gathering:
         return wanted
 
     def watch(self, loop: Loop, figures: Figures, judge: Judge) -> Status | None:
-        found = self._network.transport.reduce(self._packed(loop, figures), "max")
+        found = unbilled(self._channel).reduce(self._packed(loop, figures), "max")
         self._channel.settle()
         return judge(self._unpacked(loop, loop.iteration, found, lambda: self._channel.ledger))
 
@@ -103,11 +104,11 @@ class BesideSteps(Gathering):
             self._answered, self._answered_at, counts = (
                 loop.iteration,
                 perf_counter(),
-                channel.tally.unsettled(),
+                channel.unsettled(),
             )
             own = np.r_[-loop.iteration, channel.ledger.exchanges, self._packed(loop, figures)]
-            self._open = channel.transport.start_reducing(
-                own, np.zeros(len(KINDS)) + (0 if counts is None else counts)
+            self._open = unbilled(channel).start_reducing(
+                own, np.zeros(2 * len(KINDS)) + (0 if counts is None else counts)
             )
         if self._open is None or not self._open.is_done(wait=at_cap):
             return None

@@ -11,7 +11,7 @@ from typing import Literal, TypedDict, TypeVar
 from consensus.arrays import Array
 from consensus.driver.options import OnFailure, Options
 from consensus.driver.result import Result
-from consensus.methods.figures import MetricKind, Stopping
+from consensus.methods.statistics import MetricKind, Stopping
 from consensus.options import Option, rows
 from consensus.topology.partition import Partition
 from consensus.topology.weights import Weights

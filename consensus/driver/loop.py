@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import sys
 from collections.abc import Sequence
+from dataclasses import dataclass
 from enum import IntEnum
 from time import perf_counter
 
@@ -14,7 +15,10 @@ from consensus.driver.options import DEFAULT_ITERATIONS, Options
 from consensus.driver.result import Status
 from consensus.driver.stopping.divergence import Divergence
 from consensus.methods import Method
+from consensus.methods.base import hooks
+from consensus.methods.traits import traits_of
 from consensus.mpi.startup import Alarm
+from consensus.network.channel import unbilled
 from consensus.problem.solvers.budget import Budget, limited
 
 #: Little beside a batch system's warning, and a million times the cost of a poll.
@@ -31,24 +35,26 @@ class Request(IntEnum):
 
 
 class Observer:
+    """Something that the loop calls between two iterations."""
+
     def due(self, iteration: int) -> int | None:
-        """The next iteration after which to be called; None for whenever the loop pauses anyway."""
+        """Return the next iteration after which to be called; None for whenever the loop pauses anyway."""
         return None
 
     def observe(self, loop: Loop) -> Status | None:
-        """A status ends the run, so every process must return the same."""
+        """Look at the run. A status ends it, so every process must return the same."""
         return None
 
     def request(self) -> Request:
         return Request.NONE
 
     def finish(self, loop: Loop, status: Status) -> Status:
-        """The last word, once the loop has ended."""
+        """Return the final status, once the loop has ended."""
         return status
 
 
 class Poll(Observer):
-    """Shares the ranks' requests about once in `POLL_SECONDS`, however slow the iterations are.
+    """Partial the ranks' requests about once in `POLL_SECONDS`, however slow the iterations are.
 
     How often depends on the clock, so these reductions stay out of the ledger.
     """
@@ -61,7 +67,7 @@ class Poll(Observer):
 
     def observe(self, loop: Loop) -> None:
         network, now = loop.method.network, perf_counter()
-        request, took = network.transport.reduce(np.array([loop.request(), now - self._last]), "max")
+        request, took = unbilled(network.channel).reduce(np.array([loop.request(), now - self._last]), "max")
         # The first iterations may be no guide, so the gap grows gradually.
         self._gap = max(1, min(2 * self._gap, int(self._gap * POLL_SECONDS / took)))
         self._next, self._last = loop.iteration + self._gap, now
@@ -69,104 +75,144 @@ class Poll(Observer):
             loop.agreed = Request(int(request))
 
 
-class TakesGradients(Observer):
-    """Whether a method draws mini-batches shows in its first step."""
+@dataclass(frozen=True)
+class Limits:
+    """What ends one call of the loop."""
 
-    def due(self, iteration: int) -> int | None:
-        return 1 if iteration == 0 else None
+    tol: float
+    #: The last iteration, counted from the method's start; None for the usual number more.
+    max_iter: int | None
+    time_limit: float | None
+    #: Whether the ranks share their requests at intervals.
+    polls: bool = True
+    #: Whether another stage follows at `max_iter`.
+    continues: bool = False
+    #: Whether no verdict may end the stage, because a planned change is still to come.
+    waits: bool = False
 
-    def observe(self, loop: Loop) -> None:
-        method = loop.method
-        if method._sampler is not None and not method._sampler.drawn:
-            raise method.problem.refusal(
-                f"{method.name} takes no gradient here that batch could sample: leave batch out, or use dsgd "
-                "or gt-saga. The paper's methods sample a loss that is given as h"
-            )
+    @classmethod
+    def of(cls, options: Options) -> Limits:
+        polls = (
+            options.stopping == "global" or options.checkpoint is not None or options.time_limit is not None
+        )
+        max_iter = None if options.max_iter is None else int(options.max_iter)
+        return cls(options.tol, max_iter, options.time_limit, polls)
 
 
 class Loop:
-    """Processes stop together, so a request counts only once an observer has shared it and set `agreed`."""
+    """Steps a method: a given number of times, or until an observer ends the run.
 
-    def __init__(
-        self, method: Method, options: Options, observers: Sequence[Observer], alarm: Alarm | None = None
-    ) -> None:
-        self.method, self._observers, self._alarm = method, observers, alarm or Alarm()
-        wanted = (
-            options.stopping == "global" or options.checkpoint is not None or options.time_limit is not None
-        )
-        conditions = method.network.conditions
-        if wanted and not conditions.pace.ranks_drift:
-            self._observers = [Poll(), *observers]
-        if method._sampler is not None and not method._reads_all:
-            self._observers = [TakesGradients(), *self._observers]
+    Processes stop together, so a request counts only once an observer has shared it and set `agreed`.
+    """
+
+    def __init__(self, method: Method, budget: Budget | None = None) -> None:
+        self.method = method
+        self.budget = budget or Budget()
         self.divergence = Divergence(method)
-        usual = DEFAULT_ITERATIONS * method._sweep() * round(conditions.pace.hop_time)
-        self.cap = usual if options.max_iter is None else int(options.max_iter)
+        self._network = method.network
+        self._transport = unbilled(method.network.channel)
+        self._must_sample = method.problem.sampler is not None and traits_of(method).batches != "unsampled"
+        self._observers: Sequence[Observer] = ()
+        self._alarm = Alarm()
+        #: The iteration that the usual limit counts from, and the last iteration of the current call.
+        self.first = self.cap = 0
         self.agreed = Request.NONE
         self.asked_to_stop = False
         #: The latest relative error that an observer has measured.
         self.error = math.nan
         #: Seconds spent in the method's steps, and the part of them spent waiting for other ranks.
         self.stepping = self.waiting = 0.0
-        self._time_limit = math.inf if options.time_limit is None else options.time_limit
-        self._started = perf_counter()
+        #: Seconds of earlier calls and of a checkpoint's run, less the pauses for saving.
         self.extra_seconds = 0.0
-        self.budget = Budget()
+        self._started: float | None = None
 
     @property
     def iteration(self) -> int:
-        return self.method._completed
+        return self._network.iteration
 
     @property
     def seconds(self) -> float:
-        """Since the loop began; `extra_seconds` adds earlier runs and takes out pauses."""
-        return perf_counter() - self._started + self.extra_seconds
+        """The time spent in all calls so far."""
+        return self.extra_seconds + (0 if self._started is None else perf_counter() - self._started)
 
     def request(self) -> Request:
+        """Return the most urgent thing that this process asks of all."""
         if self._alarm.raised or self.asked_to_stop:
             return Request.INTERRUPT
-        if perf_counter() - self._started > self._time_limit:
+        if perf_counter() > self.budget.deadline:
             return Request.TIME_LIMIT
         return max(observer.request() for observer in self._observers)
 
-    def run(self) -> Status:
+    def step(self, count: int) -> None:
+        """Take this many steps, and do nothing else."""
+        before = self.stepping
+        self.budget.deadline = math.inf
+        with self.divergence.watching(), limited(self.budget):
+            self._advance(self._network.iteration + count, alone=False)
+        self.extra_seconds += self.stepping - before
+        self.first = self._network.iteration
+
+    def run(self, observers: Sequence[Observer], limits: Limits, alarm: Alarm | None = None) -> Status:
+        """Step until an observer returns a status or a limit is reached."""
+        pace = self._network.conditions.pace
+        self._observers = [Poll(), *observers] if limits.polls and not pace.ranks_drift else observers
+        self._alarm = self.budget.alarm = alarm or Alarm()
+        self.asked_to_stop = False
+        usual = DEFAULT_ITERATIONS * hooks(self.method).iterations_per_sweep() * round(pace.hop_time)
+        self.cap = self.first + usual if limits.max_iter is None else limits.max_iter
         self._started = perf_counter()
-        self.budget.deadline = self._started + self._time_limit
+        self.budget.deadline = math.inf if limits.time_limit is None else self._started + limits.time_limit
         with self.divergence.watching(), limited(self.budget):
             status = self._iterate()
             for observer in self._observers:
                 status = observer.finish(self, status)
+        self.extra_seconds, self._started = self.seconds, None
+        self.first = self.iteration
         return status
 
     def _iterate(self) -> Status:
-        network = self.method.network
+        channel = self._network.channel
         # Out of step, the cap is on the slowest rank, and an observer ends the run.
-        cap = sys.maxsize if network.conditions.pace.ranks_drift and self.iteration < self.cap else self.cap
+        drifts = self._network.conditions.pace.ranks_drift
+        cap = sys.maxsize if drifts and self._slowest() < self.cap else self.cap
         while self.iteration < cap:
             dues = [observer.due(self.iteration) for observer in self._observers]
             # A process alone has nobody to agree with, so it can stop after any iteration.
-            alone = network.transport.ranks == 1 and network.channel.flood is None
+            alone = channel.ranks == 1 and channel.flood is None
             self._advance(min([cap, *(due for due in dues if due is not None)]), alone)
             self.agreed = Request.NONE
             for observer, due in zip(self._observers, dues, strict=True):
                 if due in (None, self.iteration) and (status := observer.observe(self)):
                     return status
             request = self.request() if alone else self.agreed
-            if request > Request.SAVE and network.channel.flood is None:
+            if request > Request.SAVE and channel.flood is None:
                 return Status.TIME_LIMIT if request is Request.TIME_LIMIT else Status.INTERRUPTED
         return Status.MAX_ITER
 
+    def _slowest(self) -> int:
+        return -int(self._transport.reduce(np.array([-self.iteration], float), "max")[0])
+
     def _advance(self, until: int, alone: bool) -> None:
-        method, alarm, deadline = self.method, self._alarm, self._started + self._time_limit
-        step, transport, divergence = method.step, method.network.transport, self.divergence
-        began, waited = perf_counter(), transport.waited
-        with method._meter.running():
-            for completed in range(method._completed + 1, until + 1):
+        network, step, divergence = self._network, self.method.step, self.divergence
+        began, waited = perf_counter(), self._transport.waited
+        with self.method.problem.meter:
+            for completed in range(network.iteration + 1, until + 1):
                 step()
-                method._completed = completed
+                network.iteration = completed
+                if completed == 1 and self._must_sample:
+                    self._require_samples()
                 if divergence.suspected:
                     divergence.look()
-                if alone and (alarm.raised or perf_counter() > deadline):
+                if alone and (self._alarm.raised or perf_counter() > self.budget.deadline):
                     break
         self.stepping += perf_counter() - began
-        self.waiting += transport.waited - waited
+        self.waiting += self._transport.waited - waited
+
+    def _require_samples(self) -> None:
+        """Refuse `batch` for a method whose first step drew no rows."""
+        problem = self.method.problem
+        if problem.sampler is not None and not problem.sampler.drawn:
+            raise problem.refusal(
+                f"{self.method.name} takes no gradient here that batch could sample: leave batch out, or use "
+                "dsgd or gt-saga. The paper's methods sample a loss that is given as h"
+            )

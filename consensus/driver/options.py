@@ -15,8 +15,9 @@ from consensus.formats.graphs import READERS, GraphSource, load_graph
 from consensus.formats.text import Hints
 from consensus.formats.weights import parse_weights
 from consensus.methods import METHODS, Method
-from consensus.methods.figures import MetricKind, Stopping
 from consensus.methods.spec import MethodSpec, configured, parse_method
+from consensus.methods.statistics import MetricKind, Stopping
+from consensus.methods.traits import traits_of
 from consensus.mpi.watchdog import STALL_TIMEOUT
 from consensus.network.conditions import compression
 from consensus.network.conditions import faults as fault
@@ -54,6 +55,8 @@ ALL = "solve compare linear"
 
 @dataclass(frozen=True)
 class Options:
+    """The settings of a run."""
+
     # fmt: off
     graph_format: str | None = option(
         None, "text", f"overrides detection: {', '.join(READERS)}", "graph", "solve compare graph design",
@@ -206,7 +209,11 @@ class Options:
         """These options for one method, whose own settings win. `folder` is where its file is looked for."""
         spec = method or self.method or self.usual_methods[0]
         chosen, settings = parse_method(spec, PER_METHOD, folder)
-        if self.local_steps and hasattr(chosen, "local_steps") and "local_steps" not in chosen._fixed:
+        if (
+            self.local_steps
+            and hasattr(chosen, "local_steps")
+            and "local_steps" not in traits_of(chosen).fixed
+        ):
             chosen = configured(chosen, chosen.name, {"local_steps": int(self.local_steps)})
         options = replace(self, method=chosen, **settings)
         return replace(
@@ -218,6 +225,16 @@ class Options:
             speeds=parse_speeds(options.speeds),
             start=(folder or Path()) / options.start if isinstance(options.start, str) else options.start,
         )
+
+    def unused(self) -> list[str]:
+        """Return a note for each option that is set, and that has no effect without another."""
+        needs = {"speeds": "asynchronous", "checkpoint_every": "checkpoint", "schedule_columns": "schedule"}
+        table = rows(Options)
+        return [
+            f"{name} has no effect without {other}: add that, or leave it out"
+            for name, other in needs.items()
+            if getattr(self, name) not in (table[name].default, []) and not getattr(self, other)
+        ]
 
     def require_servable(self, schedule: ScheduleFacts, nodes: int, ranks: int, connected: bool) -> None:
         """Refuse the few combinations of conditions that no method can serve."""

@@ -4,14 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from operator import add
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from consensus.arrays import Array
 from consensus.mpi.team import Team
 from consensus.network.base import Network
-from consensus.network.ledger import Communication
+from consensus.network.ledger import Communication, Traffic
 from consensus.network.tally import BYTES, LOST, MESSAGES
 from consensus.topology.graph import arc_keys
 from consensus.topology.partition import Block
@@ -73,6 +74,26 @@ class EdgeTraffic:
         """`COLUMNS`, with the nodes by their `positions`."""
         ends = (positions[own] for own in self._block.ends())
         return np.column_stack([*ends, *(getattr(self, name) for name in COLUMNS[2:])]).astype(np.int64)
+
+
+class RankTraffic(NamedTuple):
+    """What one rank has really sent to others, and where its time went."""
+
+    messages: int = 0
+    bytes: int = 0
+    waiting: float = 0.0
+    computing: float = 0.0
+    steps: int = 0
+
+    def plus(self, other: RankTraffic) -> RankTraffic:
+        return RankTraffic(*map(add, self, other))
+
+
+def job_traffic(team: Team, own: RankTraffic) -> Traffic:
+    """Return the traffic of all ranks together."""
+    messages, sent, waits, computes, steps = zip(*team.allgather(own), strict=True)
+    times = max(waits), float(np.mean(waits)), max(computes), float(np.mean(computes))
+    return Traffic(len(waits), sum(messages), sum(sent), *times, steps)
 
 
 def added_up(lists: Sequence[Any]) -> list[list[int]]:

@@ -11,15 +11,17 @@ import numpy as np
 
 from consensus.arrays import Array
 from consensus.driver.gathering import Maxima, gathering
-from consensus.driver.inputs import Inputs
 from consensus.driver.loop import Loop, Observer
 from consensus.driver.result import Status
+from consensus.driver.setup.inputs import Inputs
 from consensus.driver.stopping.stationary import stationarity
 from consensus.driver.traffic import edge_traffic
 from consensus.experiments.outcome import Outcome
 from consensus.methods import Method
 from consensus.methods.spec import settings_of
+from consensus.methods.traits import Traits, traits_of
 from consensus.mpi.team import Team
+from consensus.network.channel import unbilled
 from consensus.network.ledger import OVERALL, Communication
 
 #: Errors are kept locally and reduced once per stretch, so the count is exact without a reduction each time.
@@ -65,7 +67,9 @@ class Accuracy(Observer):
     """Its own reductions bypass the ledger, since measuring is no cost of the method."""
 
     def __init__(self, team: Team, method: Method, inputs: Inputs, reference: Array, accuracy: float) -> None:
-        network, sent = method.network, method.network.ledger
+        network = method.network
+        network.channel.settle()
+        sent = network.ledger
         self._team, self._network, self._inputs = team, network, inputs
         self._accuracy, (self._squared_error, size) = accuracy, inputs.error_from(reference, network)
         self.outcome = Outcome(
@@ -75,7 +79,7 @@ class Accuracy(Observer):
         self.outcome.setup_reductions = sent.reductions
         self.outcome.setup_reduction_bytes = sent.reduction_bytes
         self._size = size or method.problem.first_move or 1.0
-        self._length = STRETCH * method._look_every // Method._look_every
+        self._length = STRETCH * traits_of(method).look_every // Traits.look_every
         self._gathering = gathering(network, counted=False)
         self._drifts = network.conditions.pace.ranks_drift
         #: The samples that have yet to be gathered, and those that are being gathered.
@@ -107,7 +111,7 @@ class Accuracy(Observer):
             copy(channel.ledger),
             seconds,
             channel.tally.snapshot(),
-            loop.method._meter.rows,
+            loop.method.problem.meter.rows,
             total,
         )
 
@@ -192,7 +196,7 @@ class NearStationary(Accuracy):
 
     def _look(self, loop: Loop) -> Status | None:
         self._network.channel.settle()
-        rows, reduce = loop.method.x, self._network.transport.reduce
+        rows, reduce = loop.method.x, unbilled(self._network.channel).reduce
         found = stationarity(
             loop.method.problem.posed,
             rows,

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from consensus.arrays import Array
-from consensus.driver.change.stage import Stage
 from consensus.driver.options import Options
-from consensus.driver.placement import Placement
+from consensus.driver.setup.placement import Placement
+from consensus.driver.stage import Stage
 from consensus.errors import InputError
 from consensus.experiments.cost import (
     Link,

@@ -3,38 +3,38 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from contextlib import ExitStack, closing
+from contextlib import closing
 from dataclasses import replace
-from functools import reduce
+from functools import partial, reduce
 from pathlib import Path
-from time import perf_counter
 from typing import Any, Unpack
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from consensus.driver.change.course import Course
-from consensus.driver.change.stage import Ending, Stage
-from consensus.driver.inputs import Functions, Inputs, Score
 from consensus.driver.keywords import CompareKeywords, takes_options
-from consensus.driver.loop import Loop
-from consensus.driver.observers import Progress
+from consensus.driver.loop import Limits
 from consensus.driver.options import Options
-from consensus.driver.placement import Placement
-from consensus.driver.posing import Couplings, place, pose
+from consensus.driver.placed import PlacedSolver
 from consensus.driver.progress import ProgressBar
 from consensus.driver.result import Status
-from consensus.errors import InputError
-from consensus.experiments.accuracy import Accuracy, NearStationary
+from consensus.driver.setup.functions import Functions
+from consensus.driver.setup.inputs import Inputs, Score
+from consensus.driver.setup.placement import Placement
+from consensus.driver.setup.posing import Couplings, place, pose
+from consensus.driver.stage import Stage
+from consensus.errors import InputError, log
 from consensus.experiments.clocks import Clock, clock_for
 from consensus.experiments.comparison import Comparison
 from consensus.experiments.cost import LinkOptions
+from consensus.experiments.measured_run import MeasuredRun, Refusal
 from consensus.experiments.outcome import Outcome
 from consensus.experiments.reference import References, given_solution
 from consensus.experiments.tuning import STEPS, Choice, tune
 from consensus.formats.graphs import GraphSource
-from consensus.methods.handover import Handover
 from consensus.methods.spec import MethodSpec, configured, split_list
+from consensus.methods.traits import traits_of
+from consensus.methods.unused import unused_settings
 from consensus.mpi.signals import listening
 from consensus.mpi.startup import Alarm
 from consensus.mpi.team import Communicator, join
@@ -114,13 +114,19 @@ def run_all(
     clock: Clock | None = None,
 ) -> Comparison:
     outcomes: list[Outcome] = []
+    unused: list[dict[str, str]] = []
     with listening(take_over=False) as alarm:
         for options in runs:
-            outcomes.append(_run_one(options, placement, inputs, references, clock or Clock(), alarm))
+            unused.append({})
+            outcomes.append(
+                _run_one(options, placement, inputs, references, clock or Clock(), alarm, unused[-1])
+            )
             if outcomes[-1].status == Status.INTERRUPTED:
                 break
     if all(outcome.reason for outcome in outcomes):
         raise placement.team.shared(InputError(outcomes[0].reason))
+    if placement.team.leads:
+        _tell_of_unused(runs, unused)
     reference = (
         placement.team.first_given(references.latest) if runs[0].convex else np.full(inputs.size, np.nan)
     )
@@ -128,9 +134,28 @@ def run_all(
     return Comparison(outcomes, reference, runs[0].accuracy, placement.team.leads, learns=learns)
 
 
+def _tell_of_unused(runs: Sequence[Options], unused: Sequence[dict[str, str]]) -> None:
+    """Give the notes on settings without effect, unless another method heeds the same value."""
+    for options, notes in zip(runs, unused, strict=False):
+        for name, note in notes.items():
+            value = getattr(options, name, None)
+            others = zip(runs, unused, strict=False)
+            if value is None or not any(
+                getattr(run, name) == value and name not in own for run, own in others
+            ):
+                log.warning(note)
+
+
 def _run_one(
-    options: Options, placement: Placement, inputs: Inputs, references: References, clock: Clock, alarm: Alarm
+    options: Options,
+    placement: Placement,
+    inputs: Inputs,
+    references: References,
+    clock: Clock,
+    alarm: Alarm,
+    unused: dict[str, str],
 ) -> Outcome:
+    """Run one method, tuned if that is asked for. `unused` gets the settings that it does not heed."""
     name = options.method_class.name
 
     def attempt(changes: Choice, cap: int | None) -> Outcome:
@@ -140,17 +165,20 @@ def _run_one(
             options, method=configured(options.method_class, name, settings), tau=tau, lam=lam, max_iter=cap
         )
         earlier: list[Outcome] = []
-
-        def play(stage: Stage) -> Ending[Outcome]:
-            return _play(stage, references, clock, alarm, bar)
-
-        ending, absent = Course(placement, inputs, own).follow(play, lambda outcome: outcome, earlier.append)
+        measured = partial(MeasuredRun, references=references, clock=clock, alarm=alarm, bar=bar)
+        try:
+            with closing(PlacedSolver(Stage(placement, inputs, own), measured)) as solver:
+                if solver.run is not None:
+                    unused.update(unused_settings(solver.run.method))
+                ending, absent = solver.play(Limits.of(own), lambda outcome: outcome, earlier.append)
+        except Refusal as refusal:
+            return Outcome(name, "refused", tau=tau, reason=str(refusal))
         assert ending.value is not None
         outcome = reduce(Outcome.followed_by, [*earlier, ending.value])
-        if ending.edges is None or outcome.reason:
+        if ending.edges is None:
             return outcome
         busiest = {name: getattr(ending.edges, name) for name in ("busiest_node", "busiest_bytes")}
-        events = [(event.iteration, event.what) for event in ending.past.events]
+        events = [(event.iteration, event.what) for event in ending.totals.events]
         return replace(
             outcome, status=ending.status, edges=ending.edges, absent=absent, events=events, **busiest
         )
@@ -161,44 +189,8 @@ def _run_one(
             return default
         # More local steps always save rounds, at the cost of epochs, so they are the user's to choose.
         fixed = [
-            *method._fixed,
+            *traits_of(method).fixed,
             "local_steps",
             *(step for step in STEPS if getattr(options, step) is not None),
         ]
         return tune(attempt, default, fixed, options.max_iter)
-
-
-def _play(
-    stage: Stage, references: References, clock: Clock, alarm: Alarm, bar: ProgressBar
-) -> Ending[Outcome]:
-    options, team = stage.options, stage.placement.team
-    reference, goal = (
-        references.of(stage) if options.convex else None,
-        -1.0 if stage.waits else options.accuracy,
-    )
-    stage = replace(stage, inputs=stage.inputs.fresh())
-    with ExitStack() as cleanup:
-        try:
-            network = cleanup.enter_context(closing(clock.network(stage)))
-            began = perf_counter()
-            method = stage.method(network)
-            setup_seconds = perf_counter() - began
-            watch = (
-                NearStationary(team, method, stage.inputs, goal)
-                if reference is None
-                else Accuracy(team, method, stage.inputs, reference.ravel(), goal)
-            )
-            status = Loop(method, options, [watch, Progress(bar, options.accuracy)], alarm).run()
-        except InputError as error:
-            if not error.shared_by:
-                raise
-            refused = Outcome(options.method_class.name, "refused", tau=options.tau, reason=str(error))
-            return Ending(Status.STALLED, stage.past, refused, Handover())
-        outcome = replace(watch.outcome, setup_seconds=setup_seconds, edges=None)
-        if (epochs := stage.epochs(np.array(watch.rows_read))) is not None and len(epochs):
-            outcome = replace(outcome, epochs=float(epochs[-1]), curve_epochs=epochs.tolist())
-        outcome = outcome if status is Status.DIVERGED else clock.timed(outcome, stage, network)
-        handover = stage.handover(method) if stage.continues else Handover()
-        return Ending(
-            status, stage.spent(method, outcome.iterations, 0.0), outcome, handover, watch.outcome.edges
-        )

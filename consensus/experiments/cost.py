@@ -12,10 +12,11 @@ from typing import Any
 
 import numpy as np
 
-from consensus.driver.change.stage import Stage
-from consensus.driver.inputs import Inputs
 from consensus.driver.options import Options
-from consensus.driver.placement import Placement
+from consensus.driver.setup.inputs import Inputs
+from consensus.driver.setup.placement import Placement
+from consensus.driver.setup.shared import SharedInputs
+from consensus.driver.stage import Stage
 from consensus.errors import InputError, unknown
 from consensus.experiments.outcome import POINTS, Outcome
 from consensus.mpi.team import Team
@@ -149,9 +150,9 @@ def node_seconds(outcome: Outcome, inputs: Inputs, options: Options) -> float:
     A share of a batch leaves out the fixed cost of each call, so one node is also timed alone.
     """
     shared = outcome.compute_seconds / max(1, outcome.iterations) / len(inputs.rows(inputs.x0))
-    if type(inputs) is not Inputs:  # under a coupling a node cannot step without its edges
+    if not isinstance(inputs, SharedInputs):  # under a coupling a node cannot step without its edges
         return shared
-    alone = Inputs(inputs.g.single(0), None, inputs.x0[:1])
+    alone = SharedInputs(g=inputs.g.single(0), x0=inputs.x0[:1])
     plain = replace(options, tau=outcome.tau, faults=None, schedule=None, asynchronous=False, weights="unit")
     try:
         stage = Stage(Placement(Team(), "path:1"), alone, plain)

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from consensus.arrays import Array, Matrix, stack_rows
-from consensus.driver.placement import Placement
+from consensus.driver.setup.placement import Placement
 from consensus.errors import InputError, log, muted, plural, unknown
 from consensus.experiments.synthetic import is_synthetic, parse_recipe
 from consensus.formats.datasets import SparseData, open_data

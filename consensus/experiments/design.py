@@ -13,12 +13,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from consensus.arrays import Array
-from consensus.driver.change.stage import Stage
-from consensus.driver.inputs import Functions, Inputs
 from consensus.driver.options import DEFAULT_ITERATIONS, Options
-from consensus.driver.placement import Placement
-from consensus.driver.posing import pose
 from consensus.driver.progress import ProgressBar
+from consensus.driver.setup.functions import Functions
+from consensus.driver.setup.inputs import Inputs
+from consensus.driver.setup.placement import Placement
+from consensus.driver.setup.posing import pose
+from consensus.driver.stage import Stage
 from consensus.errors import ConsensusError, InputError, muted
 from consensus.experiments.clocks import LinkClock, message_sizes
 from consensus.experiments.compare import run_all

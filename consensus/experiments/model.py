@@ -10,9 +10,10 @@ import numpy as np
 
 from consensus.arrays import Array, Matrix, is_sparse
 from consensus.couplings import EdgeCost
-from consensus.driver.inputs import Inputs
-from consensus.driver.placement import Placement
-from consensus.driver.posing import coupled
+from consensus.driver.setup.coupled import coupled
+from consensus.driver.setup.inputs import Inputs
+from consensus.driver.setup.placement import Placement
+from consensus.driver.setup.shared import SharedInputs
 from consensus.errors import InputError, muted
 from consensus.experiments.dealing import (
     SPLITS,
@@ -178,10 +179,9 @@ class Model:
             terms[0].original_rows = row_hashes(dealt.features)
         dim = self._dim = (dealt.features.shape[1] + spec.intercept) * self.classes
         functions = LocalFunctions.build([(np.arange(len(placement.nodes)), terms)], dim)
-        self.inputs = Inputs(
-            functions,
-            None,
-            np.zeros((len(placement.nodes), dim)),
+        self.inputs: Inputs = SharedInputs(
+            g=functions,
+            x0=np.zeros((len(placement.nodes), dim)),
             score=self._score if "test_rows" in self.summary else None,
         )
         if spec.edge_penalty:

@@ -9,12 +9,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from consensus.arrays import Array, as_floats
-from consensus.driver.change.stage import Stage
-from consensus.driver.inputs import Inputs
 from consensus.driver.options import Options
-from consensus.driver.placement import Placement
+from consensus.driver.placed import solve_placed
 from consensus.driver.result import Status
-from consensus.driver.run import run
+from consensus.driver.setup.inputs import Inputs
+from consensus.driver.setup.placement import Placement
+from consensus.driver.stage import Stage
 from consensus.errors import InputError, log
 from consensus.experiments.model import Model
 from consensus.functions import SquaredL2
@@ -31,7 +31,7 @@ PROXIMAL_STEPS = 300
 def reference_for(model: Model, placement: Placement) -> References:
     if model.spec.edge_penalty or model.spec.sharded or (model.spec.synthetic and placement.team.size > 1):
         return References()
-    whole = placement.team.from_leader(lambda: centralized(model.whole_problem() or [], model.inputs.g.dim))
+    whole = placement.team.from_leader(lambda: centralized(model.whole_problem() or [], model.inputs.size))
     return References(whole=whole)
 
 
@@ -48,16 +48,17 @@ class References:
         self._whole, self._last, self.latest = whole, last, whole
         self._found: dict[tuple[int, ...], Array] = {}
 
-    def of(self, stage: Stage) -> Array:
-        inputs, absent, team = stage.inputs, tuple(stage.past.absent), stage.placement.team
+    def of(self, stage: Stage, waits: bool) -> Array:
+        """Return the solution of a stage, which `waits` if a planned change will end it."""
+        inputs, absent, team = stage.inputs, tuple(stage.totals.absent), stage.placement.team
         churns = (parse_faults(stage.options.faults) or Faults()).presence.churn
-        known = None if stage.waits or (churns and absent) else self._last
+        known = None if waits or (churns and absent) else self._last
         known = self._whole if known is None and not absent else known
         if known is not None and known.shape not in (inputs.shape, (inputs.size,)):
             message = f"reference has shape {known.shape}: give one vector of {inputs.size} numbers"
             raise team.shared(InputError(message))
         if known is None and absent not in self._found:
-            self._found[absent] = by_consensus(stage.placement, inputs, stage.options, needed=not stage.waits)
+            self._found[absent] = by_consensus(stage.placement, inputs, stage.options, needed=not waits)
         self.latest = self._found[absent] if known is None else known
         return self.latest
 
@@ -85,12 +86,12 @@ def centralized(terms: Sequence[Term], dim: int) -> Array:
 
 
 def by_consensus(placement: Placement, inputs: Inputs, like: Options, *, needed: bool = True) -> Array:
-    """Where nobody holds all the functions: a run far past the accuracy that will be measured.
+    """Where nobody holds all the functions: a run far totals the accuracy that will be measured.
 
     Unless it is `needed`, as by a stage that a change will end, any point that the run ends at will do.
     """
     options = Options(tol=max(1e-13, 1e-4 * like.accuracy), progress=False).with_method()
-    result = run(placement, replace(inputs.fresh(), score=None), options, keep_graph=True)
+    result = solve_placed(placement, replace(inputs.fresh(), score=None), options, keep_graph=True)
     if needed and result.status not in (Status.CONVERGED, Status.LEAST_SQUARES):
         message = f"the run for the reference solution ended as {result.status}: pass reference=, or add --l2"
         raise placement.team.shared(InputError(message))

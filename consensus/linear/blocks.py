@@ -10,10 +10,10 @@ import numpy as np
 from consensus.arrays import Array, Sparse
 from consensus.couplings.rows import Rows
 from consensus.driver.options import Options
-from consensus.driver.placement import Placement
-from consensus.driver.posing import coupled
+from consensus.driver.placed import solve_placed
 from consensus.driver.result import Result
-from consensus.driver.run import run
+from consensus.driver.setup.coupled import coupled
+from consensus.driver.setup.placement import Placement
 from consensus.errors import InputError
 from consensus.linear.constraint import LinearProblem
 from consensus.mpi.team import Team
@@ -42,7 +42,7 @@ def solve_in_blocks(team: Team, problem: LinearProblem, blocks: Any, options: Op
         own = [by_node[node] for node in placement.nodes]
         stacks = stacks_of([[_on_columns(term, columns, owners) for term in terms] for columns in own])
     inputs = coupled(placement, [rows], stacks, x0=lambda node: problem.x0[0, by_node[node]])
-    return run(placement, replace(inputs, known_norm=problem.norm(1)), options)
+    return solve_placed(placement, replace(inputs, known_norm=problem.norm(1)), options)
 
 
 def _owners(A: Sparse, blocks: Any) -> Array:

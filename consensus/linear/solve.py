@@ -11,13 +11,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from consensus.arrays import Array, Matrix, as_floats
-from consensus.driver.inputs import as_smooth
 from consensus.driver.keywords import LinearKeywords, takes_options
-from consensus.driver.loop import Loop, Observer
+from consensus.driver.loop import Limits, Loop, Observer
 from consensus.driver.observers import Callback, Progress
 from consensus.driver.options import DEFAULT_ITERATIONS, Options
 from consensus.driver.progress import ProgressBar
 from consensus.driver.result import Status
+from consensus.driver.setup.shared import as_smooth
+from consensus.driver.stopping.observer import StoppingTest
 from consensus.driver.traffic import EdgeTraffic
 from consensus.errors import InputError, unknown
 from consensus.functions.base import as_function
@@ -27,7 +28,7 @@ from consensus.linear.forms import DualSpace, Weighted
 from consensus.linear.geometry import LeastSquaresSet
 from consensus.linear.path import PathPoint, Trail, point
 from consensus.linear.restarted import Restarted
-from consensus.linear.verdict import LinearRecord, LinearStopping, LinearVerdicts
+from consensus.linear.verdict import LinearCriterion, LinearRecord, WaitsForTrail
 from consensus.methods import Method
 from consensus.methods.needs import check_needs
 from consensus.methods.paper.pdhg import AcceleratedPdhg, Pdhg
@@ -120,17 +121,18 @@ def solve_linear(
         running = Restarted(problem, solutions.conditioned(f.closed_form and not f.others and h is None))
     if isinstance(running, DualSpace):
         running.keeps_average = average or trail.wanted
-    stopping = LinearStopping(running, LinearVerdicts(problem, running, solutions, chosen.tol), trail)
+    stopping = StoppingTest(LinearCriterion(problem, running, solutions, chosen.tol))
     with ProgressBar(method, chosen.progress) as bar, np.errstate(all="ignore"):
         observers: list[Observer | None] = [
             trail,
             None if callback is None else Callback(callback, lambda loop: point(loop.method)),
-            stopping,
+            WaitsForTrail(stopping, trail),
             Progress(bar, chosen.tol),
         ]
-        loop = Loop(running, chosen, list(filter(None, observers)))
-        status, seconds, last = loop.run(), loop.seconds, point(running)
-        x = last.average if trail.fits_noise else last.x * (not stopping.verdicts.evidence.at_zero)
+        loop = Loop(running)
+        status = loop.run(list(filter(None, observers)), Limits.of(chosen))
+        seconds, last = loop.seconds, point(running)
+        x = last.average if trail.fits_noise else last.x * (not stopping.criterion.evidence.at_zero)
         finite = bool(np.isfinite(x.dot(x)))
         objective = (
             sum(f.groups[0][1].values(x[None], lenient=True)[0] for f in (problem.g, problem.h) if f)

@@ -10,12 +10,13 @@ from numpy.linalg import norm
 
 from consensus.arrays import EPSILON, Array
 from consensus.driver.gathering import Maxima
-from consensus.driver.loop import Loop
+from consensus.driver.loop import Loop, Observer
 from consensus.driver.result import Status
 from consensus.driver.stopping.certificates import is_separation
-from consensus.driver.stopping.observer import Reading, StoppingTest
+from consensus.driver.stopping.criterion import NO_SIZE, Reading
+from consensus.driver.stopping.observer import StoppingTest
 from consensus.driver.stopping.optimality import Optimality
-from consensus.driver.stopping.verdict import NO_SIZE, Verdicts
+from consensus.driver.stopping.shared import SharedCriterion
 from consensus.linear.constraint import LinearProblem
 from consensus.linear.forms import DualSpace
 from consensus.linear.geometry import LeastSquaresSet, System
@@ -37,60 +38,66 @@ class LinearRecord:
     tau: float
 
 
-class LinearStopping(StoppingTest):
-    verdicts: LinearVerdicts
+class WaitsForTrail(Observer):
+    """Holds back a verdict until the path and the noise level are reached, as the average arrives after x."""
 
-    def __init__(self, method: Method, verdicts: LinearVerdicts, trail: Trail) -> None:
-        super().__init__(method, verdicts)
+    def __init__(self, test: StoppingTest, trail: Trail) -> None:
+        self._test = test
         self._trail = trail
 
-    @property
-    def _rows(self) -> Array:
-        return self._method.x[:, :-1]
+    def due(self, iteration: int) -> int:
+        return self._test.due(iteration)
 
     def observe(self, loop: Loop) -> Status | None:
-        status = super().observe(loop)
-        # The path and the noise level concern the average, which arrives later than x.
+        status = self._test.observe(loop)
         waits = self._trail.pending or (self._trail.noise is not None and status is Status.CONVERGED)
         return None if waits and status is not Status.DIVERGED else status
 
-    def _spread(self, maxima: Maxima) -> float:
-        return float(norm(self.verdicts.solutions.quick_miss(self._rows[0]))) if self.verdicts.tol else 0.0
 
-    def _record(self, reading: Reading, sent: Communication, seconds: float) -> LinearRecord:
-        residual = float(norm(self.verdicts.constraint.residual(self._rows[0])))
-        return LinearRecord(reading.iteration, residual, reading.change / reading.span, self._method.tau)
+class LinearCriterion(SharedCriterion):
+    """Tests x, with the multipliers of A x = b that the method implies."""
 
-    def _time_constant(self) -> float:
-        return 0.0
-
-    def _shed_rounding(self) -> None:
-        """The average must stay that of the whole run."""
-
-
-class LinearVerdicts(Verdicts):
     def __init__(
         self, problem: LinearProblem, method: Method, solutions: LeastSquaresSet, tol: float
     ) -> None:
-        super().__init__(problem, tol, solutions.quick_miss)
-        self.constraint, self._method, self.solutions = problem.network, method, solutions
+        super().__init__(method, tol, problem)
+        self.constraint = problem.network
+        self.solutions = solutions
+        self._miss = solutions.quick_miss
         self._sets = [term for _, term in problem.g.terms() if term.constrains and term.role != "loss"]
 
-    def at_zero(self, rows: Array, size: float) -> Optimality:
-        return self._optimality(0 * rows[0], size or NO_SIZE)
+    @property
+    def rows(self) -> Array:
+        return self.method.x[:, :-1]
 
-    def measure(self, rows: Array, *, thorough: bool, mean: Array | None = None) -> Optimality:
-        return self._optimality(rows[0], float(norm(rows)))
+    def spread(self, maxima: Maxima) -> float:
+        return float(norm(self.solutions.quick_miss(self.rows[0]))) if self.tol else 0.0
+
+    def record(self, reading: Reading, sent: Communication, seconds: float, score: float | None) -> object:
+        residual = float(norm(self.constraint.residual(self.rows[0])))
+        return LinearRecord(reading.iteration, residual, reading.change / reading.span, self.method.tau)
+
+    def scales_of_motion(self) -> tuple[float, float]:
+        return 0.0, self.problem.first_move
+
+    def shed_rounding(self) -> None:
+        """The average must stay that of the whole run."""
+
+    def at_zero(self, size: float) -> Optimality:
+        return self._optimality(0 * self.rows[0], size or NO_SIZE)
+
+    def measure(self, *, thorough: bool = False, mean: Array | None = None) -> Optimality:
+        return self._optimality(self.rows[0], float(norm(self.rows)))
 
     def has_stalled(self, iteration: int, found: Optimality, least: int) -> bool:
         """Never: x may rest at a vertex for most of a run, while the multipliers move on."""
         super().has_stalled(iteration, found, least)
         return False
 
-    def without_solution(self, x: Array, directions: list[Array]) -> Status | None:
-        if isinstance(self._method, Restarted) and self._is_separated(x, self._method.system):
+    def _certified(self, x: Array, directions: list[Array]) -> Status | None:
+        if isinstance(self.method, Restarted) and self._is_separated(x, self.method.system):
             return Status.INFEASIBLE
-        return super().without_solution(x, directions)
+        return super()._certified(x, directions)
 
     def _is_separated(self, x: Array, system: System) -> bool:
         """Without a solution, x comes to rest where a normal of the equations presses on g's domain."""
@@ -107,7 +114,7 @@ class LinearVerdicts(Verdicts):
         return bool(norm(self.solutions.miss(direction, homogeneous=True)) <= CANCELLATION * norm(direction))
 
     def _optimality(self, x: Array, size: float) -> Optimality:
-        test, pull, constraint = self.test_at(x, size), self._pull(self._method), self.constraint
+        test, pull, constraint = self.test_at(x, size), self._pull(self.method), self.constraint
         found = test.measure(x[None], test.balancing(pull), self.smooth, pull)
         if not found.residual <= self.tol:
             return found

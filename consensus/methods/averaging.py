@@ -16,10 +16,9 @@ from consensus.network.arcs import Arcs
 from consensus.topology.weights import mixes_as_it_is
 
 
-class Averaging(Method):
+class Averaging(Method, has_lam=False):
     weights = "metropolis"
     tunable = False
-    _has_lam = False
 
     def choose_steps(self, tau: float | None, lam: float | None) -> tuple[float, float]:
         if tau is not None:
@@ -27,9 +26,20 @@ class Averaging(Method):
         return 1.0, 1.0
 
     def start(self) -> None:
-        self.x = self.g.each(lambda f: np.zeros((f.count, f.dim)) - f.linear / f.square)
+        self._values = self.x = self._posed_values()
 
-    def _iterations_to_shrink(self, factor: float) -> int | None:
+    def _posed_values(self) -> Array:
+        return self.g.each(lambda f: np.zeros((f.count, f.dim)) - f.linear / f.square)
+
+    def take_update(self) -> None:
+        before, self._values = self._values, self._posed_values()
+        self._add(self._values - before)
+
+    def _add(self, change: Array) -> None:
+        """Add each node's change of value to the sum that the method keeps."""
+        self.x = self.x + change
+
+    def iterations_to_shrink(self, factor: float) -> int | None:
         """A schedule that averages exactly does so in one period."""
         return self.network.conditions.schedule.facts.exact_after
 
@@ -62,31 +72,37 @@ class Chebyshev(Averaging):
         super().start()
         self.previous, self.omega = self.x, 0.0
 
+    def _add(self, change: Array) -> None:
+        super()._add(change)
+        self.previous = self.previous + change
+
     def step(self) -> None:
         x, self.omega = chebyshev_round(
             self.network, self.network.facts.gap, self.x, self.previous, self.omega
         )
         self.previous, self.x = self.x, x
 
-    def _iterations_to_shrink(self, factor: float) -> int | None:
+    def iterations_to_shrink(self, factor: float) -> int | None:
         root = self.network.facts.crossing_time
         return math.ceil(math.log(factor) / math.log((root + 1) / (root - 1))) if root > 1 + 1e-9 else 1
 
 
-class PushSum(Averaging):
+class PushSum(Averaging, pushes=True):
     """u⁺ = C u;  m⁺ = C m;  x = u/m. Under loss an edge carries the sum of all its shares so far."""
 
     name = "push-sum"
     paper = "Kempe, Dobra and Gehrke 2003; Hadjicostis, Vaidya and Domínguez-García 2016"
     needs = ("an average",)
     node_state = ("held",)
-    _pushes = True
 
     def start(self) -> None:
         super().start()
         self.held: Array = np.column_stack([self.x, np.ones(len(self.x))])
         pace = pace_under_codec(self, self.g.dim)
         self._arcs = Arcs(self.network.links, True, pace, np.ones(self.g.dim))
+
+    def _add(self, change: Array) -> None:
+        self.held = self.held + np.column_stack([change, np.zeros(len(change))])
 
     def step(self) -> None:
         self.held = self._arcs.mix(self.held, pulled=0)

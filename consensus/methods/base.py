@@ -2,19 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from functools import cached_property
-from typing import ClassVar
+import inspect
+from collections.abc import Callable, Iterator
+from functools import cached_property, partial
+from typing import Any, ClassVar, TypeVar, cast
 
 import numpy as np
 
 from consensus.arrays import Array
-from consensus.methods.figures import SCALE, Figure, h_lipschitz
 from consensus.methods.handover import Handover
-from consensus.methods.needs import Need, check_needs, figures_for
+from consensus.methods.needs import Need, check_needs, statistics_for
 from consensus.methods.problem import Problem, SmoothPart
+from consensus.methods.statistics import SCALE, Statistic, h_lipschitz
+from consensus.methods.traits import declare, traits_of
 from consensus.problem.local import LocalFunctions
-from consensus.problem.meter import Meter
 from consensus.problem.solvers.descent import Solver
 from consensus.saved import Layout
 
@@ -25,6 +26,7 @@ class Method:
     They use `x`, the steps `tau` and `lam`, the functions `g` (or its parts `smooth` and `nonsmooth`),
     and `network`, whose `laplacian(v)` and `exchange(v)` each send one counted message along every edge.
     They declare `needs`, such as "smooth", and the `node_state` and `edge_state` that a checkpoint saves.
+    Abilities are keywords of the class, as in `class Mine(Method, has_lam=False, asynchronous=True)`.
     Any other public class attribute is a setting, which a string such as `file.py:Class(rho=2)` can change.
     `consensus.check_method` tests a subclass.
 
@@ -61,61 +63,52 @@ class Method:
     #: Whether every node speaks in every iteration.
     synchronous: ClassVar[bool] = True
 
-    _declares_state: ClassVar[bool] = False
-    #: The settings that a user has chosen, which tuning leaves alone.
-    _fixed: ClassVar[tuple[str, ...]] = ()
-    #: Whether the method pushes mass along the edges, and whether its nodes can step at their own pace.
-    _pushes: ClassVar[bool] = False
-    _unpaced: ClassVar[bool] = False
-    #: Whether it stays exact under `batch`; and whether it does so by reading all the rows in any case.
-    _bears_noise: ClassVar[bool] = False
-    _reads_all: ClassVar[bool] = False
-    #: Whether the method has a second step.
-    _has_lam: ClassVar[bool] = True
-    #: The sweeps between two looks of the stopping test at the motion.
-    _look_every: ClassVar[int] = 25
-    _completed = 0
     _started = False
     _own_iteration: int | None = None
 
-    def __init_subclass__(cls, configures: bool = False) -> None:
+    def __init_subclass__(cls, **traits: Any) -> None:
         cls.name = cls.__dict__.get("name", cls.__name__)
-        if not configures:
-            cls._declares_state = bool({"node_state", "edge_state", "shared_state"} & cls.__dict__.keys())
-            cls._declares_state |= hasattr(cls, "_saved")
+        declare(cls, traits)
 
     def __init__(self, problem: Problem, tau: float | None = None, lam: float | None = None) -> None:
+        tau = tau or getattr(self, "tau", None)
+        lam = lam or getattr(self, "lam", None)
+        if not hasattr(self, "k"):
+            self.k = 0
         self._take_up(problem)
-        self.k, self._meter = 0, Meter()
-        self.network.clock = lambda: self._completed
         with self.network.setup():
-            problem.expect(*self._figures(tau), *figures_for(self._needs()))
+            problem.expect(*self._statistics(tau), *statistics_for(needs_of(type(self))))
             if problem.start is not None:
                 self._take_up(problem.warmed())
-            check_needs(self.name, self._needs(), problem)
-            if lam is not None and not self._has_lam:
-                raise problem.refusal(f"{self.name} has no lam: leave it out, or choose primal")
-            if problem.local_steps is not None and not hasattr(self, "local_steps"):
-                raise problem.refusal(
-                    f"{self.name} takes no local steps: leave them out, or use dsgd, fedavg or scaffold"
-                )
+            self._refuse_what_it_cannot_do(lam)
             self.tau, self.lam = self.choose_steps(tau, lam)
-            with self._meter.running():
+            with self.problem.meter:
                 self.start()
                 if not self.network.conditions.pace.in_step:
-                    self._release()
+                    hooks(self).stop_waiting()
         self._started = True
 
     def _take_up(self, problem: Problem) -> None:
-        self.problem, self.network, self._sampler = problem, problem.network, problem.sampler
-        self.g, self.h = problem.sampled(problem.g), problem.h and problem.sampled(problem.h)
+        self.problem = problem
+        self.network = problem.network
+        self.g, self.h = problem.sampled_parts
         self.x = problem.first.copy()
         for name in ("smooth", "nonsmooth"):
             vars(self).pop(name, None)
 
-    def _hand_over(self, into: Handover) -> None:
-        """Leave what a later run can start from."""
-        self.problem.hand_over(into, self.x, None)
+    def _refuse_what_it_cannot_do(self, lam: float | None) -> None:
+        problem = self.problem.posed
+        check_needs(self.name, needs_of(type(self)), problem)
+        if lam is not None and not traits_of(self).has_lam:
+            raise problem.refusal(f"{self.name} has no lam: leave it out, or choose primal")
+        if problem.local_steps is not None and not hasattr(self, "local_steps"):
+            raise problem.refusal(
+                f"{self.name} takes no local steps: leave them out, or use dsgd, fedavg or scaffold"
+            )
+
+    def _statistics(self, tau: float | None) -> tuple[Statistic, ...]:
+        """Return the statistics that set-up will ask for, so that they come in one reduction."""
+        return (h_lipschitz,) if tau else SCALE
 
     def choose_steps(self, tau: float | None, lam: float | None) -> tuple[float, float]:
         """Fill in the steps that were left out, and refuse those that break the method's condition."""
@@ -137,13 +130,13 @@ class Method:
     def __iter__(self) -> Iterator[Array]:
         while True:
             self.step()
-            self._completed += 1
+            self.network.iteration += 1
             yield self.x
 
     @property
     def iteration(self) -> int:
         """The number of finished iterations, so 0 during the first step."""
-        return self._completed if self._own_iteration is None else self._own_iteration
+        return self.network.iteration if self._own_iteration is None else self._own_iteration
 
     @iteration.setter
     def iteration(self, value: int) -> None:
@@ -169,50 +162,97 @@ class Method:
     @property
     def average(self) -> Array:
         """The running average s, for the methods that keep one; else x."""
-        return np.asarray(getattr(self, "s", self.x))
+        kept = getattr(self, "s", None)
+        return np.asarray(kept) if np.ndim(kept) else np.asarray(self.x)  # type: ignore[arg-type]
 
     def descend(self, x: Array) -> Array:
         """A gradient step on the smooth term h."""
         return x if self.h is None else x - self.tau * self.h.gradient(x)
 
-    @classmethod
-    def _needs(cls) -> tuple[Need, ...]:
-        declared: tuple[Need, ...] = (cls.needs,) if isinstance(cls.needs, str) else tuple(cls.needs)
-        return declared if cls._unpaced else (*declared, "lockstep")
+    def time_constant(self) -> float:
+        """Return the iterations in which the slowest part of the error is expected to shrink e times."""
+        least = self.problem.curvatures[0]
+        return 1 / (self.tau * least) if least else 0.0
 
-    def _figures(self, tau: float | None) -> tuple[Figure, ...]:
-        """The global figures that set-up will ask for, which then come in one reduction."""
-        return (h_lipschitz,) if tau else SCALE
+    def take_update(self) -> None:
+        """Rebuild whatever derives from the data, which `Solver.update` has replaced. It may send nothing."""
 
-    def _row_keys(self) -> dict[Layout, Array]:
-        """For each layout of the state, what identifies a row, whichever process holds it."""
+    def hand_over(self, into: Handover) -> None:
+        """Leave what a later run can start from. It may send nothing."""
+        self.problem.hand_over(into, self.x, None)
+
+    def stop_waiting(self) -> None:
+        """End the set-up of an asynchronous run."""
+        self.network.stop_waiting()
+        self.step = partial(_step_at_own_pace, self, self.step)  # type: ignore[method-assign]
+
+    def iterations_per_sweep(self) -> int:
+        """Return the iterations in which every node steps about once."""
+        return 1 if self.synchronous else self.network.facts.nodes
+
+    def iterations_to_shrink(self, factor: float) -> int | None:
+        """Return the iterations in which the error falls by this factor, if they are known beforehand."""
+        return None
+
+    def has_lasting_noise(self) -> bool:
+        """Tell whether the steps carry errors that do not shrink as the method converges."""
+        samples = self.problem.sampler is not None and traits_of(self).batches == "noisy"
+        return self.network.blurred or samples
+
+    def chosen_parameters(self) -> dict[str, object]:
+        """Return what the method chose beside its steps, for `Result.parameters`."""
+        return {}
+
+    def state_row_keys(self) -> dict[Layout, Array]:
+        """Return, for each layout of the state, the keys that identify its rows on any process."""
         nodes, graph = self.network.nodes, self.network.graph
         return {"node": nodes, "edge": nodes[graph.tails].astype(np.int64) * graph.facts.nodes + graph.heads}
 
-    def _iterations_to_shrink(self, factor: float) -> int | None:
-        """Those in which the error falls by this factor, for a method that knows them beforehand."""
-        return None
 
-    @property
-    def _is_blurred(self) -> bool:
-        """Whether its steps carry errors that do not shrink as it converges."""
-        return self.network.blurred or (
-            self._sampler is not None and not (self._bears_noise or self._reads_all)
-        )
+M = TypeVar("M", bound=Method)
 
-    def _sweep(self) -> int:
-        """The iterations in which every node steps about once."""
-        return 1 if self.synchronous else self.network.facts.nodes
 
-    def _release(self) -> None:
-        """End the set-up of an asynchronous run."""
-        raise NotImplementedError
+class _Hooks:
+    def __init__(self, method: Method) -> None:
+        self._method = method
 
-    def _choices(self) -> dict[str, object]:
-        """What the method chose beside its steps, for `Result.parameters`."""
-        return {}
+    def __getattr__(self, name: str) -> Any:
+        found = (vars(cls).get(name) for cls in type(self._method).__mro__)
+        return next(own for own in found if inspect.isfunction(own)).__get__(self._method)
 
-    def time_constant(self) -> float:
-        """The iterations in which the slowest part of the error is expected to shrink e times."""
-        least = self.problem.curvatures[0]
-        return 1 / (self.tau * least) if least else 0.0
+
+def hooks(method: M) -> M:
+    """Return the method's functions, past any setting or state that a user has given the same name.
+
+    The contract grows, and a class that was written before a hook existed must keep working.
+    """
+    return cast(M, _Hooks(method))
+
+
+def needs_of(method: type[Method]) -> tuple[Need, ...]:
+    """Return all that a method asks of the problem and the network."""
+    declared: tuple[Need, ...] = (method.needs,) if isinstance(method.needs, str) else tuple(method.needs)
+    return declared if traits_of(method).asynchronous else (*declared, "lockstep")
+
+
+def declared_state(method: Method, layout: Layout) -> list[str]:
+    """Return the attributes that the method's classes list under `node_state` or one of its siblings."""
+    listed = (vars(cls).get(f"{layout}_state", ()) for cls in reversed(type(method).__mro__))
+    return [name for names in listed for name in ((names,) if isinstance(names, str) else names)]
+
+
+def _step_at_own_pace(method: Method, step: Callable[[], None]) -> None:
+    """Step all nodes, and undo that at those whose simulated step has not ended yet."""
+    network = method.network
+    before = {
+        (layout, name): np.copy(getattr(method, name))
+        for layout in ("node", "edge")
+        for name in declared_state(method, layout)
+    }
+    step()
+    if (finished := network.conditions.pace.finished_step()) is None:
+        return
+    busy = {"edge": ~finished, "node": np.bincount(network.tails, ~finished, network.rows) > 0}
+    for (layout, name), rows in before.items():
+        rows[~busy[layout]] = getattr(method, name)[~busy[layout]]
+        setattr(method, name, rows)

@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from consensus.arrays import Array
-from consensus.network.base import Network
 
 
 class Table(NamedTuple):
@@ -44,10 +43,14 @@ class Handover:
         rows[found] = table.rows[places[found]]
         return rows, found
 
-    def take_all(self, name: str, keys: Array, shape: tuple[int, ...], network: Network) -> Array | None:
-        """The rows, if every process finds all of its own. Each node knows that, so it costs no message."""
-        rows, found = self.take(name, keys, np.broadcast_to(0.0, (len(keys), *shape)))
-        return None if network.transport.reduce(np.array([not found.all()], float), "max")[0] else rows
+    def lacks(self, name: str, keys: Array) -> bool:
+        """Tell whether any of these keys has no row in the table."""
+        table = self.tables.get(name)
+        return table is None or not (np.array_equal(keys, table.keys) or np.isin(keys, table.keys).all())
+
+    def rows(self, name: str, keys: Array) -> Array:
+        """Return the rows of keys that the table is known to have."""
+        return self.take(name, keys, np.broadcast_to(0.0, (len(keys), *self.tables[name].rows.shape[1:])))[0]
 
     def has(self, name: str, value: Any) -> bool:
         return name in self.shared and bool(np.array_equal(self.shared[name], value))

@@ -8,8 +8,8 @@ from typing import Literal
 import numpy as np
 
 from consensus.errors import unknown
-from consensus.methods.figures import Figure, LocalProblem, Shares, kinds, modulus
 from consensus.methods.problem import Problem
+from consensus.methods.statistics import LocalProblem, Partial, Statistic, kinds, modulus
 
 Need = Literal[
     "smooth",
@@ -30,7 +30,7 @@ PLAIN_GRAPH: tuple[Need, ...] = ("fixed graph", "two-way edges")
 PROBES, DIFFERENCE = (1e-6, -1e-3, 1.0, -1.0, 1e3, -1e6), 1e-9
 
 
-def _prox_moves(problem: LocalProblem) -> Shares:
+def _prox_moves(problem: LocalProblem) -> Partial:
     """The largest and minus the least length, in some direction, by which a node's prox moves each probe."""
     direction, weights = np.random.default_rng(0).standard_normal((2, problem.g.dim)) / np.sqrt(problem.g.dim)
     terms, points = (
@@ -40,7 +40,7 @@ def _prox_moves(problem: LocalProblem) -> Shares:
     moves = np.array(
         [(terms.prox(np.tile(point, (terms.count, 1)), 1.0) - point) @ weights for point in points]
     )
-    return Shares(maxima=[moves.max(axis=1), -moves.min(axis=1)])
+    return Partial(maxima=[moves.max(axis=1), -moves.min(axis=1)])
 
 
 def _proxes_differ(problem: Problem) -> bool:
@@ -49,14 +49,14 @@ def _proxes_differ(problem: Problem) -> bool:
     return bool((highest + lowest > DIFFERENCE * (np.abs(highest) + np.abs(PROBES))).any())
 
 
-def _weights_of_squares(problem: LocalProblem) -> Shares:
+def _weights_of_squares(problem: LocalProblem) -> Partial:
     """Whether there is any other term; and the largest and minus the least weight."""
     groups = [f for _, f in problem.whole.groups]
     plain = problem.h is None and all(
         f.square is not None and f.square.ndim == 2 and f.quadratic and not f.loss for f in groups
     )
     weights = np.concatenate([np.ravel(np.asarray(f.square)) for f in groups]) if plain else np.zeros(1)
-    return Shares(maxima=[not plain, weights.max(), -weights.min()])
+    return Partial(maxima=[not plain, weights.max(), -weights.min()])
 
 
 def _is_no_average(problem: Problem) -> bool:
@@ -64,14 +64,14 @@ def _is_no_average(problem: Problem) -> bool:
     return bool(other or largest != -least or not largest)
 
 
-def figures_for(needs: Collection[Need]) -> list[Figure]:
-    table: dict[Need, Figure] = {
+def statistics_for(needs: Collection[Need]) -> list[Statistic]:
+    table: dict[Need, Statistic] = {
         "smooth": kinds,
         "strong convexity": modulus,
         "shared nonsmooth terms": _prox_moves,
         "an average": _weights_of_squares,
     }
-    return [figure for need, figure in table.items() if need in needs]
+    return [statistic for need, statistic in table.items() if need in needs]
 
 
 #: For each need: whether it is unmet, and then the reason and the cure.

@@ -9,14 +9,15 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-import consensus.methods.figures as figures
+import consensus.methods.statistics as statistics
 from consensus.arrays import Array, Operator
-from consensus.caching import collective_property
+from consensus.caching import collective_property, forget_collective_properties
 from consensus.errors import InputError
-from consensus.methods.figures import Kinds, LocalProblem
 from consensus.methods.handover import Handover
-from consensus.methods.warming import Warming, Warmth, hand_over, tilted
+from consensus.methods.statistics import Kinds, LocalProblem
+from consensus.methods.warming import Warming, WarmStart, hand_over, tilted
 from consensus.problem.local import LocalFunctions
+from consensus.problem.meter import Meter
 from consensus.problem.sampling import Sampler
 from consensus.problem.solvers.descent import Solver
 
@@ -30,9 +31,9 @@ class Norm(NamedTuple):
 
 
 class Problem(LocalProblem):
-    """A figure that was not expected costs a reduction when first used, so every rank must use the same."""
+    """The functions and the network. A statistic that was not expected costs a reduction when first used."""
 
-    warmth: Warmth | None = None
+    warm_start: WarmStart | None = None
     #: Of a warm start, the same problem without its tilt; and of that, the one with it.
     _posed: Problem | None = None
     _tilted: Problem | None = None
@@ -41,9 +42,9 @@ class Problem(LocalProblem):
         """The problem that a method works on. Its sums come in the reduction of the expected figures."""
         if self.start is None:
             return self
-        warmth = Warming(self, self.start).warmth(self)
-        new = self._tilted = replace(self, g=tilted(self.g, warmth.tilt))
-        new.warmth, new._posed, new._figures = warmth, self, self._figures
+        warm_start = Warming(self, self.start).warm_start(self)
+        new = self._tilted = replace(self, g=tilted(self.g, warm_start.tilt))
+        new.warm_start, new._posed, new._statistics = warm_start, self, self._statistics
         return new
 
     @property
@@ -54,16 +55,16 @@ class Problem(LocalProblem):
     @property
     def first(self) -> Array:
         """The rows that a method starts from."""
-        return self.x0 if self.warmth is None else self.warmth.x
+        return self.x0 if self.warm_start is None else self.warm_start.x
 
     def hand_over(self, into: Handover, x: Array, multipliers: Array | None) -> None:
         """Without `multipliers`, minus each node's subgradient stands for them. Nothing is sent."""
         if multipliers is None:
             nonsmooth = self.last_subgradients()
             multipliers = -self.posed.whole.gradient(x) - (0 if nonsmooth is None else nonsmooth[1])
-        elif self.warmth is not None:
-            multipliers = multipliers + self.warmth.tilt
-        hand_over(self.posed, self.warmth, into, x, multipliers)
+        elif self.warm_start is not None:
+            multipliers = multipliers + self.warm_start.tilt
+        hand_over(self.posed, self.warm_start, into, x, multipliers)
 
     def last_subgradients(self) -> tuple[LocalFunctions, Array] | None:
         """Of the nonsmooth terms, from the last local solves; and whose those were."""
@@ -76,6 +77,43 @@ class Problem(LocalProblem):
     @cached_property
     def sampler(self) -> Sampler | None:
         return Sampler(self.batch, self.seed, self.network.nodes) if self.batch else None
+
+    @cached_property
+    def meter(self) -> Meter:
+        """Counts the rows of data that the method reads."""
+        return Meter()
+
+    @cached_property
+    def sampled_parts(self) -> tuple[LocalFunctions, LocalFunctions | None]:
+        """g and h as a method gets them."""
+        return self.sampled(self.g), self.h and self.sampled(self.h)
+
+    def replace_functions(self, g: LocalFunctions, h: LocalFunctions | None) -> None:
+        """Put functions of the same structure in place. The statistics stay, so nothing is sent."""
+        if self._posed is not None and self.warm_start is not None:
+            self._posed.replace_functions(g, h)
+            g = tilted(g, self.warm_start.tilt)
+        cached = vars(self)
+        earlier = {"g": self.g} | {name: cached[name] for name in ("whole", "nonsmooth") if name in cached}
+        self.g, self.h = g, h
+        for name in ("whole", "nonsmooth", "by_gradient", "forces", "sampled_parts"):
+            cached.pop(name, None)
+        for name, functions in earlier.items():
+            getattr(self, name).carry_on_from(functions)
+        if "smooth" in cached:
+            self.smooth.follow()
+
+    def learn_again(self) -> bool:
+        """Bring the statistics up to date after an update. Tell whether the data have outgrown the steps."""
+        before = {own: totals for own, totals in self._statistics.items() if own in statistics.OF_THE_DATA}
+        self._statistics.update(dict.fromkeys(before))
+        for holder in (self, self.posed, vars(self).get("smooth", self)):
+            forget_collective_properties(holder)
+        now = {own: self.posed.learn(own) for own in before}
+        return any(
+            totals is not None and statistics.outgrown(own, totals, now[own])
+            for own, totals in before.items()
+        )
 
     def sampled(self, functions: LocalFunctions) -> LocalFunctions:
         """The same functions, whose `gradient` comes from a mini-batch if there is one."""
@@ -91,7 +129,7 @@ class Problem(LocalProblem):
 
     @property
     def kinds(self) -> Kinds:
-        return Kinds(*map(bool, self.learn(figures.kinds).sums))
+        return Kinds(*map(bool, self.learn(statistics.kinds).sums))
 
     @collective_property
     def is_smooth(self) -> bool:
@@ -99,17 +137,28 @@ class Problem(LocalProblem):
 
     @property
     def start_size(self) -> float:
-        return float(self.learn(figures.start).maxima[0])
+        return float(self.learn(statistics.start).maxima[0])
 
     @property
     def starts_alike(self) -> bool:
-        return self.start is None and not self.learn(figures.start).maxima[1:].sum()
+        return self.start is None and not self.learn(statistics.start).maxima[1:].sum()
 
     def local_solver(self, metric: Array | float) -> Solver:
+        """Return the solver of the local problems in this metric. It follows updates of the functions."""
         stack = np.array(metric, dtype=float)
-        return self.whole.solver(
-            stack if stack.ndim > 1 else np.full((self.g.count, 1), stack.reshape(-1, 1))
-        )
+        if stack.ndim < 2:
+            stack = np.full((self.g.count, 1), stack.reshape(-1, 1))
+        made_for = self.whole
+        solver = made_for.solver(stack.copy())
+
+        def solve(x: Array, w: Array | float) -> Array:
+            nonlocal made_for, solver
+            if made_for is not self.whole:
+                made_for = self.whole
+                solver = made_for.solver(stack.copy())
+            return solver(x, w)
+
+        return solve
 
     @property
     def solved(self) -> dict[str, LocalFunctions]:
@@ -143,10 +192,10 @@ class Problem(LocalProblem):
 
         It is the median distance from x0 to a bend, since a loose bound says nothing of the solution.
         """
-        self.expect(*figures.GUESSES)
-        force, counts = np.split(self.learn(figures.forces).sums, [1])
+        self.expect(*statistics.GUESSES)
+        force, counts = np.split(self.learn(statistics.forces).sums, [1])
         if force[0] and counts.any():
-            return 2.0 ** int(np.searchsorted(counts.cumsum(), counts.sum() / 2) - figures.OCTAVES)
+            return 2.0 ** int(np.searchsorted(counts.cumsum(), counts.sum() / 2) - statistics.OCTAVES)
         return (self.start_size or 1.0) if force[0] and not self.kinds.curved else 0.0
 
     @property
@@ -157,9 +206,9 @@ class Problem(LocalProblem):
     @collective_property
     def curvatures(self) -> tuple[float, float]:
         """The mean over nodes of the least and of the largest curvature; zeros if no node shows any."""
-        self.expect(*figures.SCALE)
-        guessed = self.learn(figures.forces).sums[0] / self.length if self.length else 0.0
-        least, most = (self.learn(figures.extremes).sums + guessed) / self.network.facts.nodes
+        self.expect(*statistics.SCALE)
+        guessed = self.learn(statistics.forces).sums[0] / self.length if self.length else 0.0
+        least, most = (self.learn(statistics.extremes).sums + guessed) / self.network.facts.nodes
         return float(least), float(most)
 
     @collective_property
@@ -173,18 +222,18 @@ class Problem(LocalProblem):
         """beta: the largest Lipschitz constant of the smooth terms' gradients."""
         if self.h is None:
             return 0.0
-        return float(self.learn(figures.h_lipschitz).maxima[0]) if self.beta is None else self.beta
+        return float(self.learn(statistics.h_lipschitz).maxima[0]) if self.beta is None else self.beta
 
     @collective_property
     def modulus(self) -> float:
         """gamma: the least modulus of strong convexity."""
-        return -float(self.learn(figures.modulus).maxima[0]) if self.gamma is None else self.gamma
+        return -float(self.learn(statistics.modulus).maxima[0]) if self.gamma is None else self.gamma
 
     @collective_property
     def first_move(self) -> float:
         """The longest gradient step from zero: a length that scales with the problem even if x* = 0."""
-        self.expect(*figures.SCALE)
-        slope, most = float(self.learn(figures.slope).maxima[0]), self.curvatures[1]
+        self.expect(*statistics.SCALE)
+        slope, most = float(self.learn(statistics.slope).maxima[0]), self.curvatures[1]
         return slope / most if most else 0.0
 
     def mean(self, rows: Array) -> Array:
@@ -202,7 +251,13 @@ class SmoothPart:
     """The terms that have a gradient: those of g, and h."""
 
     def __init__(self, problem: Problem) -> None:
-        self._problem, self._own = problem, problem.sampled(problem.by_gradient)
+        self._problem = problem
+        self.follow()
+
+    def follow(self) -> None:
+        """Take up the problem's current functions."""
+        problem = self._problem
+        self._own = problem.sampled(problem.by_gradient)
         self._h = problem.h and problem.sampled(problem.h)
 
     def gradient(self, x: Array) -> Array:
@@ -213,4 +268,4 @@ class SmoothPart:
     def lipschitz(self) -> float:
         """The largest Lipschitz constant of any node's gradient."""
         problem = self._problem
-        return float(problem.learn(figures.g_lipschitz).maxima[0]) + problem.h_lipschitz
+        return float(problem.learn(statistics.g_lipschitz).maxima[0]) + problem.h_lipschitz

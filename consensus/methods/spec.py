@@ -14,6 +14,7 @@ from consensus.errors import InputError, unknown
 from consensus.loading import load_module
 from consensus.methods.base import Method
 from consensus.methods.catalogue import COUPLED, METHODS, MethodName
+from consensus.methods.traits import as_written, traits_of
 
 MethodSpec: TypeAlias = MethodName | str | type[Method]
 #: A value that needs no quotes, such as metropolis, bits:2 or [loss:0.1, delay:2].
@@ -23,6 +24,9 @@ FAULTS = re.compile(
     r"(?<==)\s*([\w.:+-]*(?:burst|churn|leave|join):[\w.+-]+(?:,\s*(?:length|at)=[\w.:+-]+)+)"
 )
 LITERALS = (bool, int, float, str, tuple, type(None))
+#: The class attributes by which a method describes itself, and the attributes that every method is given.
+DECLARATIONS = frozenset(name for name, value in vars(Method).items() if isinstance(value, LITERALS))
+GIVEN = ("x", "g", "h", "problem", "network")
 
 
 def split_list(text: str) -> list[str]:
@@ -39,7 +43,16 @@ def split_list(text: str) -> list[str]:
 
 def settings_of(method: type[Method]) -> dict[str, object]:
     """A method's own settings: its public class attributes that are plain values."""
-    names = (name for name in dir(method) if not name.startswith("_") and not hasattr(Method, name))
+    return {name: value for name, value in _plain_values(method).items() if name not in GIVEN}
+
+
+def hidden_settings(method: type[Method]) -> list[str]:
+    """Return the class attributes that look like settings, but are overwritten when a run starts."""
+    return [name for name, value in _plain_values(method).items() if name in GIVEN and value is not None]
+
+
+def _plain_values(method: type[Method]) -> dict[str, object]:
+    names = (name for name in dir(method) if not name.startswith("_") and name not in DECLARATIONS)
     return {name: getattr(method, name) for name in names if isinstance(getattr(method, name), LITERALS)}
 
 
@@ -68,20 +81,16 @@ def parse_method(
 
 def configured(method: type[Method], name: str, settings: Mapping[str, object]) -> type[Method]:
     """A subclass in which these settings are fixed."""
-    namespace = {
-        "name": name,
-        "__module__": method.__module__,
-        "_fixed": (*method._fixed, *settings),
-        **settings,
-    }
-    return type(method)(method.__name__, (method,), namespace, configures=True)  # type: ignore[misc, no-any-return]
+    namespace = {"name": name, "__module__": method.__module__, **settings}
+    fixed = (*traits_of(method).fixed, *settings)
+    return type(method)(method.__name__, (method,), namespace, fixed=fixed)  # type: ignore[misc, no-any-return]
 
 
 def coupled_form(method: type[Method]) -> type[Method] | None:
-    """The same method with the same settings, for a coupling; None if it takes none."""
-    plain = next(cls for cls in method.__mro__ if "_fixed" not in vars(cls) or cls is Method)
-    form = COUPLED.get(plain)
-    return form and configured(form, method.name, {name: getattr(method, name) for name in method._fixed})
+    """Return the same method with the same settings, for a coupling; None if it takes none."""
+    form = COUPLED.get(as_written(method))
+    settings = {name: getattr(method, name) for name in traits_of(method).fixed}
+    return form and configured(form, method.name, settings)
 
 
 def source_of(text: str, folder: Path) -> Path | None:

@@ -17,18 +17,17 @@ import numpy as np
 from consensus.arrays import Array, is_sparse
 from consensus.couplings.ties import Ties
 from consensus.errors import InputError
-from consensus.methods.base import Method
+from consensus.methods.base import Method, declared_state, hooks
 from consensus.methods.problem import Problem, SmoothPart
+from consensus.methods.traits import as_written
 from consensus.network.base import Network
 from consensus.problem.local import LocalFunctions
-from consensus.problem.meter import Meter
 from consensus.saved import Layout
 
 LAYOUTS: tuple[Layout, ...] = ("node", "edge", "shared")
 CONTAINERS = {"list": list, "tuple": tuple, "set": set, "frozenset": frozenset}
 #: What `start` is given or derives from it, and so makes again on resuming.
 FIXED = (
-    Meter,
     Ties,
     Problem,
     Network,
@@ -64,19 +63,20 @@ class StateKeeper:
         self._method = method
         #: By key: the layout, the object, and its attribute. A method's own attribute is its own key.
         self._declared: dict[str, tuple[Layout, object, str]] = {
-            name: (layout, method, name)
-            for cls in reversed(type(method).__mro__)
-            for layout in LAYOUTS
-            for name in _names(cls.__dict__.get(f"{layout}_state", ()))
+            name: (layout, method, name) for layout in LAYOUTS for name in declared_state(method, layout)
         }
+        written = as_written(type(method))
+        self._finds_state = not (
+            hasattr(written, "_saved") or any(f"{layout}_state" in vars(written) for layout in LAYOUTS)
+        )
         network, self._sizes = (
             method.network,
-            {layout: len(keys) for layout, keys in method._row_keys().items()},
+            {layout: len(keys) for layout, keys in hooks(method).state_row_keys().items()},
         )
         self._networks = _keyed(
             [network.channel.tally, *([] if network.conditions.are_perfect else [network.links])]
         )
-        self._declared |= _keyed([method, *vars(method).values()]) | self._networks
+        self._declared |= _keyed([method, method.problem.sampler, *vars(method).values()]) | self._networks
         self._at_start: dict[str, str] = {}
         first = self.capture()
         self._at_start = {name: first.digest(name) for name in first.values if self._is_cache(name)}
@@ -93,9 +93,9 @@ class StateKeeper:
         pieces = {path.partition(".")[0] for _, owner, path in self._declared.values() if owner is method}
         for name, value in method.__dict__.items():
             fixed = isinstance(value, FIXED) or inspect.isroutine(value) or hasattr(value, "_saved")
-            if fixed or name in (*pieces, "_completed", "_started"):
+            if fixed or name in (*pieces, "_started"):
                 continue
-            if not method._declares_state:
+            if self._finds_state:
                 self._add(state, name, value)
             elif not name.startswith("_") and value is not None:
                 raise InputError(
@@ -136,7 +136,8 @@ class StateKeeper:
     def restore(self, state: State, iteration: int) -> None:
         method = self._method
         self._put_back(state, set(state.values))
-        method._completed, before = iteration, method.network.ledger.setup_exchanges
+        method.network.iteration = iteration
+        before = method.network.ledger.setup_exchanges
         with method.network.setup():
             method.resumed()
         if method.network.channel.ledger.setup_exchanges > before:  # that used up rounds of the network's
@@ -157,10 +158,6 @@ def _keyed(owners: list[object]) -> dict[str, tuple[Layout, object, str]]:
         for owner in owners
         for key, (layout, attribute) in getattr(owner, "_saved", {}).items()
     }
-
-
-def _names(declared: str | tuple[str, ...]) -> tuple[str, ...]:
-    return (declared,) if isinstance(declared, str) else declared
 
 
 def _attribute_of(array_name: str) -> str:

@@ -12,16 +12,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from consensus.arrays import Array, dots, norms
-from consensus.methods.figures import LocalProblem, Shares
 from consensus.methods.handover import Handover
+from consensus.methods.statistics import LIKE_CURVATURE, LocalProblem, Partial
 from consensus.problem import curvature
 from consensus.problem.composite import Composite
 from consensus.problem.foreign import Foreign
 from consensus.problem.local import LocalFunctions
 from consensus.problem.terms import QuadraticTerm
 
-#: A metric is kept while the summed curvature is within this factor of what it was made for.
-LIKE_CURVATURE = 3.0
 #: Multipliers are kept unless the forces have shrunk by this factor, when their rounding would swamp them.
 LIKE_FORCES = 1e4
 #: A change is like the last if a multiple of that explains all but this share of it; on a lasso's path,
@@ -52,7 +50,7 @@ def tilted(g: LocalFunctions, multipliers: Array) -> LocalFunctions:
 
 
 @dataclass(frozen=True)
-class Warmth:
+class WarmStart:
     """What a run on one shared x has taken over."""
 
     x: Array
@@ -70,8 +68,8 @@ class Warmth:
 def scales(problem: LocalProblem) -> Array:
     """For each node, at x0: the diagonal of its curvature, and the size of its forces."""
     built_in = problem.whole.only(lambda term: not isinstance(term, Foreign))  # differences would be dear
-    bends = built_in.each(lambda f, x: curvature.metric(f, x, "diagonal"), problem.x0)
-    return np.column_stack([bends, norms(problem.whole.gradient(problem.x0)) + problem.forces])
+    curvatures = built_in.each(lambda f, x: curvature.metric(f, x, "diagonal"), problem.x0)
+    return np.column_stack([curvatures, norms(problem.whole.gradient(problem.x0)) + problem.forces])
 
 
 def slopes(problem: LocalProblem, x: Array) -> Array:
@@ -96,7 +94,7 @@ class Warming:
     def _taken(self, name: str, width: int) -> tuple[Array, Array]:
         return self._start.take(name, self._keys, np.zeros((len(self._keys), width)))
 
-    def __call__(self, problem: LocalProblem) -> Shares:
+    def __call__(self, problem: LocalProblem) -> Partial:
         self._response, responded = self._taken("response", 2 * problem.g.dim)
         counts = np.column_stack([self._found, responded])
         parts = (
@@ -108,9 +106,9 @@ class Warming:
             self._then,
             self._now,
         )
-        return Shares(np.concatenate([part.sum(axis=0) for part in parts]))
+        return Partial(np.concatenate([part.sum(axis=0) for part in parts]))
 
-    def warmth(self, problem: LocalProblem) -> Warmth:
+    def warm_start(self, problem: LocalProblem) -> WarmStart:
         dim, nodes = problem.g.dim, problem.network.facts.nodes
         (found, responded), x, dual, change, imbalance, then, now = np.split(
             problem.learn(self).sums, np.cumsum([2, dim, dim, dim, dim, dim + 1])
@@ -131,7 +129,7 @@ class Warming:
         keeps = (
             found == nodes and (np.maximum(then, now) <= LIKE_CURVATURE * np.minimum(then, now))[judged].all()
         )
-        return Warmth(
+        return WarmStart(
             x, mean, tilt, np.where(judged & keeps, self._then, self._now), bool(keeps), change, unmoved
         )
 
@@ -145,20 +143,22 @@ class Warming:
         return step * bool(is_like and abs(step) <= LONGEST_STEP)
 
 
-def hand_over(problem: LocalProblem, warmth: Warmth | None, into: Handover, x: Array, dual: Array) -> None:
+def hand_over(
+    problem: LocalProblem, warm_start: WarmStart | None, into: Handover, x: Array, dual: Array
+) -> None:
     keys = problem.network.graph.node_keys
     rows = {
         "x": x,
         "dual": dual,
         "slope": slopes(problem, x),
-        "scales": warmth.scales if warmth else scales(problem),
+        "scales": warm_start.scales if warm_start else scales(problem),
     }
-    if warmth is not None:
+    if warm_start is not None:
         rows |= {
-            "tilt": warmth.tilt,
-            "unmoved": warmth.unmoved,
-            "response": np.hstack([x, dual]) - warmth.unmoved,
+            "tilt": warm_start.tilt,
+            "unmoved": warm_start.unmoved,
+            "response": np.hstack([x, dual]) - warm_start.unmoved,
         }
-        into.shared["change"] = warmth.change
+        into.shared["change"] = warm_start.change
     for name, own in rows.items():
         into.put(name, keys, own)

@@ -46,6 +46,11 @@ class Team:
             else range(self.size)
         )
 
+    @property
+    def is_job(self) -> bool:
+        """Whether the members are several MPI ranks."""
+        return hasattr(self._comm, "Ibarrier")
+
     def outliving(self, work: Callable[[], T], tell: Callable[[list[int]], None]) -> T:
         """Do `work` until no rank has died during it. `tell` gets the ranks that did."""
         if not self.survives:
@@ -89,21 +94,23 @@ class Team:
             if self.survives:
                 self._regroup(finished=True)
 
+    def part(self, takes_part: bool) -> Team | None:
+        """Return the team of the ranks that take part, or None on the others. The caller disbands it."""
+        return self if all(self.allgather(takes_part)) else self._split(takes_part)
+
     @contextmanager
-    def part(self, takes_part: bool) -> Iterator[Team | None]:
-        """The team of the ranks that take part, for a block that the others sit out."""
-        if all(self.allgather(takes_part)):
-            yield self
+    def alongside(self, part: Team | None) -> Iterator[None]:
+        """Wait at the end of the block for the ranks of `part`, and share any error of theirs."""
+        if part is self:
+            yield
             return
-        team, failure = self._split(takes_part), None
+        failure = None
         try:
-            yield team
+            yield
         except ConsensusError as error:
-            if team is None or error.shared_by != team.size:
+            if part is None or error.shared_by != part.size:
                 raise
             failure = error
-        if team is not None:
-            team._disband()
         self._sit_out()
         for first in filter(None, self.allgather(failure)):
             raise self.shared(first)
@@ -116,7 +123,7 @@ class Team:
         team.watchdog.timeout, team.watchdog.aborts = self.watchdog.timeout, self.watchdog.aborts
         return team
 
-    def _disband(self) -> None:
+    def disband(self) -> None:
         self.watchdog.close()
         recovery.release(self._comm)
 
@@ -258,7 +265,7 @@ def join(comm: Communicator = None, *, survives: bool = False) -> Iterator[Team]
         if survives:
             recovery.release(team._comm)
         else:
-            team._disband()
+            team.disband()
     except BaseException as error:
         if isinstance(error, ConsensusError) and error.shared_by:
             recovery.release(team._comm)

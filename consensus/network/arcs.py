@@ -64,7 +64,7 @@ class Arcs:
         return np.where(arrived, known[:, :pulled], own), shares[:, pulled:]
 
     def _coded(self, message: Array, pull: Array, pulled: int) -> Array:
-        """The change of each node's row. Shares are encoded per unit of mass, since that figure settles."""
+        """The change of each node's row. Partial are encoded per unit of mass, since that figure settles."""
         links, memory, zeros = self._links, self._links.memory, np.zeros(message.shape)
         values, masses = (message[:, :-1], message[:, -1:]) if self._has_mass else (message, np.ones(1))
         values = np.hstack([values[:, :pulled], values[:, pulled:] / masses]) / self._units

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from contextlib import AbstractContextManager
 from dataclasses import replace
 from functools import cached_property
@@ -14,7 +13,7 @@ from numpy.typing import ArrayLike
 from consensus.arrays import Array, Operator
 from consensus.caching import collective_property
 from consensus.errors import InputError
-from consensus.network.channel import Channel
+from consensus.network.channel import Channel, unbilled
 from consensus.network.conditions import Conditions
 from consensus.network.ledger import Communication
 from consensus.network.links import Links
@@ -29,12 +28,13 @@ class Network:
     """
 
     def __init__(self, channel: Channel, conditions: Conditions | None = None) -> None:
-        self.channel, self.transport, self.graph = channel, channel.transport, channel.graph
+        self.channel = self.transport = channel
+        self.graph = channel.graph
         self.conditions = conditions or Conditions()
         self.block, self.facts, self.rows = self.graph.block, self.graph.facts, self.graph.rows
         self.nodes, self.sum_edges = self.graph.nodes, self.graph.sum_edges
-        #: The method's iteration. Its first, second, … message is each delayed in a queue of its own.
-        self.clock: Callable[[], int] = lambda: 0
+        #: The method's finished iterations. Each message of an iteration is delayed in a queue of its own.
+        self.iteration = 0
         self._substitution = None if self.conditions.are_perfect else Substitution(self.links)
         if self._substitution is None:
             #: L times rows that `exchange` already brought. Nothing is sent.
@@ -65,13 +65,13 @@ class Network:
     def _with_halo(self, rows: Array) -> Array:
         if self._substitution is None:
             return self.channel.carry(self.graph.node_route, rows)
-        return self._substitution.with_halo(rows, self.clock())
+        return self._substitution.with_halo(rows, self.iteration)
 
     def _from_heads(self, rows: Array) -> Array:
         if self._substitution is None:
             route, reverse = self.graph.edge_route
             return np.asarray(self.channel.carry(route, rows)[reverse])
-        return self._substitution.from_heads(rows, self.clock())
+        return self._substitution.from_heads(rows, self.iteration)
 
     def multicast(self, node: int, message: Array) -> tuple[Array, Array, Array] | None:
         """One node sends `message` to its neighbours, and no other node speaks. Every rank calls this.
@@ -98,14 +98,15 @@ class Network:
     def combine(self, sums: ArrayLike = (), rough: ArrayLike = (), maxima: ArrayLike = ()) -> list[Array]:
         """Flat sums, sums of which five digits are enough, and maxima. One reduction."""
         exact, coarse, largest = (np.ravel(np.asarray(part, float)) for part in (sums, rough, maxima))
-        totals, largest = self.channel.combine(np.r_[exact, coarse], largest)
-        self.channel.count_reduction(exact.nbytes + coarse.nbytes // 2 + largest.nbytes)
+        size = exact.nbytes + coarse.nbytes // 2 + largest.nbytes
+        totals, largest = self.channel.combine(np.r_[exact, coarse], largest, lambda *totals: size)
         return [totals[: len(exact)], rounded_sums(totals[len(exact) :]), largest]
 
     def sum_columns(self, columns: Array) -> Array:
         """Add a matrix over all processes, to within 1e-4 of each column's largest entry. One reduction."""
-        self.channel.count_reduction(2 * (columns.size + columns.shape[1]))
-        return rounded_columns(self.transport.reduce(np.array(columns, float, order="C"), "sum"))
+        size = 2 * (columns.size + columns.shape[1])
+        own = np.array(columns, float, order="C")
+        return rounded_columns(self.channel.combine(own, np.zeros(0), lambda *totals: size)[0])
 
     def neighbour_sum(self, with_halo: Array) -> Array:
         """The weighted sum over each node's neighbours of rows that `exchange` already brought."""
@@ -135,7 +136,7 @@ class Network:
         """Every node's number of neighbours, by which the ledger counts a multicast. No node needs them."""
         degrees = np.zeros(self.facts.nodes)
         degrees[self.nodes] = np.diff(self.block.starts)
-        return self.transport.reduce(degrees, "sum")
+        return unbilled(self.channel).reduce(degrees, "sum")
 
     @cached_property
     def links(self) -> Links:
@@ -159,6 +160,11 @@ class Network:
         """Book the exchanges made inside as set-up, apart from the iterations' own."""
         return self.channel.setup()
 
+    def stop_waiting(self) -> None:
+        """End the set-up of an asynchronous run. From here on an exchange gives the latest row that came."""
+        assert self._substitution is not None
+        self._substitution.stop_waiting()
+
     def pause(self) -> None:
         """Leave no message on its way, and the ledger up to date. Every process calls this."""
         self.conditions.pace.pause()
@@ -167,11 +173,11 @@ class Network:
     def refusal(self, message: str) -> InputError:
         """An error that every rank raises alike, because it rests on global figures alone."""
         error = InputError(message)
-        error.shared_by = self.transport.ranks
+        error.shared_by = self.channel.ranks
         return error
 
     def close(self) -> None:
-        self.transport.close()
+        unbilled(self.channel).close()
 
 
 def _in_rows(send: Operator, messages: ArrayLike, count: int, owner: str) -> Array:

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from copy import copy
 from dataclasses import fields, replace
 from typing import Literal, NamedTuple
 
@@ -19,29 +20,40 @@ from consensus.network.tally import ACK_BYTES, BYTES, KINDS, LOST, MESSAGES, STO
 from consensus.network.transport import Transport
 
 
-class Fate(NamedTuple):
+class Delivery(NamedTuple):
     """What becomes of a round's messages: two columns each, OUT and IN."""
 
     sent: Array
     arrives: Array
 
-    def only(self, edges: Array) -> Fate:
+    def only(self, edges: Array) -> Delivery:
         sent = self.sent & edges
-        return Fate(sent, sent if self.arrives is self.sent else self.arrives & edges)
+        return Delivery(sent, sent if self.arrives is self.sent else self.arrives & edges)
 
 
 class Channel:
+    """Carries rounds and reductions over a transport, and counts each in the ledger."""
+
     #: Whether the ranks step at their own pace.
     out_of_step = False
 
     def __init__(self, graph: LocalGraph, transport: Transport | None = None) -> None:
-        self.graph, self.transport = graph, transport or Transport()
+        self.graph = graph
+        self._transport = transport or Transport()
+        self.ranks = self._transport.ranks
+        #: This process's counts from set-up that the ledger still lacks; None if there are none.
+        self._unsettled_setup: Array | None = None
         self.ledger, self.tally = Communication(), Tally(len(graph.block.columns))
         #: The stopping signal, while it rides on the messages.
         self.flood: Flood | None = None
         self.setting_up = False
         self._earlier_reductions = 0  # those outside the ledger of a set-up that is under way
         self._links, self._tree_links = 2 * graph.facts.edges, 2 * (graph.facts.nodes - 1)
+
+    @property
+    def transport(self) -> Channel:
+        """The channel stands in for the transport, so that `transport.reduce` is billed like any other."""
+        return self
 
     def carry(self, route: Route, rows: Array) -> Array:
         """One round, in which every directed edge carries a row."""
@@ -50,23 +62,23 @@ class Channel:
         ledger.messages += self._links
         ledger.bytes += self._links * rows.itemsize * rows.shape[1]
         if flood is None or not flood.active:
-            return self.transport.swap(route, rows)
+            return self._transport.swap(route, rows)
         message, signal = (np.ascontiguousarray(a).view(np.uint8) for a in (rows, flood.outgoing(route)))
         ledger.bytes += self._links * signal.shape[1]
         ledger.stopping_bytes += self._links * signal.shape[1]
-        both = self.transport.swap(route, np.hstack([message, signal]))
+        both = self._transport.swap(route, np.hstack([message, signal]))
         flood.incoming(both[flood.heard(route), message.shape[1] :].copy().view(float))
         return both[:, : message.shape[1]].copy().view(rows.dtype)
 
-    def begin(self, fate: Fate, everywhere: bool, rounds: int) -> None:
+    def begin(self, delivery: Delivery, everywhere: bool, rounds: int) -> None:
         """Count a round along the edges, whose parts `carry_edges` then moves."""
         self.ledger.exchanges += rounds
         if everywhere:
             self.ledger.messages += self._links
         else:
-            self.tally.add(MESSAGES, fate.sent[:, OUT])
-        if fate.arrives is not fate.sent:
-            self.lose(fate.sent[:, OUT] & ~fate.arrives[:, OUT])
+            self.tally.add(MESSAGES, delivery.sent[:, OUT])
+        if delivery.arrives is not delivery.sent:
+            self.lose(delivery.sent[:, OUT] & ~delivery.arrives[:, OUT])
 
     def lose(self, edges: Array) -> None:
         self.tally.add(LOST, edges)
@@ -83,22 +95,22 @@ class Channel:
             every = sizes.take(self.graph.route_places)
             padded = np.zeros((len(wire), every.max(initial=0)), np.uint8)
             padded[:, : wire.shape[1]] = wire[:, : padded.shape[1]]
-            heard = self.transport.swap_some(route, padded, every)
+            heard = self._transport.swap_some(route, padded, every)
         elif sent is None:
             self.ledger.bytes += self._links * wire.shape[1]
-            heard = self.transport.swap(route, wire)
+            heard = self._transport.swap(route, wire)
         else:
             self.tally.add(BYTES, sent[:, OUT], wire.shape[1])
-            heard = self.transport.swap_chosen(route, wire, sent.take(self.graph.route_places))
+            heard = self._transport.swap_chosen(route, wire, sent.take(self.graph.route_places))
         return heard.take(reverse, axis=0).view(rows.dtype)
 
     def carry_entries(self, route: Route, wire: Array, counts: Array, chosen: Array | None) -> Array:
         """Rows of bytes, of which each edge sends `counts`: all of the route's, or the `chosen` ones."""
         self.tally.add(BYTES, counts, wire.shape[1])
         return (
-            self.transport.swap(route, wire)
+            self._transport.swap(route, wire)
             if chosen is None
-            else self.transport.swap_chosen(route, wire, chosen, waits=self.setting_up)
+            else self._transport.swap_chosen(route, wire, chosen, waits=self.setting_up)
         )
 
     def acknowledge(self, arrives: Array) -> None:
@@ -106,7 +118,7 @@ class Channel:
         answers = arrives[:, ::-1]
         for kind in (BYTES, ACK_BYTES):
             self.tally.add(kind, answers[:, OUT])
-        self.transport.acknowledge(self.graph.edge_route[0], answers.take(self.graph.route_places))
+        self._transport.acknowledge(self.graph.edge_route[0], answers.take(self.graph.route_places))
 
     def carry_signal(self, up: Array, round_: int) -> None:
         """The stopping signal by itself, on the edges that are up, as the messages may be lost."""
@@ -121,7 +133,7 @@ class Channel:
         self.ledger.messages += degree
         self.ledger.bytes += degree * message.nbytes
         self.tally.add_known(self.graph.edges_of(node), message.nbytes)
-        return self.transport.multicast(node, message)
+        return self._transport.multicast(node, message)
 
     def pass_rounds(self, rounds: int) -> None:
         """Rounds in which nothing is sent."""
@@ -130,13 +142,16 @@ class Channel:
     def reduce(self, values: ArrayLike, operation: Literal["sum", "max"]) -> Array:
         numbers = np.array(values, dtype=float)
         self.count_reduction(numbers.nbytes)
-        return self.transport.reduce(numbers, operation)
+        return self._transport.reduce(numbers, operation)
 
-    def combine(self, sums: Array, maxima: Array) -> tuple[Array, Array]:
-        """Sums and maxima that share the messages of one reduction. The caller counts it."""
-        pairs: tuple[tuple[Array, Literal["sum", "max"]], ...] = (sums, "sum"), (maxima, "max")
-        totals = [self.transport.reduce(own.astype(float), how) if own.size else own for own, how in pairs]
-        return totals[0], totals[1]
+    def combine(self, sums: Array, maxima: Array, size: Callable[[Array, Array], int]) -> tuple[Array, Array]:
+        """Reduce sums and maxima in one reduction. `size` gives a message's bytes from the two totals."""
+        if sums.size:
+            sums = self._transport.reduce(sums.astype(float), "sum")
+        if maxima.size:
+            maxima = self._transport.reduce(maxima.astype(float), "max")
+        self.count_reduction(size(sums, maxima))
+        return sums, maxima
 
     def count_reduction(self, size: int) -> None:
         """One reduction, whose messages hold `size` bytes. `pricing` gives the rule."""
@@ -152,45 +167,89 @@ class Channel:
     def end_iteration(self) -> None:
         """For a channel that keeps a record."""
 
+    def unsettled(self, *, clear: bool = False) -> Array | None:
+        """Return this process's counts that the ledger lacks: the iterations', then those of set-up.
+
+        Whether there are any is the same on all processes.
+        """
+        parts = self.tally.unsettled(clear=clear), self._unsettled_setup
+        if clear:
+            self._unsettled_setup = None
+        # A rank that is out of step cannot know whether another has had a round since.
+        if all(part is None for part in parts) and not self.out_of_step:
+            return None
+        return np.concatenate([np.zeros(len(KINDS)) if part is None else part for part in parts])
+
     def settle(self) -> None:
         """Bring the ledger up to date. This reduction is no cost of the method, and is not counted."""
-        own = self.tally.unsettled(clear=True)
-        if own is None and self.out_of_step:  # another rank may have had a round since
-            own = np.zeros(len(KINDS))
+        own = self.unsettled(clear=True)
         if own is not None:
-            self.ledger = self.with_totals(self.transport.reduce(own, "sum"))
+            self.ledger = self.with_totals(self._transport.reduce(own, "sum"))
 
     def with_totals(self, totals: Array) -> Communication:
-        """The ledger, plus the sum of all processes' unsettled counts."""
-        pairs = zip(KINDS, totals.tolist(), strict=True)
-        return replace(self.ledger, **{name: getattr(self.ledger, name) + int(n) for name, n in pairs})
+        """Return the ledger plus the sum of all processes' unsettled counts."""
+        ledger = copy(self.ledger)
+        for name, count in zip((*KINDS, *map(_in_setup, KINDS)), totals.tolist(), strict=True):
+            setattr(ledger, name, getattr(ledger, name) + int(count))
+        return ledger
+
+    def add_counts_of(self, earlier: Channel) -> None:
+        """Add the settled counts of a closed channel on the same edges."""
+        self.settle()
+        self.ledger += earlier.ledger
+        self.tally.add_table(earlier.tally.snapshot())
 
     def align(self) -> None:
         """Ranks that are out of step take the fastest one's count of rounds."""
-        self.ledger.exchanges = int(self.transport.reduce(np.array([self.ledger.exchanges], float), "max")[0])
+        self.ledger.exchanges = int(
+            self._transport.reduce(np.array([self.ledger.exchanges], float), "max")[0]
+        )
 
     def resume(self, counts: dict[str, int]) -> None:
+        """Replace all counts so far by those of a checkpoint."""
+        self.unsettled(clear=True)
         self.ledger = Communication(**counts)
         if "reduction_rounds" not in counts:  # before format 3, reductions had no price but their bytes
             self.ledger = priced(self.ledger, self.graph.facts)
 
     @contextmanager
     def setup(self) -> Iterator[None]:
-        self.settle()
-        outside = self.ledger, self.flood, self.setting_up, self._earlier_reductions
-        self._earlier_reductions += self.ledger.reductions
-        self.ledger, self.flood, self.setting_up = Communication(), None, True
+        """Book the rounds made inside as set-up. This makes no global call."""
+        ledger, flood, was_setting_up = self.ledger, self.flood, self.setting_up
+        earlier_reductions = self._earlier_reductions
+        unsettled = self.tally.unsettled(clear=True)
+        self._earlier_reductions += ledger.reductions
+        self.ledger = Communication()
+        self.flood = None
+        self.setting_up = True
         try:
             yield
-            self.settle()
         finally:
-            inside, (self.ledger, self.flood, self.setting_up, self._earlier_reductions) = (
-                self.ledger,
-                outside,
-            )
-            for name in (field.name for field in fields(inside)):
-                booked = f"setup_{name}" if name in ("exchanges", "messages", "bytes") else name
-                setattr(self.ledger, booked, getattr(self.ledger, booked) + getattr(inside, name))
+            for name in (field.name for field in fields(ledger)):
+                setattr(
+                    ledger, _in_setup(name), getattr(ledger, _in_setup(name)) + getattr(self.ledger, name)
+                )
+            if (inside := self.tally.unsettled(clear=True)) is not None:
+                self._unsettled_setup = inside + (
+                    0 if self._unsettled_setup is None else self._unsettled_setup
+                )
+            self.tally.put_back(unsettled)
+            self.ledger, self.flood, self.setting_up = ledger, flood, was_setting_up
+            self._earlier_reductions = earlier_reductions
+
+
+def unbilled(channel: Channel) -> Transport:
+    """Return the transport itself, whose calls no ledger counts.
+
+    It is for the driver's bookkeeping alone, and docs/method.md lists every use. `check_method` fails a
+    method that takes this way.
+    """
+    return channel._transport
+
+
+def _in_setup(count: str) -> str:
+    """Return the name under which set-up books a count."""
+    return f"setup_{count}" if count in ("exchanges", "messages", "bytes") else count
 
 
 def priced(sent: Communication, facts: GraphFacts) -> Communication:

@@ -9,7 +9,7 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 
 from consensus.arrays import Array, plus_multiple
-from consensus.network.channel import Channel, Fate
+from consensus.network.channel import Channel, Delivery
 from consensus.network.conditions import Conditions
 from consensus.network.conditions.coding import Coding
 from consensus.network.conditions.draws import Draws
@@ -48,9 +48,9 @@ class Links:
         #: Whether messages carry errors that do not shrink as the method converges.
         self.blurred = bool(self.faults.noise)
         everywhere = np.ones((len(self.graph.tails), 2), bool)
-        self._all = Fate(everywhere, everywhere)
-        #: The fate of a round in which all goes well.
-        self._fate = self.everything = self._all
+        self._all = Delivery(everywhere, everywhere)
+        #: The delivery of a round in which all goes well.
+        self._delivery = self.everything = self._all
         #: Whether a sender learns what has arrived. A one-way edge carries no acknowledgement.
         self.acknowledges = not self.schedule.facts.one_way
 
@@ -62,7 +62,7 @@ class Links:
     @property
     def sent(self) -> Array:
         """Which messages of the current round are sent, OUT and IN."""
-        return self._fate.sent
+        return self._delivery.sent
 
     @property
     def clock(self) -> tuple[int, int]:
@@ -71,57 +71,59 @@ class Links:
     def keep_to(self, edges: Array) -> None:
         """From here on, only these edges carry messages. Both ends of an edge must say the same of it."""
         used = np.column_stack([edges, edges])
-        self.everything = Fate(used, used)
+        self.everything = Delivery(used, used)
 
     def review_edges(self) -> bool:
         """Bring `in_use` up to date, and tell whether it changed on any process."""
         changed = self.schedule.review(self.round, self.memory)
         return changed is not None and bool(self.channel.reduce([changed], "max")[0])
 
-    def fate_in(self, round_: int, memory: dict[str, Array]) -> Fate:
+    def delivery_in(self, round_: int, memory: dict[str, Array]) -> Delivery:
         """What the schedule and the faults make of a round, counted from 1."""
-        fate, up = (
-            self.faults.fate(self.everything, self.draws, round_, memory),
+        delivery, up = (
+            self.faults.delivery_masks(self.everything, self.draws, round_, memory),
             self.schedule.up(round_, memory),
         )
-        return fate if up is None else Fate(up, up) if fate is self._all else fate.only(up)
+        return delivery if up is None else Delivery(up, up) if delivery is self._all else delivery.only(up)
 
     def begin(self, wanted: Array | None = None) -> Array:
         """Start a round, on all edges or the `wanted` ones. Returns which messages arrive, OUT and IN."""
         rounds = int(self.pace.speaks)
         self.round += rounds
-        fate = self.pace.fate(self.round, self.memory, self.fate_in, self.draws)
-        fate = self._fate = fate.only(wanted) if wanted is not None and self.acknowledges else fate
-        self.channel.begin(fate, fate.sent is self._all.sent, rounds)
+        delivery = self.pace.delivery_masks(self.round, self.memory, self.delivery_in, self.draws)
+        delivery = self._delivery = (
+            delivery.only(wanted) if wanted is not None and self.acknowledges else delivery
+        )
+        self.channel.begin(delivery, delivery.sent is self._all.sent, rounds)
         if self.channel.flood is not None:
             up = self.schedule.at(self.round)
             self.channel.carry_signal(self._all.sent if up is None else up[0], self.round)
-        return fate.arrives
+        return delivery.arrives
 
     def carry(self, rows: Array, lengths: Array | None = None) -> Array:
         """Send a row by each edge, or as many of its bytes as `lengths` says, OUT and IN.
 
         Returns the rows that came the other way. A lost message crosses MPI too, and the caller drops it.
         """
-        sent = self._fate.sent
+        sent = self._delivery.sent
         return self.channel.carry_edges(rows, None if sent is self._all.sent else sent, lengths)
 
     def arrived(self, rows: Array, direction: int) -> Array:
         """With zeros for the edges whose message of this round did not arrive."""
-        arrives = self._fate.arrives
+        arrives = self._delivery.arrives
         everything = arrives is self._all.arrives or np.count_nonzero(arrives) == arrives.size
         return rows if everything else np.where(arrives[:, direction, None], rows, 0)
 
     def acknowledge(self) -> None:
         """Acknowledgements are reliable."""
         if self.faults.loses and self.acknowledges:
-            self.channel.acknowledge(self._fate.arrives)
+            self.channel.acknowledge(self._delivery.arrives)
 
     def wait(self, rounds: int) -> None:
         """Let rounds pass in which nothing is sent."""
         for _ in range(rounds):
             self.round += 1
-            self.fate_in(self.round, self.memory)
+            self.delivery_in(self.round, self.memory)
         self.channel.pass_rounds(rounds)
 
     def enough_rounds(self, miss: float) -> int:

@@ -8,7 +8,7 @@ from typing import Literal
 import numpy as np
 
 from consensus.arrays import Array
-from consensus.network.channel import Channel, Fate
+from consensus.network.channel import Channel, Delivery
 from consensus.network.graph import IN, OUT, LocalGraph
 from consensus.network.routes import Route
 from consensus.network.transport import Transport
@@ -41,9 +41,9 @@ class RecordingChannel(Channel):
         self.notes.append(Note("round", True, rows.itemsize * rows.shape[1]))
         return super().carry(route, rows)
 
-    def begin(self, fate: Fate, everywhere: bool, rounds: int) -> None:
-        self.notes.append(Note("round", everywhere or fate.sent[:, OUT].copy()))
-        super().begin(fate, everywhere, rounds)
+    def begin(self, delivery: Delivery, everywhere: bool, rounds: int) -> None:
+        self.notes.append(Note("round", everywhere or delivery.sent[:, OUT].copy()))
+        super().begin(delivery, everywhere, rounds)
 
     def carry_edges(self, rows: Array, sent: Array | None, lengths: Array | None = None) -> Array:
         self._add(rows.itemsize * rows.shape[1] if lengths is None else lengths[:, OUT])

@@ -17,10 +17,12 @@ from consensus.network.links import Copies, Links
 
 
 def laplacian_for_sums(network: Network) -> Operator:
+    """Return the function that applies L to a running sum, in one exchange."""
     return network.laplacian if network.conditions.are_perfect else partial(_laplacian, network.links)
 
 
 def restart_sums(network: Network) -> None:
+    """Forget the predictions, because the sum begins again."""
     if not network.conditions.are_perfect:
         network.links.forget("sum")
 

@@ -2,21 +2,31 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
 
 from consensus.arrays import Array
+from consensus.errors import InputError
 from consensus.network.graph import IN, OUT
 from consensus.network.links import Links
 
 
 class Substitution:
-    """A row that does not come is replaced by the receiver's own. In set-up, it is sent again."""
+    """Replaces a row that does not come by the receiver's own, and in set-up sends it again.
+
+    In an asynchronous run the last row that came stands in for it.
+    """
 
     def __init__(self, links: Links) -> None:
         self._links, self._graph, self._weights = links, links.graph, links.graph.weights
         self._node_keys = links.draws.keys_of(links.graph.nodes)
         #: The method's iteration, and the number of the message within it.
         self._place = -1, 0
+        self._waits = True
+        #: Runs one more round like the last, to take in a message that has arrived since.
+        self._repeat: Callable[[], Array] | None = None
 
     @property
     def weights(self) -> Array:
@@ -35,30 +45,67 @@ class Substitution:
 
     def _round(self, rows: Array, keys: Array, by_edge: Array | slice, iteration: int) -> tuple[Array, Array]:
         """The rows as they are decoded, and what each edge hears."""
-        links, numbers = self._links, rows.dtype.kind == "f" and rows.shape[1] > 0
+        links = self._links
         if links.channel.setting_up:
             return rows, links.deliver(rows[by_edge])
         _, stream = self._place = iteration, (self._place[1] + 1 if self._place[0] == iteration else 0)
+        if self._waits:
+            return self._in_step(rows, keys, by_edge, stream)
+        if stream:
+            raise InputError(
+                "an asynchronous method can make one exchange in an iteration: join its messages into one"
+            )
+        self._repeat = partial(self._out_of_step, rows, keys, by_edge)
+        decoded = self._repeat()
+        self._take_in()
+        return decoded, links.pace.held(
+            links.memory["latest"], links.memory, "held", rows[by_edge].copy, slice(None)
+        )
+
+    def stop_waiting(self) -> None:
+        self._waits = False
+        self._links.pace.release(self._take_in)
+
+    def _take_in(self) -> None:
+        while self._repeat is not None and self._links.pace.has_backlog():
+            self._repeat()
+
+    def _out_of_step(self, rows: Array, keys: Array, by_edge: Array | slice) -> Array:
+        """Run one round, keep the rows that it brings, and return this end's rows as they are decoded."""
+        memory = self._links.memory
+        decoded, heard, arrived = self._sent(rows, keys, by_edge, 0)
+        memory["latest"] = np.where(arrived, heard, memory.get("latest", decoded[by_edge]))
+        return decoded
+
+    def _in_step(self, rows: Array, keys: Array, by_edge: Array | slice, stream: int) -> tuple[Array, Array]:
+        decoded, heard, arrived = self._sent(rows, keys, by_edge, stream)
+        return decoded, np.where(arrived, heard, decoded[by_edge])
+
+    def _sent(
+        self, rows: Array, keys: Array, by_edge: Array | slice, stream: int
+    ) -> tuple[Array, Array, Array]:
+        """Run one round. Return the rows as they are decoded, what each edge hears, and whether that came."""
+        links = self._links
+        numbers = rows.dtype.kind == "f" and rows.shape[1] > 0
         arrived = links.begin()[:, IN, None]
         if (weights := links.schedule.weights(links.round, self._graph)) is not None:
             self._weights = links.late(f"weights {stream}", weights)
         if links.coding is None or not numbers:
-            heard = links.carry(own := rows[by_edge])
+            heard = links.carry(rows[by_edge])
         else:
             links.blurred, packed = True, links.coding.encode(rows.astype(float), keys, links.round)
             codes = np.where(arrived, links.carry(packed[by_edge]), packed[by_edge])
             decoded = links.coding.codec.decode(np.concatenate([packed, codes]), rows.shape[1])
             rows, heard = np.split(decoded, [len(rows)])
-            own = rows[by_edge]
         heard = links.noisy(heard, IN) if numbers else heard
         heard, arrived = links.late(f"rows {stream}", heard), links.late(f"arrived {stream}", arrived)
-        return rows, np.where(arrived, heard, own)
+        return rows, heard, arrived
 
     def multicast(self, node: int, degree: int, message: Array) -> tuple[Array, Array, Array] | None:
         """No later call could deliver a message that is late, so it is lost. Noise hits all hearers alike."""
         links, graph, faults, draws = self._links, self._graph, self._links.faults, self._links.draws
         links.round += 1
-        arrives = links.fate_in(links.round, links.memory).arrives & faults.on_time(draws, links.round)
+        arrives = links.delivery_in(links.round, links.memory).arrives & faults.on_time(draws, links.round)
         key, coding = draws.keys_of(node), links.coding if message.dtype.kind == "f" else None
         wire = message.reshape(1, -1)
         wire = faults.noisy(wire, draws, key, links.round) if message.dtype.kind == "f" else wire

@@ -17,6 +17,8 @@ BATCH = 256
 
 
 class Tally:
+    """The counts of each edge out of this process, and how much of them the ledger still lacks."""
+
     _saved: ClassVar[Saved] = {"edge counts": ("edge", "counts")}
 
     def __init__(self, edges: int) -> None:
@@ -52,6 +54,15 @@ class Tally:
         self._waiting.clear()
         totals, self._unsettled = self._unsettled, None if clear else self._unsettled
         return totals
+
+    def add_table(self, counts: Array | None) -> None:
+        """Add counts by edge that the ledger has already."""
+        if counts is not None:
+            self._table()[...] += counts
+
+    def put_back(self, totals: Array | None) -> None:
+        """Undo the clearing of these totals."""
+        self._unsettled = totals
 
     def snapshot(self) -> Array | None:
         self.unsettled()

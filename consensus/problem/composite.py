@@ -8,9 +8,10 @@ from functools import reduce
 import numpy as np
 
 from consensus.arrays import Array, dots, plus, times
+from consensus.problem.memory import SolverMemory
 from consensus.problem.mixture import Mixture
 from consensus.problem.row_loss import RowLoss
-from consensus.problem.rows import SMALL, as_rows, padded
+from consensus.problem.rows import SMALL, SparseRows, as_rows, padded
 from consensus.problem.terms import QuadraticTerm, SeparableTerm, Term
 
 
@@ -26,7 +27,7 @@ class Composite:
             term.check(dim)
         self.terms, self.count, self.dim = tuple(terms), count, dim
         #: Where the iterative solvers ended last time.
-        self.warm: dict[str, Array] = {}
+        self.warm = SolverMemory()
         #: The point that the last local solve found, and a subgradient there.
         self.last_solve: Callable[[], tuple[Array, Array]] | None = None
 
@@ -78,6 +79,15 @@ class Composite:
         if self.rows is None or self.dim <= 32 or (self.square is not None and self.square.ndim == 3):
             return True
         return self.dim <= self.rows.shape[1] and self.count * self.dim**2 <= max(SMALL, 4 * self.rows.size)
+
+    def carry_on_from(self, earlier: Composite) -> None:
+        """Take over the solvers' memory from a function of the same structure."""
+        self.warm, self.last_solve = earlier.warm, earlier.last_solve
+        self.warm.pop("predictions", None)
+        if isinstance(self.rows, SparseRows):  # the solvers work on the columns in use, which may be others
+            self.warm.clear()
+        if self.lower.ndim and "z" in self.warm and self.warm["z"].shape[1] == self.dim:
+            self.warm["z"] = self.clip(self.warm["z"])
 
     def only(self, keep: Callable[[Term], bool]) -> Composite:
         return Composite([term for term in self.terms if keep(term)], self.count, self.dim)

@@ -84,8 +84,9 @@ class LocalFunctions:
                 if isinstance(term, Foreign):
                     term.shape = shape or term.shape
             groups.append((rows, Composite(terms, len(rows), dim)))
-            boxes = groups[-1][1].only(lambda term: term.role == "separable")
-            require_nonempty(boxes.lower, boxes.upper)
+            if groups[-1][1].separable:
+                boxes = groups[-1][1].only(lambda term: term.role == "separable")
+                require_nonempty(boxes.lower, boxes.upper)
         return cls(groups)
 
     def joined(self, parts: Sequence[Callable[..., Array]]) -> Callable[..., Array]:
@@ -121,6 +122,13 @@ class LocalFunctions:
 
     def among(self, rows: Array) -> LocalFunctions:
         return LocalFunctions.build(stacks_among(self.stacks, rows), self.dim)
+
+    def carry_on_from(self, earlier: LocalFunctions) -> None:
+        """Take over the solvers' warm starts and factors from functions of the same structure."""
+        for (_, f), (_, before) in zip(self.groups, earlier.groups, strict=True):
+            f.carry_on_from(before)
+        for row, alone in earlier._singles.items():
+            self.single(row).carry_on_from(alone)
 
     def prepare(self, tau: float) -> None:
         """Factorize for this step now, so that the first iteration is not timed with it."""

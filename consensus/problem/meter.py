@@ -4,21 +4,19 @@ prediction, and half on the way back.
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from contextvars import ContextVar
 
 
 class Meter:
+    """Counts the rows that are read inside its `with` block."""
+
     rows = 0.0
 
-    @contextmanager
-    def running(self) -> Iterator[None]:
-        token = _current.set(self)
-        try:
-            yield
-        finally:
-            _current.reset(token)
+    def __enter__(self) -> None:
+        self._token = _current.set(self)
+
+    def __exit__(self, *failure: object) -> None:
+        _current.reset(self._token)
 
 
 _current: ContextVar[Meter | None] = ContextVar("meter", default=None)

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from consensus.arrays import Array, Matrix, Sparse, chunks, is_sparse, times, transposed_times
+from consensus.arrays import Array, Matrix, Sparse, chunks, is_sparse, probe, times, transposed_times
 from consensus.kernels import compiled
 from consensus.problem.meter import read
 
@@ -32,6 +32,10 @@ class DenseRows:
 
     def take(self, nodes: Array | slice) -> DenseRows:
         return DenseRows(self.stack[nodes], self.counts[nodes])
+
+    def marks(self) -> Array:
+        """Return a number for each node and column, which changes with any of that column's entries."""
+        return np.asarray(probe(self.shape[1]) @ self.stack)
 
     def times(self, z: Array) -> Array:
         read(self._half)
@@ -125,6 +129,9 @@ class SparseRows:
         return (
             self if len(rows) == self.shape[0] else SparseRows(self._flat[rows.ravel()], self._counts[nodes])
         )
+
+    def marks(self) -> Array:
+        return np.asarray(self._transposed @ probe(self._blocks.shape[0])).reshape(self.shape[::2])
 
     def times(self, z: Array) -> Array:
         read(self._half)

@@ -19,16 +19,29 @@ class Saga:
         self, functions: LocalFunctions, sampler: Sampler, x: Array, shape: tuple[int, int, int]
     ) -> None:
         """`shape` has the most terms, rows and outputs of any node, so all processes' tables match."""
-        self._sampler, self._rest = sampler, functions.only(lambda term: not is_sampled(term))
+        self._sampler = sampler
+        self._take_up(functions)
+        self.slopes, self.known = np.zeros((len(x), *shape)), np.zeros(x.shape)
+        for rows, term, number in self._terms:
+            data, slopes = term.row_slopes(x[rows])
+            self.slopes[rows, number, : slopes.shape[1], : slopes.shape[2]] = slopes
+            self.known[rows] += data.transposed_matrix(slopes).reshape(len(rows), -1)
+
+    def _take_up(self, functions: LocalFunctions) -> None:
+        self._rest = functions.only(lambda term: not is_sampled(term))
         self._terms = [
             (rows, term, number)
             for rows, term, number in sampled_terms(functions)
             if isinstance(term, RowData)
         ]
-        self.slopes, self.known = np.zeros((len(x), *shape)), np.zeros(x.shape)
+
+    def follow(self, functions: LocalFunctions) -> None:
+        """Take new rows. The slopes stay, and the gradient that they make is formed again."""
+        self._take_up(functions)
+        self.known[...] = 0
         for rows, term, number in self._terms:
-            data, slopes = term.row_slopes(x[rows])
-            self.slopes[rows, number, : slopes.shape[1], : slopes.shape[2]] = slopes
+            data, like = term.row_slopes(self.known[rows])
+            slopes = self.slopes[rows, number, : like.shape[1], : like.shape[2]]
             self.known[rows] += data.transposed_matrix(slopes).reshape(len(rows), -1)
 
     def first(self, x: Array) -> Array:

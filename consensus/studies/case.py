@@ -8,8 +8,8 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-from consensus.driver.inputs import Inputs
-from consensus.driver.placement import Placement
+from consensus.driver.setup.inputs import Inputs
+from consensus.driver.setup.placement import Placement
 from consensus.driver.traffic import gathered
 from consensus.errors import ConsensusError, InputError, muted
 from consensus.experiments.clocks import clock_for

@@ -7,10 +7,10 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
-from consensus.driver.inputs import Inputs
 from consensus.driver.options import Options
-from consensus.driver.placement import Placement
-from consensus.driver.posing import listed, pose
+from consensus.driver.setup.inputs import Inputs
+from consensus.driver.setup.placement import Placement
+from consensus.driver.setup.posing import listed, pose
 from consensus.errors import InputError, unknown, users_traceback
 from consensus.experiments.reference import References, given_solution
 from consensus.loading import load_module

@@ -11,7 +11,7 @@ from support import each, irregular_graph, least_squares_solution, pooled, regre
 import consensus
 from consensus import functions as F
 from consensus.driver.options import Options
-from consensus.driver.placement import Placement
+from consensus.driver.setup.placement import Placement
 from consensus.methods.adaptive.blending import Blending
 from consensus.methods.adaptive.preconditioned import Preconditioned
 from consensus.mpi.team import Team

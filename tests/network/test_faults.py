@@ -9,10 +9,10 @@ from support import CONSENSUS_METHODS, each, irregular_graph, least_squares_solu
 import consensus
 from consensus import functions as F
 from consensus.checking.thread_ranks import on_threads
-from consensus.driver.inputs import prepare
 from consensus.driver.options import Options
-from consensus.driver.placement import Placement
-from consensus.driver.run import run
+from consensus.driver.placed import solve_placed
+from consensus.driver.setup.placement import Placement
+from consensus.driver.setup.shared import prepare
 from consensus.network.conditions.faults import Faults, parse_faults
 
 A, B = regression(7)
@@ -130,7 +130,9 @@ def logistic_run(team, method, compress, iterations, **options):
     )
     placement = Placement(team, irregular_graph(), options)
     functions = [f + F.SquaredL2(0.1) for f in each(A, np.sign(B), F.Logistic)]
-    return run(placement, prepare(placement, functions, None, x0=np.ones(3)), options.with_method(method))
+    return solve_placed(
+        placement, prepare(placement, functions, None, x0=np.ones(3)), options.with_method(method)
+    )
 
 
 CASES = [

@@ -7,15 +7,18 @@ from dataclasses import replace
 import numpy as np
 
 from consensus.arrays import Array
-from consensus.driver.change.past import Past
 from consensus.driver.options import Options
-from consensus.driver.placement import Placement
+from consensus.driver.setup.placement import Placement
+from consensus.driver.totals import Totals
 from consensus.errors import InputError, log
 from consensus.network.conditions.presence import Presence
 from consensus.topology.graph import arc_keys
 
 #: A message lists this many nodes of a group.
 NAMED = 12
+#: Planning draws this many absences at most, in about a tenth of a second, where a spell costs as much as
+#: the second number of nodes. If none of them changes anything, the stage ends there all the same.
+LOOK_AHEAD, LEAST_NODES = 2_000_000, 1000
 
 
 def names_of(labels: Array) -> str:
@@ -24,7 +27,10 @@ def names_of(labels: Array) -> str:
 
 
 class Roster:
-    """Where the nodes that are left fall into parts, the largest part goes on and the others wait."""
+    """Who is present.
+
+    Where the nodes that are left fall into parts, the largest part goes on and the others wait.
+    """
 
     def __init__(self, placement: Placement, options: Options, presence: Presence) -> None:
         self._team, self._presence, self._seed = placement.team, presence, int(options.seed)
@@ -41,62 +47,62 @@ class Roster:
     def _away(self, iteration: int) -> Array:
         return self._presence.absent(iteration, self._positions, self._graph.nodes, self._seed)
 
-    def next_change(self, now: int, last: int | None) -> int | None:
-        """The end of the stage that begins now, if another follows before the `last` iteration."""
+    def next_change(self, now: int) -> int | None:
+        """Return the end of the stage that begins now, or None if the nodes never change again."""
         away, then = self._away(now), self._presence.next_change(now)
-        while then is not None and (last is None or then < last):
-            if then == self._presence.last_planned or (self._away(then) != away).any():
-                return then
+        for _ in range(max(1, LOOK_AHEAD // max(LEAST_NODES, self._graph.nodes))):
+            if then is None or then == self._presence.last_planned or (self._away(then) != away).any():
+                break
             then = self._presence.next_change(then)
-        return None
+        return then
 
-    def _pieces(self, past: Past, iteration: int) -> list[Array]:
+    def _pieces(self, totals: Totals, iteration: int) -> list[Array]:
         """The connected groups of the nodes that have not left, from the largest down."""
-        there = np.setdiff1d(np.flatnonzero(~self._away(iteration)), past.gone)
+        there = np.setdiff1d(np.flatnonzero(~self._away(iteration)), totals.gone)
         if not len(there):
             raise self._team.shared(InputError("the faults and the dead ranks leave no node: let more stay"))
-        graph = self._graph if past.arcs is None else self._graph.with_arcs(np.array(past.arcs, np.int64))
+        graph = self._graph if totals.arcs is None else self._graph.with_arcs(np.array(totals.arcs, np.int64))
         pieces = graph.among(there).components()
         found = np.split(there[np.argsort(pieces, kind="stable")], np.cumsum(np.bincount(pieces))[:-1])
         return sorted(found, key=lambda piece: (-len(piece), piece[0]))
 
-    def _split(self, past: Past, iteration: int) -> tuple[Array, list[Array]]:
+    def _split(self, totals: Totals, iteration: int) -> tuple[Array, list[Array]]:
         """The nodes that go on, and the parts that are cut off. A coupled graph may have had parts before."""
-        pieces = self._pieces(past, iteration)
+        pieces = self._pieces(totals, iteration)
         largest = set(
             np.unique(self._components[[piece[0] for piece in pieces]], return_index=True)[1].tolist()
         )
         going = np.sort(np.concatenate([pieces[number] for number in largest]))
         return going, [piece for number, piece in enumerate(pieces) if number not in largest]
 
-    def parts(self, past: Past) -> list[Array]:
-        """Of the stage that `noted` has begun."""
-        going, cut_off = self._split(past, past.began)
+    def parts(self, totals: Totals) -> list[Array]:
+        """Return the connected groups of the stage that `noted` has begun, the one that goes on first."""
+        going, cut_off = self._split(totals, totals.began)
         return [going, *cut_off]
 
-    def noted(self, past: Past) -> Past:
-        """With the nodes that miss the next stage, and an event if those are not the same as before."""
-        absent = np.setdiff1d(np.arange(self._graph.nodes), self._split(past, past.iterations)[0])
-        changes = {"left": np.setdiff1d(absent, past.absent), "joined": np.setdiff1d(past.absent, absent)}
+    def noted(self, totals: Totals) -> Totals:
+        """Add the nodes that miss the next stage, and an event if those are not the same as before."""
+        absent = np.setdiff1d(np.arange(self._graph.nodes), self._split(totals, totals.iterations)[0])
+        changes = {"left": np.setdiff1d(absent, totals.absent), "joined": np.setdiff1d(totals.absent, absent)}
         words = [
             f"{names_of(self._graph.labels[own.astype(int)])} {verb}"
             for verb, own in changes.items()
             if len(own)
         ]
-        past = past.with_event("; ".join(words)) if words and past.iterations else past
-        return replace(past, absent=absent.tolist(), began=past.iterations)
+        totals = totals.with_event("; ".join(words)) if words and totals.iterations else totals
+        return replace(totals, absent=absent.tolist(), began=totals.iterations)
 
-    def without_dropped(self, past: Past, arcs: Array | None) -> Past | None:
-        """For a run that has stalled with only these `arcs` in use. None unless that has cut off nodes."""
+    def without_dropped(self, totals: Totals, arcs: Array | None) -> Totals | None:
+        """Drop the nodes that are cut off with only these `arcs` in use. Return None if there are none."""
         if arcs is None:
             return None
-        after = replace(past, arcs=arc_keys(*arcs).tolist())
-        going, cut_off = self._split(after, past.began)
-        if len(going) == self._graph.nodes - len(past.absent):
+        after = replace(totals, arcs=arc_keys(*arcs).tolist())
+        going, cut_off = self._split(after, totals.began)
+        if len(going) == self._graph.nodes - len(totals.absent):
             return None
-        alone = [int(part[0]) for part in cut_off if len(part) == 1 and part[0] not in past.absent]
+        alone = [int(part[0]) for part in cut_off if len(part) == 1 and part[0] not in totals.absent]
         if alone and self._team.leads:
             log.warning(
                 "the schedule has dropped %s, so the others go on alone", names_of(self._graph.labels[alone])
             )
-        return replace(after, gone=sorted({*past.gone, *alone}))
+        return replace(after, gone=sorted({*totals.gone, *alone}))

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from consensus.driver.checkpoints.reading import read_handover, read_manifest
-from consensus.driver.inputs import Inputs
-from consensus.driver.placement import Placement
 from consensus.driver.result import Result
+from consensus.driver.setup.inputs import Inputs
+from consensus.driver.setup.placement import Placement
 from consensus.errors import InputError
 from consensus.hashing import label_keys
 from consensus.methods.handover import Handover

@@ -9,10 +9,11 @@ from typing import TypeVar
 import numpy as np
 
 from consensus.arrays import Array
-from consensus.driver.change.course import Memory
+from consensus.driver.change.recovery import Recovery
 from consensus.driver.checkpoints.fingerprint import marks_of
-from consensus.driver.inputs import Functions, Inputs, own_stacks
-from consensus.driver.placement import Placement
+from consensus.driver.setup.functions import Functions, own_stacks
+from consensus.driver.setup.inputs import Inputs
+from consensus.driver.setup.placement import Placement
 from consensus.errors import InputError, log
 from consensus.mpi.team import Team
 from consensus.problem.local import Stack, stacks_among
@@ -24,8 +25,11 @@ ROUNDING = 1e-6
 CURE = "Give all ranks the same callable by node, stack or list; or use on_failure='drop'"
 
 
-def surviving(team: Team, on_failure: str | None, work: Callable[[Memory], T]) -> T:
-    memory = Memory()
+def surviving(
+    team: Team, on_failure: str | None, work: Callable[[Recovery], T], recovery: Recovery | None = None
+) -> T:
+    """Do `work` again after each death, until no rank has died during it."""
+    memory = recovery or Recovery()
 
     def tell(dead: list[int]) -> None:
         news = f"rank{'s' * (len(dead) > 1)} {', '.join(map(str, dead))} died"

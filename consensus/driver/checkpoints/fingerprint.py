@@ -8,7 +8,7 @@ import numpy as np
 
 from consensus.arrays import Array
 from consensus.hashing import mixed, row_hashes
-from consensus.methods.figures import LocalProblem
+from consensus.methods.statistics import LocalProblem
 from consensus.problem.composite import Composite
 
 #: Wide enough for another rank count's rounding.

@@ -5,10 +5,10 @@ from __future__ import annotations
 from dataclasses import asdict
 from time import perf_counter
 
-from consensus.driver.change.stage import Stage
 from consensus.driver.checkpoints.store import Checkpoints, Snapshot
 from consensus.driver.loop import Loop, Observer, Request
 from consensus.driver.result import Status
+from consensus.driver.stage import Stage
 from consensus.driver.stopping.observer import StoppingTest
 from consensus.methods import Method
 from consensus.methods.state import StateKeeper
@@ -18,14 +18,24 @@ UNFINISHED = (None, Status.MAX_ITER, Status.TIME_LIMIT, Status.INTERRUPTED)
 
 
 class Saving(Observer):
+    """Writes a checkpoint at intervals, and when the loop ends."""
+
     def __init__(self, stage: Stage, method: Method, stopping: StoppingTest) -> None:
-        self._stage, placement, inputs, options = stage, stage.placement, stage.inputs, stage.options
+        self._stage = stage
+        placement, inputs, options = stage.placement, stage.inputs, stage.options
         self._team, self._method, self._options, self._stopping = placement.team, method, options, stopping
         with self._team.together():
             self._keeper = StateKeeper(method)
         self._store = Checkpoints(placement, inputs, method, options, self._keeper)
         self._require_saveable()
         self._saved_at = perf_counter()
+
+    def follow(self, stage: Stage, stopping: StoppingTest) -> None:
+        """Save with this stopping test from here on, and as a checkpoint of the stage's current data."""
+        if stage.inputs is not self._stage.inputs:
+            self._store.mark(stage.inputs)
+        self._stage = stage
+        self._stopping = stopping
 
     def _require_saveable(self) -> None:
         with self._team.together():
@@ -43,11 +53,11 @@ class Saving(Observer):
         progress = snapshot.progress
         self._keeper.restore(snapshot.state, progress["iteration"])
         status, tol = progress["finished"] or (None, 0.0)
-        verdict = Status(status) if status and self._options.tol >= tol else None
+        verdict = Status(status) if status and self._stopping.tol >= tol else None
         verdict = self._stopping.restore(progress["monitor"], snapshot.rows, verdict)
         self._method.network.channel.resume(progress["ledger"])
         loop.extra_seconds = progress["seconds"]
-        self._method._meter.rows = progress.get("rows read", 0.0) * self._team.leads
+        self._method.problem.meter.rows = progress.get("rows read", 0.0) * self._team.leads
         return verdict
 
     def due(self, iteration: int) -> int | None:
@@ -63,24 +73,24 @@ class Saving(Observer):
         ):  # a step may create attributes too
             self._require_saveable()
         if loop.agreed is Request.SAVE and self._method.network.channel.flood is None:
-            self._save(loop, None)
+            self.save(loop, None)
 
     def finish(self, loop: Loop, status: Status) -> Status:
         if status is not Status.DIVERGED:
-            self._save(loop, status)
+            self.save(loop, status)
         return status
 
-    def _save(self, loop: Loop, status: Status | None) -> None:
+    def save(self, loop: Loop, status: Status | None) -> None:
         self._method.network.pause()
         began, (figures, rows) = perf_counter(), self._stopping.state()
         progress = {
             "iteration": min(self._team.allgather(loop.iteration)),
             "seconds": loop.seconds,
-            "finished": None if status in UNFINISHED else [status, self._options.tol],
+            "finished": None if status in UNFINISHED else [status, self._stopping.tol],
             "ledger": asdict(self._method.network.ledger),
             "monitor": figures,
-            "rows read": sum(self._team.allgather(self._method._meter.rows)),
-            "past": self._stage.past.as_json(),
+            "rows read": sum(self._team.allgather(self._method.problem.meter.rows)),
+            "past": self._stage.totals.as_json(),
         }
         rows |= self._stage.handover(self._method).arrays()
         self._store.save(lambda: Snapshot(progress, self._keeper.capture(), rows))

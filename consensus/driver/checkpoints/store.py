@@ -29,12 +29,13 @@ from consensus.driver.checkpoints.reading import (
     read_parts,
     refusal,
 )
-from consensus.driver.inputs import Inputs
 from consensus.driver.options import CONDITIONS, Options
-from consensus.driver.placement import Placement
+from consensus.driver.setup.inputs import Inputs
+from consensus.driver.setup.placement import Placement
 from consensus.errors import ConsensusError, InputError, log
 from consensus.files import atomically, require_writable, write_text
 from consensus.methods import Method
+from consensus.methods.base import hooks
 from consensus.methods.state import State, StateKeeper
 from consensus.saved import Layout
 
@@ -52,6 +53,8 @@ class Snapshot:
 
 
 class Checkpoints:
+    """The folder of one run's checkpoints."""
+
     def __init__(
         self, placement: Placement, inputs: Inputs, method: Method, options: Options, keeper: StateKeeper
     ) -> None:
@@ -60,8 +63,8 @@ class Checkpoints:
         self._folder, self._resume = Path(options.checkpoint), options.resume
         self._generation = 0
         self._keeper, self._network = keeper, method.network
-        self._marks = inputs.marks(method.problem.posed)
-        self._keys = method._row_keys()
+        self.mark(inputs)
+        self._keys = hooks(method).state_row_keys()
         given = options.shared()
         self._identity = {
             "number of nodes": placement.total,
@@ -75,6 +78,10 @@ class Checkpoints:
         }
         with self._team.together():
             require_writable(self._folder, "--checkpoint")
+
+    def mark(self, inputs: Inputs) -> None:
+        """Recognize the problem by these inputs, which the method has been given."""
+        self._marks = inputs.marks(self._problem.posed)
 
     def save(self, capture: Callable[[], Snapshot]) -> None:
         """If that fails, on a full disk for example, the last checkpoint stands and the run goes on."""

@@ -20,7 +20,7 @@ FARTHEST = 1e10
 PROJECTION_ERROR, COARSE_ERROR = 4 * EPSILON, 1e-4
 #: A gap within this many roundings is none.
 TOUCHING = 10
-#: Past steps that are dependent to within this share hold only rounding, which would spoil Anderson's step.
+#: Totals steps that are dependent to within this share hold only rounding, which would spoil Anderson's step.
 DEPENDENT = 1e-14
 #: Entries of a direction were rounded to zero at CANCELLATION, so a slope must be well clear of that.
 CLEAR_SLOPE = 100

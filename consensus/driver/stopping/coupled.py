@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,15 +18,14 @@ from consensus.couplings.ties import FLOW, NONE
 from consensus.driver.gathering import Maxima
 from consensus.driver.result import Status
 from consensus.driver.stopping.certificates import CLEAR_SLOPE
-from consensus.driver.stopping.observer import StoppingTest
+from consensus.driver.stopping.criterion import NO_SIZE, USUAL_TOLERANCE, Criterion
 from consensus.driver.stopping.optimality import ROUNDING, Optimality
-from consensus.driver.stopping.verdict import NO_SIZE, USUAL_TOLERANCE, Verdicts
 from consensus.methods.coupled.base import CoupledMethod, CoupledProblem
 from consensus.network.base import Network
 from consensus.problem import curvature
 from consensus.problem.foreign import Foreign
 from consensus.problem.parts import Batch, mapped
-from consensus.problem.solvers.budget import Budget, current_deadline, limited
+from consensus.problem.solvers.budget import inner_budget, limited
 
 #: A force is judged against at least this share of the largest, since its own figure may be noise.
 FLOOR = 1e-2
@@ -52,13 +51,17 @@ class Agreed(NamedTuple):
     prices: Array
 
 
-class CoupledVerdicts(Verdicts):
+class CoupledCriterion(Criterion):
+    """Tests the nodes' variables with the multipliers that the method offers."""
+
     problem: CoupledProblem
+    method: CoupledMethod
 
     def __init__(self, method: CoupledMethod, tol: float) -> None:
-        super().__init__(method.problem, tol)
+        super().__init__(method, tol)
         ties = self._ties = method.problem.ties
-        self._method, self._sizes, self.evidence.feasible = method, abs(ties.matrix), None
+        self._sizes = abs(ties.matrix)
+        self.evidence.feasible = None
         self._bundles, self._links = method.problem.bundles(ties), Network(method.network.channel).links
         self._links.keep_to(self._bundles.widths > 0)
         self.smooth = True  # the method's multipliers are all there is to try
@@ -107,21 +110,43 @@ class CoupledVerdicts(Verdicts):
             -resources[:, 1],
         )
 
-    def at_zero(self, rows: Array, size: float) -> Optimality:
-        return self._measure(0 * rows[:, 0], size or NO_SIZE)
+    @property
+    def rows(self) -> Array:
+        return self.method.x[: len(self.problem.x0)]
 
-    def measure(self, rows: Array, *, thorough: bool, mean: Array | None = None) -> Optimality:
-        return self._measure(rows[:, 0], 0.0)
+    def point(self, found: Optimality | None) -> Array:
+        return np.asarray(self.rows[:, 0] * (not self.evidence.at_zero))
+
+    def scales_of_motion(self) -> tuple[float, float]:
+        return 0.0, self.problem.first_move
+
+    def to_gather(self, motion: Array) -> tuple[Array, Array]:
+        by_node = np.zeros((self._network.rows, 3))
+        np.maximum.at(by_node[:, :2], self.problem.owners, motion)
+        np.maximum.at(by_node[:, 2], self.method.ties.owner, 2 * np.abs(self.method.gaps()))
+        return by_node, np.zeros((len(by_node), 0))
+
+    def spread(self, maxima: Maxima) -> float:
+        return float(maxima.values[2])
+
+    def shed_rounding(self) -> None:
+        """The recurrences under a coupling keep no sums that would need it."""
+
+    def at_zero(self, size: float) -> Optimality:
+        return self._measure(0 * self.rows[:, 0], size or NO_SIZE)
+
+    def measure(self, *, thorough: bool = False, mean: Array | None = None) -> Optimality:
+        return self._measure(self.rows[:, 0], 0.0)
 
     def _measure(self, x: Array, size: float) -> Optimality:
-        agreed = self.agree(x, self._method.multipliers(), size)
-        residual, strain = self._residual(x, agreed)
+        agreed = self.agree(x, self.method.multipliers(), size)
+        residual, multiplier_size = self._residual(x, agreed)
         if residual > self.tol > 0:  # where nothing presses on the ties, their multipliers are noise
             residual = min(
                 residual, self._residual(x, agreed._replace(multipliers=0 * agreed.multipliers))[0]
             )
         self.solved = Status.LEAST_SQUARES if self.evidence.contradictory else Status.CONVERGED
-        return Optimality(residual, None, strain, agreed.prices)
+        return Optimality(residual, None, multiplier_size, agreed.prices)
 
     def _residual(self, x: Array, agreed: Agreed) -> tuple[float, float]:
         """Two reductions. Also gives the size of all multipliers."""
@@ -132,7 +157,7 @@ class CoupledVerdicts(Verdicts):
             piece.forces.max() / math.sqrt(piece.g.dim)
             for piece in self.problem.pieces[: len(self.problem.parts)]
         ]
-        (strain,), _, (largest,) = self._network.combine(
+        (multiplier_size,), _, (largest,) = self._network.combine(
             forces.sum(), maxima=max([forces.max(initial=0), *own])
         )
         least = FLOOR * (largest or self.problem.scale * size)
@@ -150,7 +175,7 @@ class CoupledVerdicts(Verdicts):
             force, scale = (self._sides * multipliers)[batch.index], scales[batch.index]
             return rows - _step(batch, rows, -force, np.maximum(np.abs(force), least * size / scale) / scale)
 
-        with limited(Budget(current_deadline(), quiet=True)) as budget:
+        with limited(inner_budget()) as budget:
             moves = np.abs(mapped(self.problem.parts, node_step, x) - x) / size
             gaps = self._sides * mapped(self._costs, edge_step, self._sides * gaps)
         slack = -multipliers * scales / np.maximum(np.abs(multipliers), least * size / scales)
@@ -162,14 +187,15 @@ class CoupledVerdicts(Verdicts):
             nan=np.inf,
             posinf=np.inf,
         )
-        return float(self._network.max([worst.max()])[0]), float(strain)
+        return float(self._network.max([worst.max()])[0]), float(multiplier_size)
 
     def has_stalled(self, iteration: int, found: Optimality, least: int) -> bool:
         return super().has_stalled(iteration, found, least) and not self.evidence.contradictory
 
-    def without_solution(self, x: Array, directions: list[Array]) -> Status | None:
+    def without_solution(self, drift: Array) -> Status | None:
         """Where the ties cannot be met, the multipliers grow for ever along a certificate."""
-        now, before = self._method.multipliers(), self._before
+        x = self.rows[:, 0]
+        now, before = self.method.multipliers(), self._before
         for direction in (now - before, now) if not self.evidence.contradictory else ():
             separates, by_equations = self._separates(x, self.agree(x, direction))
             if separates and not by_equations:
@@ -177,12 +203,13 @@ class CoupledVerdicts(Verdicts):
             if separates:
                 self.evidence.contradictory = True
                 with self._network.setup():
-                    self._method.level()
+                    self.method.level()
                 break
         return Status.UNBOUNDED if self._falls_for_ever(x, x - self._x_before) else None
 
-    def note_iterates(self, x: Array) -> None:
-        self._before, self._x_before = self._method.multipliers(), x.copy()
+    def after_look(self) -> None:
+        self._before = self.method.multipliers()
+        self._x_before = self.rows[:, 0].copy()
 
     def _falls_for_ever(self, x: Array, direction: Array) -> bool:
         """Whether x meets the ties, and they stay met along a direction in which the objective falls."""
@@ -275,45 +302,7 @@ def _lowest(parts: Sequence[Batch], start: Array, force: Array, steps: Array) ->
     for batch in domains:
         steps[batch.index] = steps[batch.index].max(axis=1, keepdims=True)
 
-    with limited(Budget(current_deadline(), quiet=True)) as budget:
+    with limited(inner_budget()) as budget:
         for reach in REACHES:
             before, start = start, mapped(domains, _projected, start - reach * steps * force)
     return start, (before - start) / (reach * steps) + (math.inf if budget.unfinished else 0)
-
-
-class CoupledStopping(StoppingTest):
-    verdicts: CoupledVerdicts
-    _method: CoupledMethod
-
-    @property
-    def _rows(self) -> Array:
-        return self._method.x[: len(self._problem.x0)]
-
-    def _time_constant(self) -> float:
-        return 0.0
-
-    def _figures(self) -> tuple[Array, Array]:
-        by_variable, rows = super()._figures()[0], self._network.rows
-        by_node = np.zeros((rows, 3))
-        np.maximum.at(by_node[:, :2], self._method.problem.owners, by_variable)
-        np.maximum.at(by_node[:, 2], self._method.ties.owner, 2 * np.abs(self._method.gaps()))
-        return by_node, np.zeros((rows, 0))
-
-    def _judge(self, loop: Any, maxima: Maxima) -> Status | None:
-        status = super()._judge(
-            loop, maxima._replace(values=maxima.values[:2], spread=float(maxima.values[2]))
-        )
-        self.verdicts.note_iterates(self._rows[:, 0])
-        return status
-
-    def _agreed(self, reading: Any) -> bool:
-        return self.verdicts.evidence.contradictory or super()._agreed(reading)
-
-    def _without_solution(self) -> Status | None:
-        return self.verdicts.without_solution(self._rows[:, 0], [])
-
-    def _shed_rounding(self) -> None:
-        """The recurrences under a coupling keep no sums that would need it."""
-
-    def answer(self) -> Array:
-        return np.asarray(self._rows[:, 0] * (not self.verdicts.evidence.at_zero))

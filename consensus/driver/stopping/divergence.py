@@ -13,7 +13,9 @@ from consensus.problem.foreign import Foreign
 
 
 class Divergence:
-    """Looking after every step would slow the fastest iterations by a tenth. Built-in arithmetic cannot
+    """Watches for values that are not finite.
+
+    Looking after every step would slow the fastest iterations by a tenth. Built-in arithmetic cannot
     leave the finite numbers without raising a processor flag, so only users' code is always looked at.
     """
 
@@ -37,5 +39,5 @@ class Divergence:
         if self.first[0] == math.inf and not math.isfinite(np.vdot(x, x)):
             sizes = np.nan_to_num(np.abs(x).max(axis=1), nan=np.inf, posinf=np.inf)
             if not np.isfinite(dots(x, x)).all():
-                self.first = self._method._completed, -float(sizes.max()), int(sizes.argmax())
+                self.first = self._method.network.iteration, -float(sizes.max()), int(sizes.argmax())
         self.suspected = self._always

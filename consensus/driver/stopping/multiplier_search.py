@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from dataclasses import replace
 from itertools import islice
-from time import perf_counter
 
 import numpy as np
 
@@ -13,7 +12,7 @@ from consensus.driver.stopping.optimality import Hints, Optimality, OptimalityTe
 from consensus.methods.adaptive.preconditioned import Preconditioned
 from consensus.methods.problem import Problem
 from consensus.network.base import Network
-from consensus.problem.solvers.budget import current_deadline
+from consensus.problem.solvers.budget import is_over
 
 #: The iterations between tests. Together they are many times what the default method usually needs.
 STRETCHES = (50, 50, 100, 200, 400, 800, 1600)
@@ -37,10 +36,6 @@ def search_multipliers(problem: Problem, test: OptimalityTest, tol: float) -> Op
             hints = Hints.of(fresh, rows)
             best = min(best, test.measure(rows, hints, smooth=False), key=lambda found: found.residual)
             own = OptimalityTest(fresh, problem.mean(rows), tol).measure(rows, hints, smooth=False)
-            if (
-                best.residual <= tol
-                or own.residual <= ELSEWHERE * tol
-                or problem.largest(perf_counter() > current_deadline())
-            ):
+            if best.residual <= tol or own.residual <= ELSEWHERE * tol or problem.largest(is_over()):
                 break
     return best

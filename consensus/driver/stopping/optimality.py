@@ -19,7 +19,7 @@ from consensus.methods.problem import Problem
 from consensus.problem import curvature
 from consensus.problem.composite import Composite
 from consensus.problem.local import LocalFunctions
-from consensus.problem.solvers.budget import Budget, current_deadline, limited
+from consensus.problem.solvers.budget import inner_budget, limited
 from consensus.problem.solvers.newton import PRECISION
 from consensus.problem.terms import Term
 
@@ -36,7 +36,7 @@ class Optimality:
     #: Minus each node's subgradient, less their mean.
     dual: Array | None = None
     #: The size of all subgradients of nonsmooth terms. While it changes, the run is not at rest.
-    strain: float = 0.0
+    multiplier_size: float = 0.0
     #: The point that was tested; under a coupling, the prices.
     x: Array | None = None
 
@@ -116,7 +116,7 @@ class OptimalityTest:
         if found.residual > self._tol:
             free = self._with_subgradients(rows, None, 0 * outside)
             if free.residual < found.residual and (hints or free.residual <= self._tol):
-                return replace(free, strain=found.strain)
+                return replace(free, multiplier_size=found.multiplier_size)
         return found
 
     def _with_subgradients(self, rows: Array, hints: Hints | None, outside: Array) -> Optimality:
@@ -133,7 +133,7 @@ class OptimalityTest:
             metric = np.exp(np.log(stiffness).mean(keepdims=True)) if f.others else stiffness
             metric, start = np.tile(metric, (f.count, 1)), rows[own]
             _warm_from(hints, own, f)
-            with limited(Budget(current_deadline(), quiet=True)) as budget:
+            with limited(inner_budget()) as budget:
                 solve = LocalFunctions([(own, f)]).solver(metric)
                 start = start if hints else solve(start, 0.0)
                 points[own] = solve(start, -wanted[own])
@@ -148,7 +148,7 @@ class OptimalityTest:
         self, points: Array, subgradients: Array | None, forces: Array, outside: Array
     ) -> Optimality:
         """One reduction, and those of the Newton step."""
-        network, slope, strain, dual = self._network, self._slope, 0.0, self._gradients
+        network, slope, multiplier_size, dual = self._network, self._slope, 0.0, self._gradients
         offsets = points - self.x
         offsets /= self._sizes
         farthest = np.nan_to_num(norms(offsets), nan=np.inf, posinf=np.inf).max()
@@ -160,13 +160,15 @@ class OptimalityTest:
             weighted = uniform(mixed(network.nodes.astype(np.uint64), 0)) @ np.abs(subgradients).sum(axis=1)
             own = np.r_[subgradients.sum(axis=0), forces.sum() + weighted]
             total, rough, (apart,) = network.combine(own, np.r_[forces, self._floor], farthest)
-            slope, strain, dual = slope + total[:-1], float(total[-1]), dual + subgradients
+            slope, multiplier_size, dual = slope + total[:-1], float(total[-1]), dual + subgradients
             forces, floor = rough[:-1] + np.abs(outside), rough[-1]
         resistance = (np.maximum(forces, FLOOR * forces.max()) + self._noise / self._tol) / self._sizes
         step = self._hessian.step_length(
             slope + outside, resistance, self._sizes, floor, max(self._tol, apart)
         )
-        return Optimality(max(float(apart), step), slope / network.facts.nodes - dual, strain, self.x)
+        return Optimality(
+            max(float(apart), step), slope / network.facts.nodes - dual, multiplier_size, self.x
+        )
 
 
 def _warm_from(hints: Hints | None, rows: Array, f: Composite) -> None:

@@ -10,14 +10,10 @@ import numpy as np
 
 from consensus.arrays import Array, norms
 from consensus.driver.result import Status
-from consensus.driver.stopping.observer import Reading, StoppingTest
+from consensus.driver.stopping.criterion import LEAST_SIZE, Criterion
 from consensus.driver.stopping.optimality import Optimality
-from consensus.driver.stopping.verdict import Verdicts
 from consensus.methods.problem import Problem
 from consensus.problem.convexity import largest_curvature
-
-#: An x that shrinks to zero is judged against this share of the start.
-LEAST_SIZE = 1e-4
 
 
 class Stationarity(NamedTuple):
@@ -45,30 +41,17 @@ def stationarity(
     return Stationarity(max(step, apart) / size, step * bend, float(sums[-1]))
 
 
-class StationaryVerdicts(Verdicts):
+class StationaryCriterion(Criterion):
+    """Tests whether the mean of the nodes' rows is a stationary point."""
+
     solved = Status.STATIONARY
+    tests_in_motion = True
 
-    def measure(self, rows: Array, *, thorough: bool, mean: Array | None = None) -> Optimality:
-        x = self.problem.mean(rows) if mean is None else mean
-        return Optimality(stationarity(self.problem, rows, x, self._network.channel.reduce).residual, x=x)
+    def measure(self, *, thorough: bool = False, mean: Array | None = None) -> Optimality:
+        x = self.problem.mean(self.rows) if mean is None else mean
+        return Optimality(
+            stationarity(self.problem, self.rows, x, self._network.channel.reduce).residual, x=x
+        )
 
-
-class StationaryStopping(StoppingTest):
-    """A flat valley may take for ever to cross, so the test does not wait for x to come to rest."""
-
-    def _expected(self) -> tuple[float, float]:
+    def scales_of_motion(self) -> tuple[float, float]:
         return 0.0, 0.0
-
-    def _at_zero(self, reading: Reading) -> Status | None:
-        return None
-
-    def _at_rest(self, reading: Reading, still: bool) -> Status | None:
-        tol, size = self.verdicts.tol, max(reading.size, LEAST_SIZE * self._motion.peak)
-        if still or not tol or reading.change / reading.span > 10 * tol * size:
-            return super()._at_rest(reading, still)
-        found = self.verdicts.measure(self._rows, thorough=False)
-        self.optimality = found if found.residual <= tol else None
-        return self.verdicts.solved if self.optimality else None
-
-    def _without_solution(self) -> Status | None:
-        return None

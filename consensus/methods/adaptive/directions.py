@@ -8,8 +8,8 @@ from __future__ import annotations
 import numpy as np
 
 from consensus.arrays import Array
-from consensus.methods.figures import MetricKind
 from consensus.methods.problem import Problem
+from consensus.methods.statistics import MetricKind
 from consensus.problem import curvature
 from consensus.problem.low_rank import Frame
 from consensus.problem.row_loss import RowData
@@ -24,7 +24,7 @@ FIRST_BLOCK, SPARE = 32, 4
 #: A direction is kept if its curvature is this many times the mean of those after it. Sampling alone
 #: raises some 4 times, where there are as many rows as features.
 PROMINENCE = 4.0
-#: Rounds grow about as the root of the condition number that the metric leaves. Past this, full is better.
+#: Rounds grow about as the root of the condition number that the metric leaves. Totals this, full is better.
 LEFT_CONDITION = 40.0
 #: Lanczos steps that tell whether that condition number is passed: about 2.5 times its root.
 LANCZOS_STEPS = 16

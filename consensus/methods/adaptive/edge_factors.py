@@ -8,7 +8,7 @@ import numpy as np
 
 from consensus.arrays import Array
 from consensus.methods.adaptive.coded_blending import CodedBlending
-from consensus.methods.adaptive.estimate import CurvatureEstimate
+from consensus.methods.adaptive.estimate import CurvatureEstimate, lacks_edge_factors
 from consensus.methods.adaptive.factors import factor, squared
 from consensus.methods.adaptive.metric import ALONE, edge_factor, unpack
 from consensus.methods.adaptive.refresh import AdaptiveMetric
@@ -36,10 +36,11 @@ class EdgeFactors(AdaptiveMetric):
         self.factors = factor(sums * scales.reshape(-1, *[1] * (sums.ndim - 1)))
 
     def take_over(self, start: Handover) -> bool:
-        found = start.take_all("factors", self._network.graph.edge_keys, self.estimate.shape, self._network)
-        if found is not None:
-            self.curvature, self.factors = np.asarray(self.estimate.kept), found
-        return found is not None
+        if self._problem.learn(lacks_edge_factors).maxima[0]:
+            return False
+        self.curvature = np.asarray(self.estimate.kept)
+        self.factors = start.rows("factors", self._network.graph.edge_keys)
+        return True
 
     def hand_over(self, into: Handover) -> None:
         super().hand_over(into)

@@ -12,30 +12,27 @@ import numpy as np
 
 from consensus.arrays import Array, dots, relax
 from consensus.methods.adaptive.edge_factors import EdgeFactors
-from consensus.methods.adaptive.estimate import data_kinds
+from consensus.methods.adaptive.estimate import lacks_edge_factors, metric_statistics
 from consensus.methods.adaptive.metric import pack
 from consensus.methods.adaptive.multipliers import EdgeMultipliers
 from consensus.methods.adaptive.preconditioned import relaxation
 from consensus.methods.adaptive.prox_terms import ProxTerms, most_prox_terms
 from consensus.methods.adaptive.restarts import Restarts
 from consensus.methods.base import Method
-from consensus.methods.figures import GUESSES, Figure
 from consensus.methods.handover import Handover
+from consensus.methods.statistics import Statistic
 
 #: α where edges take turns in a fixed order. There an edge reads what the one before it wrote, and that can
 #: feed a fast mode: under matchings, 0.9 diverges on a star of 32, and elsewhere it gains nothing on average.
 ORDERED_RELAXATION = 0.8
 
 
-class Edgewise(Method):
+class Edgewise(Method, has_metric=True, has_lam=False, batches="unsampled", asynchronous=True):
     name = "edgewise"
     paper = "this project's, after Bastianello, Carli, Schenato and Todescato 2021"
     weights = "metropolis"
     needs = ("two-way edges",)
-    _has_lam = False
     tunable = False
-    _reads_all = True
-    _unpaced = True
     node_state = ("centre",)
     edge_state = ("anchor",)
     shared_state = ("rho",)
@@ -46,8 +43,8 @@ class Edgewise(Method):
         """tau only rescales the metric, and any positive value converges."""
         return tau or 1.0, 1.0
 
-    def _figures(self, tau: float | None) -> tuple[Figure, ...]:
-        return *GUESSES, data_kinds, most_prox_terms
+    def _statistics(self, tau: float | None) -> tuple[Statistic, ...]:
+        return *metric_statistics(self.problem, lacks_edge_factors), most_prox_terms
 
     def start(self) -> None:
         links = self._links = self.network.links
@@ -65,10 +62,11 @@ class Edgewise(Method):
             Restarts(self.network, "edge"),
         )
         self._refreshes = True
-        self._restarts = links.pace.in_step and not links.faults.delay  # news on its way undoes them
+        # No restarts under delay: messages in flight would overwrite the averaged state.
+        self._restarts = links.pace.in_step and not links.faults.delay
         self.resumed()
 
-    def _release(self) -> None:
+    def stop_waiting(self) -> None:
         """Both ends of an edge must change its metric at once, so curvature that moves is learnt first."""
         for iteration in range(self.metric.learning_time()):
             self._advance(iteration)
@@ -110,8 +108,8 @@ class Edgewise(Method):
         move = self.z.forces(self.x) - self.anchor
         return self.network.sum_edges(dots(move, move))
 
-    def _hand_over(self, into: Handover) -> None:
-        super()._hand_over(into)
+    def hand_over(self, into: Handover) -> None:
+        super().hand_over(into)
         self.metric.hand_over(into)
         self.prox_terms.hand_over(into)
 
@@ -123,8 +121,11 @@ class Edgewise(Method):
         self.z.factors, self.z.frame = self.metric.factors, self.metric.estimate.frame
         self._solve = self.metric.local_solver(self.prox_terms, self.rho, self.x)
 
+    def take_update(self) -> None:
+        self.resumed()
+
     def time_constant(self) -> float:
         return self.metric.time_constant()
 
-    def _choices(self) -> dict[str, object]:
+    def chosen_parameters(self) -> dict[str, object]:
         return self.metric.described()

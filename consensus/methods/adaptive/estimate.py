@@ -11,8 +11,8 @@ from consensus.arrays import Array, chunks, diagonal, plus
 from consensus.methods.adaptive.blending import Blending
 from consensus.methods.adaptive.directions import Spectrum
 from consensus.methods.adaptive.metric import pack, unpack
-from consensus.methods.figures import LocalProblem, MetricKind, Shares
 from consensus.methods.problem import Problem
+from consensus.methods.statistics import GUESSES, LocalProblem, MetricKind, Partial, Statistic
 from consensus.problem import curvature, pressure
 from consensus.problem.composite import Composite
 from consensus.problem.low_rank import Frame
@@ -66,7 +66,7 @@ def _has_kinks(f: Composite) -> bool:
 
 
 def _rows_held(f: Composite) -> Array:
-    """Past 4 rows a coordinate, a node's curvature is as representative as it gets."""
+    """Totals 4 rows a coordinate, a node's curvature is as representative as it gets."""
     if f.loss is None or f.loss.constrains:
         return np.full(f.count, float(f.dim))
     return np.minimum(f.loss.counts, 4.0 * f.dim)
@@ -78,7 +78,7 @@ def _shows_curvature(f: Composite) -> Array:
     return np.asarray(found | (f.loss is not None and not f.loss.constrains and f.loss.counts > 0))
 
 
-def data_kinds(problem: LocalProblem) -> Shares:
+def data_kinds(problem: LocalProblem) -> Partial:
     """Six flags; the rows held; the nodes without curvature, and those without a force either.
 
     The two maxima cancel if all nodes have the same box.
@@ -88,10 +88,35 @@ def data_kinds(problem: LocalProblem) -> Shares:
     lacking = flat | (rows == 0), (flat & (problem.forces == 0)) | (rows == 0)
     marks = whole.each(pressure.box_marks)
     extremes = np.fmax.reduce([marks, -marks], axis=1, initial=-np.inf)
-    return Shares([*map(whole.any, tests), rows.sum(), *map(np.sum, lacking)], extremes)
+    return Partial([*map(whole.any, tests), rows.sum(), *map(np.sum, lacking)], extremes)
+
+
+def _lacks(problem: LocalProblem, table: str, keys: Array) -> Partial:
+    """Tell whether a warm start that has a metric lacks any of these rows."""
+    start = problem.start
+    return Partial(maxima=start is not None and "metric grounds" in start.shared and start.lacks(table, keys))
+
+
+def lacks_curvature(problem: LocalProblem) -> Partial:
+    return _lacks(problem, "curvature", problem.network.graph.node_keys)
+
+
+def lacks_neighbours_curvature(problem: LocalProblem) -> Partial:
+    return _lacks(problem, "curvature", problem.network.graph.keys)
+
+
+def lacks_edge_factors(problem: LocalProblem) -> Partial:
+    return _lacks(problem, "factors", problem.network.graph.edge_keys)
+
+
+def metric_statistics(problem: Problem, lacks_edges: Statistic) -> tuple[Statistic, ...]:
+    """Return the statistics that the choice of a metric rests on, and those that a warm start adds."""
+    return *GUESSES, data_kinds, *(() if problem.start is None else (lacks_curvature, lacks_edges))
 
 
 class CurvatureEstimate:
+    """Chooses the kind of metric, and measures the curvature that it is made from."""
+
     def __init__(self, problem: Problem) -> None:
         self._problem, self._network, whole = problem, problem.network, problem.whole
         rows, facts = whole.each(_rows_held), self._network.graph.facts
@@ -120,18 +145,20 @@ class CurvatureEstimate:
         self._rounds = ceil(min(wanted, 1 + facts.crossing_time / 1.5)) if facts.edges else 0
 
     def _earlier(self) -> Array | None:
-        start, warmth, usual = self._problem.start, self._problem.warmth, (self.kind, self.frame)
-        if not (start and warmth and warmth.keeps_metric and start.has("metric grounds", self.grounds)):
+        """Return the curvature that an earlier run left, if it suits the data and every node has its own."""
+        start, warm_start = self._problem.start, self._problem.warm_start
+        if not (
+            start and warm_start and warm_start.keeps_metric and start.has("metric grounds", self.grounds)
+        ):
+            return None
+        if self._problem.learn(lacks_curvature).maxima[0]:
             return None
         self.kind, self.frame = (
             start.shared["metric"],
             Frame(start.shared["basis"], start.shared["dual basis"]),
         )
-        found = start.take_all("curvature", self._network.graph.node_keys, self.shape, self._network)
-        if found is None:
-            self.kind, self.frame = usual
-        self.patchy = found is not None and start.shared["patchy"]
-        return found
+        self.patchy = start.shared["patchy"]
+        return start.rows("curvature", self._network.graph.node_keys)
 
     @property
     def shape(self) -> tuple[int, ...]:

@@ -47,9 +47,9 @@ class EdgeMultipliers:
         self.held = self.newest = self._used(self._whitened(problem.first))
         self.encoded = self._suits_codec()
         self.copy = np.zeros((len(factors), self.held.shape[1] * self.encoded))
-        if self.encoded and problem.warmth is not None:  # a point that both ends know needs no message
+        if self.encoded and problem.warm_start is not None:  # a point that both ends know needs no message
             self.held = self.newest = self._used(
-                self._whitened(np.tile(problem.warmth.mean, (problem.g.count, 1)))
+                self._whitened(np.tile(problem.warm_start.mean, (problem.g.count, 1)))
             )
             self.copy = self.held.copy()
         elif self.encoded:

@@ -13,14 +13,18 @@ from __future__ import annotations
 import numpy as np
 
 from consensus.arrays import reflected, relax
-from consensus.methods.adaptive.estimate import CurvatureEstimate, data_kinds
+from consensus.methods.adaptive.estimate import (
+    CurvatureEstimate,
+    lacks_neighbours_curvature,
+    metric_statistics,
+)
 from consensus.methods.adaptive.prox_terms import ProxTerms, most_prox_terms
 from consensus.methods.adaptive.refresh import NodeMetric
 from consensus.methods.adaptive.restarts import Restarts
 from consensus.methods.base import Method
-from consensus.methods.figures import GUESSES, Figure
 from consensus.methods.handover import Handover
 from consensus.methods.needs import PLAIN_GRAPH
+from consensus.methods.statistics import Statistic
 
 #: ρ. Slow modes gain in proportion to it, and the fastest decay only at the rate |1 − ρ|.
 #: 1.6 costs 2% of the benchmark's rounds, and 1.9 costs 7%.
@@ -34,14 +38,12 @@ def relaxation(estimate: CurvatureEstimate) -> float:
     return KINKED_RELAXATION if estimate.is_guess and not estimate.has_kinks else RELAXATION
 
 
-class Preconditioned(Method):
+class Preconditioned(Method, has_metric=True, has_lam=False, batches="unsampled"):
     name = "preconditioned"
     paper = "this project's, after Malitsky 2017 and Pock and Chambolle 2011"
     weights = "metropolis"
     needs = PLAIN_GRAPH
-    _has_lam = False
     tunable = False
-    _reads_all = True
     node_state = ("z", "w")
     shared_state = ("rho",)
 
@@ -49,8 +51,8 @@ class Preconditioned(Method):
         """tau only rescales the metric, and any positive value converges."""
         return tau or 1.0, 1.0
 
-    def _figures(self, tau: float | None) -> tuple[Figure, ...]:
-        return *GUESSES, data_kinds, most_prox_terms
+    def _statistics(self, tau: float | None) -> tuple[Statistic, ...]:
+        return *metric_statistics(self.problem, lacks_neighbours_curvature), most_prox_terms
 
     def start(self) -> None:
         self.z, self.w = self.x.copy(), np.zeros(self.x.shape)
@@ -84,7 +86,7 @@ class Preconditioned(Method):
         relax(z, x, rho)
         self.restarts.after(self.iteration + 1, z, w, self.prox_terms.forces)
 
-    def _hand_over(self, into: Handover) -> None:
+    def hand_over(self, into: Handover) -> None:
         self.problem.hand_over(into, self.x, self.w)
         into.put("lead", self.network.graph.node_keys, self.z - self.x)
         self.metric.hand_over(into)
@@ -98,8 +100,11 @@ class Preconditioned(Method):
         self.metric.resumed()
         self._solve = self.metric.local_solver(self.prox_terms, self.rho, self.x)
 
+    def take_update(self) -> None:
+        self._solve = self.metric.local_solver(self.prox_terms, self.rho, self.x)
+
     def time_constant(self) -> float:
         return self.metric.time_constant()
 
-    def _choices(self) -> dict[str, object]:
+    def chosen_parameters(self) -> dict[str, object]:
         return self.metric.described()

@@ -16,9 +16,9 @@ from typing import ClassVar
 import numpy as np
 
 from consensus.arrays import EPSILON, Array, norms
-from consensus.methods.figures import LocalProblem, Shares
 from consensus.methods.handover import Handover
 from consensus.methods.problem import Problem
+from consensus.methods.statistics import LocalProblem, Partial
 from consensus.problem.composite import Composite
 from consensus.problem.low_rank import Metric, added, applied
 from consensus.problem.solvers import choice as solvers
@@ -43,9 +43,9 @@ def _apart(f: Composite, scalar: bool) -> list[Term]:
     return [] if f.closed_form else [term for term in f.terms if term.role == "other"]
 
 
-def most_prox_terms(problem: LocalProblem) -> Shares:
+def most_prox_terms(problem: LocalProblem) -> Partial:
     """At any node: in a metric that is not scalar, and in one that is."""
-    return Shares(
+    return Partial(
         maxima=[max(len(_apart(f, scalar)) for _, f in problem.whole.groups) for scalar in (False, True)]
     )
 
@@ -59,19 +59,24 @@ class ProxTerms:
     }
 
     def __init__(self, problem: Problem, curvature: Array, scalar: bool) -> None:
-        self._whole = problem.whole
+        self._problem = problem
         self._scalar = scalar
         most = int(problem.learn(most_prox_terms).maxima[int(scalar)])
-        self.forces = np.zeros((len(curvature), most, self._whole.dim))
+        self.forces = np.zeros((len(curvature), most, self._problem.whole.dim))
         self.force_anchors, self.anchor = (
             self.forces.copy(),
-            problem.first[:, : self._whole.dim * bool(most)].copy(),
+            problem.first[:, : self._problem.whole.dim * bool(most)].copy(),
         )
         self.stiffness = np.zeros((len(curvature), most))
         if most:
             self.stiffness += FIRST * np.exp(np.log(_eigenvalues(curvature)).mean(axis=1, keepdims=True))
         self._keys = problem.network.graph.node_keys if most else None
-        if self._keys is not None and problem.start and problem.warmth and problem.warmth.keeps_metric:
+        if (
+            self._keys is not None
+            and problem.start
+            and problem.warm_start
+            and problem.warm_start.keeps_metric
+        ):
             self.stiffness = problem.start.take("prox stiffness", self._keys, self.stiffness)[0]
             self.forces = problem.start.take("prox forces", self._keys, self.forces)[0]
             self.force_anchors = self.forces.copy()
@@ -100,8 +105,8 @@ class ProxTerms:
 
     def solver(self, proximal: Metric, relaxation: float, near: Near) -> Solver:
         """(z, w) -> x, which also updates the forces."""
-        groups = self._whole.groups
-        return self._whole.joined(
+        groups = self._problem.whole.groups
+        return self._problem.whole.joined(
             [
                 self._solver(rows, f, proximal[rows], relaxation, near.mapped(itemgetter(rows)))
                 if len(groups) > 1

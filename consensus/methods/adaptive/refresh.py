@@ -9,13 +9,13 @@ import numpy as np
 
 from consensus.arrays import Array
 from consensus.methods.adaptive.balancing import Balancing
-from consensus.methods.adaptive.estimate import CurvatureEstimate
+from consensus.methods.adaptive.estimate import CurvatureEstimate, lacks_neighbours_curvature
 from consensus.methods.adaptive.metric import EdgeMetric, edge_factor, pack, unpack
 from consensus.methods.adaptive.prox_terms import ProxTerms
-from consensus.methods.figures import MetricKind
 from consensus.methods.handover import Handover
 from consensus.methods.problem import Problem
 from consensus.methods.rebalancing import TIMES
+from consensus.methods.statistics import MetricKind
 from consensus.problem.low_rank import Frame
 from consensus.problem.solvers.descent import Solver
 from consensus.problem.solvers.stepping import Near
@@ -48,6 +48,7 @@ class AdaptiveMetric:
     curvature: Array
 
     def __init__(self, problem: Problem, estimate: CurvatureEstimate, x: Array, tau: float) -> None:
+        self._problem = problem
         self._network, self.estimate, self._tau = problem.network, estimate, tau
         self.balancing = Balancing(x, estimate.is_guess)
         #: Where curvature was last measured, if it moves.
@@ -156,11 +157,13 @@ class NodeMetric(AdaptiveMetric):
         self.curvature = self.edges.own
 
     def take_over(self, start: Handover) -> bool:
-        network = self._network
-        found = start.take_all("curvature", network.graph.keys, self.estimate.shape, network)
-        if usable := found is not None and network.conditions.are_perfect:
-            self._use(np.asarray(found))
-        return usable
+        if (
+            self._problem.learn(lacks_neighbours_curvature).maxima[0]
+            or not self._network.conditions.are_perfect
+        ):
+            return False
+        self._use(start.rows("curvature", self._network.graph.keys))
+        return True
 
     def hand_over(self, into: Handover) -> None:
         super().hand_over(into)

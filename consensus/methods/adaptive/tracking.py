@@ -13,7 +13,7 @@ import numpy as np
 
 from consensus.arrays import EPSILON, Array, norms
 from consensus.methods.base import Method
-from consensus.methods.figures import Figure, g_lipschitz, h_lipschitz, kinds
+from consensus.methods.statistics import Statistic, g_lipschitz, h_lipschitz, kinds
 
 #: L keeps this share in an iteration, so that a steep stretch is forgotten after a few hundred.
 FADING = 0.99
@@ -24,16 +24,15 @@ WINDOW, CIRCLING = 25, 0.5
 SEEN_MOVE = EPSILON**0.5
 
 
-class AdaptiveTracking(Method):
+class AdaptiveTracking(Method, has_lam=False):
     name = "adaptive-tracking"
     paper = "this project's, after Di Lorenzo and Scutari 2016 and Malitsky and Mishchenko 2020"
     weights = "metropolis"
     needs = ("shared nonsmooth terms", "two-way edges")
-    _has_lam = False
     node_state = ("u", "before", "y", "slope", "curvature", "caution", "anchor", "paths")
     momentum = 0.8
 
-    def _figures(self, tau: float | None) -> tuple[Figure, ...]:
+    def _statistics(self, tau: float | None) -> tuple[Statistic, ...]:
         return kinds, g_lipschitz, h_lipschitz
 
     def choose_steps(self, tau: float | None, lam: float | None) -> tuple[float, float]:
@@ -54,7 +53,7 @@ class AdaptiveTracking(Method):
         step.
         """
         self.paths[:, 0] += move
-        if (self.iteration + 1) % self._window == 0 and self._sampler is None:
+        if (self.iteration + 1) % self._window == 0 and self.problem.sampler is None:
             path, earlier = self.paths.T
             circles = (norms(self.x - self.anchor) < CIRCLING * path) & (path > earlier / 2) & (earlier > 0)
             self.caution = (
@@ -67,7 +66,7 @@ class AdaptiveTracking(Method):
         x = self.u - steps * self.y + self.momentum * (self.u - self.before)
         x = x if self.problem.is_smooth else self.nonsmooth.solver(1 / steps)(x, 0.0)
         slope, move = self.smooth.gradient(x), norms(x - self.x)
-        seen = (move > SEEN_MOVE * norms(x)) & (self._sampler is None)
+        seen = (move > SEEN_MOVE * norms(x)) & (self.problem.sampler is None)
         met = np.maximum(FADING * self.curvature[:, 0], norms(slope - self.slope) / np.where(seen, move, 1))
         message = np.column_stack(
             [x, self.y + slope - self.slope, np.where(seen, met, self.curvature[:, 0]), self.caution]

@@ -12,7 +12,7 @@ from consensus.methods.coupled.metric import TieMetric
 from consensus.methods.coupled.splitting import Splitting
 from consensus.methods.coupled.stiffness import first_metric, wide_blocks
 from consensus.methods.handover import Handover
-from consensus.methods.warming import LIKE_CURVATURE
+from consensus.methods.statistics import LIKE_CURVATURE
 from consensus.saved import Saved
 
 #: α, and α where edges take turns in a fixed order, messages are late, or nodes step at their own pace.
@@ -23,10 +23,9 @@ LEARNING = 220
 SOFTEST = 1e-6
 
 
-class Adaptive(Splitting):
+class Adaptive(Splitting, has_metric=True, batches="unsampled"):
     weights = "metropolis"
     tunable = False
-    _reads_all = True
     alpha = None
     _saved: ClassVar[Saved] = {
         **Splitting._saved,
@@ -47,7 +46,7 @@ class Adaptive(Splitting):
         cautious = conditions.schedule.facts.ordered or conditions.faults.delay or not conditions.pace.in_step
         return self.alpha or (CAUTIOUS_RELAXATION if cautious else RELAXATION)
 
-    def first_metric(self, bends: list[Array]) -> TieMetric:
+    def first_metric(self, curvatures: list[Array]) -> TieMetric:
         problem, ties, conditions = self.problem, self.ties, self.network.conditions
         kinds = problem.kinds
         self.correlates = (
@@ -56,7 +55,9 @@ class Adaptive(Splitting):
             and problem.metric in (None, "full")
             and not conditions.codec
         )
-        metric = self._earlier_metric() or first_metric(problem, ties, self._parts, bends, self.correlates)
+        metric = self._earlier_metric() or first_metric(
+            problem, ties, self._parts, curvatures, self.correlates
+        )
         self._softest = SOFTEST * metric.scales / self.tau
         if self._suits_start():
             (metric.scales, self._softest), _ = self._take_entries("tie scales", metric.scales, self._softest)
@@ -78,9 +79,8 @@ class Adaptive(Splitting):
             ties, units, conditions.hop_time, conditions.faults.delay, not kinds.nonsmooth
         )
         self.adapts, self.means, self.centre_means = True, np.zeros(len(units)), np.zeros(len(self.x))
-        self._restarts = (
-            conditions.pace.in_step and not conditions.faults.delay
-        )  # news on its way undoes them
+        # No restarts under delay: messages in flight would overwrite the averaged state.
+        self._restarts = conditions.pace.in_step and not conditions.faults.delay
         return metric
 
     def _suits_start(self) -> bool:
@@ -92,14 +92,18 @@ class Adaptive(Splitting):
         return suits
 
     def _earlier_metric(self) -> TieMetric | None:
-        if self.problem.start is None or not self._suits_start() or self._has_correlations():
+        """Return the metric that an earlier run left, if it suits the data and no edge needs a matrix."""
+        start = self.problem.start
+        if start is None or not self._suits_start() or self._lacks_scales():
             return None
-        found = self.problem.start.take_all("tie scales", self._entry_keys[0], (2,), self.network)
-        return None if found is None else TieMetric(self.ties, found[:, 0])
+        if self.correlates and self._has_wide_blocks():
+            return None
+        return TieMetric(self.ties, start.rows("tie scales", self._entry_keys[0])[:, 0])
 
-    def _has_correlations(self) -> bool:
-        own = self.correlates and next(wide_blocks(self.ties), None) is not None
-        return bool(self.network.transport.reduce(np.array([own], float), "max")[0])
+    def _expect_of_ties(self) -> None:
+        if (start := self.problem.start) is not None:
+            self._lacks_scales = self.problem.anywhere(start.lacks("tie scales", self._entry_keys[0]))
+            self._has_wide_blocks = self.problem.anywhere(next(wide_blocks(self.ties), None) is not None)
 
     def start(self) -> None:
         super().start()
@@ -107,8 +111,8 @@ class Adaptive(Splitting):
         if self.problem.start is not None:
             self.balancing.anchors = np.column_stack([z - v, v])
 
-    def _hand_over(self, into: Handover) -> None:
-        super()._hand_over(into)
+    def hand_over(self, into: Handover) -> None:
+        super().hand_over(into)
         self._leave_entries(into, "tie scales", self.metric.scales * self.tau, self._softest)
         into.shared["tie scale"] = self._made_for
 
@@ -116,12 +120,12 @@ class Adaptive(Splitting):
         self.metric.correlations = self.metric.correlations if self.correlates else None
         super().resumed()
 
-    def _release(self) -> None:
+    def stop_waiting(self) -> None:
         """Both ends of an edge must change its metric at once, so it is learnt first."""
         for iteration in range(round(LEARNING * self.network.conditions.hop_time)):
             self._advance(iteration)
         self.adapts = False
-        super()._release()
+        super().stop_waiting()
 
     def _jumps(self, iteration: int | None) -> bool:
         if not self.adapts or iteration is None or super()._jumps(iteration):

@@ -12,9 +12,9 @@ from consensus.arrays import Array
 from consensus.couplings.ties import Ties, ranks_within
 from consensus.hashing import mixed
 from consensus.methods.base import Method
-from consensus.methods.figures import Figure, LocalProblem, Shares
 from consensus.methods.handover import Handover
 from consensus.methods.problem import Norm, Problem
+from consensus.methods.statistics import LocalProblem, Partial, Statistic
 from consensus.network.bundles import Bundles
 from consensus.problem.local import LocalFunctions
 from consensus.problem.parts import Batch
@@ -68,11 +68,18 @@ class CoupledProblem(Problem):
             LocalProblem(batch.functions, None, self.network, x0, gamma=self.gamma) for batch, x0 in pairs
         ]
 
-    def shares(self, figure: Figure) -> Shares:
-        found = [figure(piece) for piece in self.pieces]
-        return Shares(
+    def partial(self, statistic: Statistic) -> Partial:
+        found = [statistic(piece) for piece in self.pieces]
+        return Partial(
             np.sum([own.sums for own in found], axis=0), np.max([own.maxima for own in found], axis=0)
         )
+
+    def replace_parts(self, parts: Sequence[Batch], ties: Ties) -> None:
+        """Put functions and ties of the same structure in place. Nothing is sent."""
+        for new, old in zip((*parts, *ties.costs), (*self.parts, *self.ties.costs), strict=True):
+            new.functions.carry_on_from(old.functions)
+        self.parts, self.ties = parts, ties
+        vars(self).pop("pieces", None)
 
     @property
     def solved(self) -> dict[str, LocalFunctions]:
@@ -118,14 +125,14 @@ class CoupledMethod(Method):
         )
         return rows.T.copy(), found
 
-    def _row_keys(self) -> dict[Layout, Array]:
+    def state_row_keys(self) -> dict[Layout, Array]:
         def keys(owners: Array, first: int) -> Array:
             return np.asarray(
                 self.network.nodes[owners].astype(np.int64) << 32 | first + ranks_within(owners)
             )
 
         variables, entries = keys(self.problem.owners, 0), keys(self.ties.owner, 2**31)
-        return super()._row_keys() | {
+        return super().state_row_keys() | {
             "variable": variables,
             "entry": entries,
             "extended": np.r_[variables, entries],

@@ -14,7 +14,7 @@ from consensus.problem.parts import Batch
 RIDGE = 1e-7
 
 
-def curvatures(problem: CoupledProblem) -> tuple[list[Array], Array]:
+def node_curvatures(problem: CoupledProblem) -> tuple[list[Array], Array]:
     """For each batch of nodes; and for each variable, whether its curvature is its own.
 
     A variable without a cost borrows from those that share an equation with it.
@@ -22,7 +22,7 @@ def curvatures(problem: CoupledProblem) -> tuple[list[Array], Array]:
     from scipy import sparse
 
     size = len(problem.owners)
-    bends, known, usual, bounded, found = (
+    curvatures, known, usual, bounded, found = (
         np.zeros(size),
         np.zeros(size),
         np.zeros(size),
@@ -33,7 +33,7 @@ def curvatures(problem: CoupledProblem) -> tuple[list[Array], Array]:
         f, index = batch.f, batch.index
         kind = "full" if f.coupled and is_dense(f) else "diagonal"
         found.append(np.nan_to_num(curvature.metric(f, piece.x0, kind), posinf=0))
-        own = bends[index] = diagonal(found[-1])
+        own = curvatures[index] = diagonal(found[-1])
         widths = np.broadcast_to(f.upper - f.lower, index.shape)
         bounded[index] = np.isfinite(widths) & (widths > 0)
         lengths = np.where(bounded[index], widths, problem.length or np.inf)
@@ -48,9 +48,9 @@ def curvatures(problem: CoupledProblem) -> tuple[list[Array], Array]:
     known = _spread(squares, np.where((known == 0) & bounded, usual, known))
     known = np.where(known > 0, known, usual)
     return [
-        plus(own, np.where(bends > 0, RIDGE * bends, known)[batch.index])
+        plus(own, np.where(curvatures > 0, RIDGE * curvatures, known)[batch.index])
         for batch, own in zip(problem.parts, found, strict=True)
-    ], bends > 0
+    ], curvatures > 0
 
 
 def _equations(batch: Batch, size: int) -> Sparse:
@@ -69,8 +69,8 @@ def _equations(batch: Batch, size: int) -> Sparse:
 def _spread(squares: Sparse, known: Array) -> Array:
     """A row is as stiff as its known variables in series, and lends that to its other variables."""
     while True:
-        yields = squares @ np.divide(1, known, out=np.zeros(len(known)), where=known > 0)
-        lent = squares.T @ np.divide(1, yields, out=np.zeros(len(yields)), where=yields > 0)
+        compliance = squares @ np.divide(1, known, out=np.zeros(len(known)), where=known > 0)
+        lent = squares.T @ np.divide(1, compliance, out=np.zeros(len(compliance)), where=compliance > 0)
         if not (new := (known == 0) & (lent > 0)).any():
             return known
         known = np.where(new, lent, known)

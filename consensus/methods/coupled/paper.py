@@ -14,15 +14,15 @@ from typing import Any, ClassVar
 import numpy as np
 
 from consensus.arrays import Array
-from consensus.couplings.ties import AGREE, COST, FLOW
+from consensus.couplings.ties import AGREE, COST, FLOW, Ties
 from consensus.methods.coupled.base import CoupledMethod, CoupledProblem
-from consensus.methods.figures import SCALE, Figure
 from consensus.methods.handover import Handover
 from consensus.methods.needs import PLAIN_GRAPH
 from consensus.methods.paper.pdhg import Pdhg
 from consensus.methods.paper.primal import Primal
 from consensus.methods.paper.steps import balanced_tau, plain_steps
 from consensus.methods.problem import Norm
+from consensus.methods.statistics import SCALE, Statistic
 from consensus.network.graph import IN, OUT
 from consensus.problem.parts import mapped
 from consensus.saved import Saved
@@ -50,6 +50,13 @@ class Equations:
         self.last = np.zeros(len(ties.port))
         #: What a warm start adds to every residual of `normal`, as the multipliers that it began with.
         self.first = np.zeros(len(ties.port))
+
+    def follow(self, multiple: float) -> Ties:
+        """Take up the problem's new ties. Residuals with this `multiple` of the offsets stay."""
+        before, ties = self._ties, self._problem.ties
+        self.first = self.first + multiple * (ties.offset - before.offset)[ties.port]
+        self._ties = ties
+        return ties
 
     def _swap(self, values: Array, only: Array | None = None) -> Array:
         """One exchange. Entries that hear nothing get 0."""
@@ -140,7 +147,7 @@ class Equations:
 class OnEquations(CoupledMethod):
     needs = PLAIN_GRAPH
 
-    def _figures(self, tau: float | None) -> tuple[Figure, ...]:
+    def _statistics(self, tau: float | None) -> tuple[Statistic, ...]:
         return () if tau else SCALE
 
     def choose_steps(self, tau: float | None, lam: float | None) -> tuple[float, float]:
@@ -155,6 +162,9 @@ class OnEquations(CoupledMethod):
         self.x = np.vstack([self.x, np.zeros((len(self.ties.port), 1))])
         return plain_steps(problem, tau or balanced_tau(problem, power=1), lam, power=1, norm=norm)
 
+    def take_update(self) -> None:
+        self.ties = self._equations.follow(multiple=self.k)
+
     def _earlier_multipliers(self) -> Array:
         """One for each entry's equation. The extra variables are taken over too."""
         ties, extra = self.ties, self.x[len(self.problem.x0) :, 0]
@@ -162,8 +172,8 @@ class OnEquations(CoupledMethod):
         means = ties.at_ports(y) / np.maximum(ties.at_ports(found), 1)
         return np.where(ties.kind == FLOW, means[ties.port], y)
 
-    def _hand_over(self, into: Handover) -> None:
-        super()._hand_over(into)
+    def hand_over(self, into: Handover) -> None:
+        super().hand_over(into)
         self._leave_entries(into, f"equations of {self.name}", self.x[len(self.problem.x0) :, 0], self._y())
 
     def _y(self) -> Array:

@@ -18,10 +18,10 @@ from consensus.arrays import Array, diagonal, plus
 from consensus.couplings.base import Site
 from consensus.couplings.ties import COST, NONE, Ties, joined
 from consensus.methods.coupled.base import CoupledMethod
-from consensus.methods.coupled.guesses import curvatures
+from consensus.methods.coupled.guesses import node_curvatures
 from consensus.methods.coupled.metric import TieMetric, blocks_of
-from consensus.methods.figures import SCALE, Figure
 from consensus.methods.handover import Handover
+from consensus.methods.statistics import SCALE, Statistic
 from consensus.network.graph import IN
 from consensus.problem.composite import Composite
 from consensus.problem.parts import Batch
@@ -38,10 +38,8 @@ SOUND_SHARE = 0.85
 MISSED = 1e-3
 
 
-class Splitting(CoupledMethod):
+class Splitting(CoupledMethod, has_lam=False, asynchronous=True):
     needs = ("two-way edges",)
-    _has_lam = False
-    _unpaced = True
     _saved: ClassVar[Saved] = {
         "x": ("variable", "x"),
         "splitting centre": ("variable", "centre"),
@@ -53,22 +51,26 @@ class Splitting(CoupledMethod):
     node_state = ()
     alpha: float | None = 0.9
 
-    def _figures(self, tau: float | None) -> tuple[Figure, ...]:
+    def _statistics(self, tau: float | None) -> tuple[Statistic, ...]:
         return SCALE
 
-    def first_metric(self, bends: list[Array]) -> TieMetric:
+    def first_metric(self, curvatures: list[Array]) -> TieMetric:
         raise NotImplementedError
+
+    def _expect_of_ties(self) -> None:
+        """Add statistics of the ties to the one reduction of set-up."""
 
     def start(self) -> None:
         if self.alpha is not None and not 0 < self.alpha < 1:
             raise self.problem.refusal(f"alpha must lie between 0 and 1, not {self.alpha}")
         self._parts, self.ties = _prox_terms_apart(self)
+        self._expect_of_ties()
         self._links, self._bundles = self.network.links, self.problem.bundles(self.ties)
         self._links.keep_to(self._bundles.widths > 0)
         self._whole_rounds, self._is_warm = self._links.enough_rounds(MISSED), self.problem.start is not None
-        bends, self._curved = curvatures(self.problem)
-        self._bends = [diagonal(own).copy() for own in bends]
-        self.metric, self.centre = self.first_metric(bends), self.x[:, 0].copy()
+        curvatures, self._curved = node_curvatures(self.problem)
+        self._curvature = [diagonal(own).copy() for own in curvatures]
+        self.metric, self.centre = self.first_metric(curvatures), self.x[:, 0].copy()
         self._relaxation = self._usual_relaxation() * self._codec_factor()
         self._memory: dict[str, Array] = {}
         self._prepare()
@@ -82,8 +84,8 @@ class Splitting(CoupledMethod):
             self.state[:, :2], self.state[:, 2:4] = (v - self.metric.solved(force))[:, None], v[:, None]
             self.centre = self.problem.start.take("centres", self.problem.variable_keys[0], self.x)[0][:, 0]
 
-    def _hand_over(self, into: Handover) -> None:
-        super()._hand_over(into)
+    def hand_over(self, into: Handover) -> None:
+        super().hand_over(into)
         (keys, owners), (z, _, _, v, *_) = self.problem.variable_keys, self.state.T
         into.put("centres", keys, self.centre[:, None], owners)
         self._leave_entries(into, "ties", v, self.metric.times(v - z))
@@ -103,6 +105,14 @@ class Splitting(CoupledMethod):
             )
         return min(1.0, share / SOUND_SHARE)
 
+    def take_update(self) -> None:
+        earlier = self.ties.costs
+        self._parts, self.ties = _prox_terms_apart(self)
+        self.metric.ties = self.ties
+        for new, old in zip(self.ties.costs, earlier, strict=True):
+            new.functions.carry_on_from(old.functions)
+        self._prepare()
+
     def resumed(self) -> None:
         self.state = np.asfortranarray(self.state)
         self._prepare()
@@ -113,19 +123,19 @@ class Splitting(CoupledMethod):
         self._shares, self._at_ports = self.metric.shares(), self.metric.at_ports()
         self._solvers: list[tuple[Array, Callable[[Array, Array], Array]]] = []
         added = blocks_of(self._parts, ties, self._at_ports)
-        for batch, own, bends in zip(self._parts, added, self._bends, strict=True):
+        for batch, own, curvatures in zip(self._parts, added, self._curvature, strict=True):
             shown, share = (
                 diagonal(own),
                 np.where(self._curved[batch.index] & batch.f.smooth, SMOOTH_PROXIMAL, PROXIMAL),
             )
-            kept = share * np.where(shown > 0, shown, bends)
+            kept = share * np.where(shown > 0, shown, curvatures)
             self._solvers.append((batch.index, solvers.solver(batch.f, plus(own, kept))))
         self._proxes = []
         for batch in ties.costs:
             own = (scales * np.where(ties.across, 0.5, 1.0))[batch.index]
             self._proxes.append((batch.index, solvers.solver(batch.f, own[:, :1] if batch.f.others else own)))
 
-    def _release(self) -> None:
+    def stop_waiting(self) -> None:
         self._links.pace.release(self._take_in)
 
     def step(self) -> None:
@@ -255,7 +265,7 @@ class CoupledAdmm(Splitting):
     def choose_steps(self, tau: float | None, lam: float | None) -> tuple[float, float]:
         return tau or 1 / self.problem.scale, 1.0
 
-    def first_metric(self, bends: list[Array]) -> TieMetric:
+    def first_metric(self, curvatures: list[Array]) -> TieMetric:
         return TieMetric(self.ties, np.full(len(self.ties.port), 1 / self.tau))
 
     def level(self) -> None:

@@ -34,7 +34,7 @@ def wide_blocks(ties: Ties) -> Iterator[Array]:
 
 
 def first_metric(
-    problem: CoupledProblem, ties: Ties, parts: Sequence[Batch], bends: list[Array], full: bool
+    problem: CoupledProblem, ties: Ties, parts: Sequence[Batch], curvatures: list[Array], full: bool
 ) -> TieMetric:
     """PASSES exchanges. With `full`, entries that must agree get a matrix for each edge."""
     from scipy import sparse
@@ -51,21 +51,21 @@ def first_metric(
     metric, values = TieMetric(ties, np.zeros(count)), np.zeros(len(down))
     for _ in range(PASSES):
         at_ports = metric.at_ports().multiply(~(ties.at_ports(flow) > 0)[:, None]).tocsr()
-        pulled = ties.matrix @ _inverse(parts, bends, ties, at_ports)
-        yields = np.concatenate(
+        pulled = ties.matrix @ _inverse(parts, curvatures, ties, at_ports)
+        compliance = np.concatenate(
             [
                 pulled[ties.port[down[part]]].multiply(ties.matrix[ties.port[across[part]]]).sum(axis=1)
                 for part in chunks(len(down), 1 + pulled.nnz // max(1, pulled.shape[0]) // 8)
             ]
             or [np.zeros(0)]
         )
-        own = np.divide(1, yields[:count], out=np.zeros(count), where=yields[:count] > 0)
+        own = np.divide(1, compliance[:count], out=np.zeros(count), where=compliance[:count] > 0)
         own = np.r_[own, np.zeros(len(down) - count)]
         for index in blocks:
-            _invert_blocks(own, yields, index, down, across)
+            _invert_blocks(own, compliance, index, down, across)
         own -= values
         # For flows it is the prices that must agree, and their curvature is the inverse of the stiffness.
-        own[:count] = np.where(flow, yields[:count], np.maximum(own[:count], 0))
+        own[:count] = np.where(flow, compliance[:count], np.maximum(own[:count], 0))
         values = (own + swap(own)) / 2
         typical = np.bincount(ties.block, values[:count]) / np.maximum(np.bincount(ties.block), 1)
         values[:count] += (
@@ -104,12 +104,12 @@ def _swapper(problem: CoupledProblem, edges: Array) -> Callable[[Array], Array]:
     return swap
 
 
-def _inverse(parts: Sequence[Batch], bends: list[Array], ties: Ties, at_ports: Sparse) -> Sparse:
+def _inverse(parts: Sequence[Batch], curvatures: list[Array], ties: Ties, at_ports: Sparse) -> Sparse:
     """Of each node's curvature plus the metric of its ports, as one sparse matrix."""
     from scipy import sparse
 
     entries, size = list[tuple[Array, ...]](), ties.matrix.shape[1]
-    for batch, own, added in zip(parts, bends, blocks_of(parts, ties, at_ports), strict=True):
+    for batch, own, added in zip(parts, curvatures, blocks_of(parts, ties, at_ports), strict=True):
         total, index = plus(own, added), batch.index
         if total.ndim == 2:
             entries.append((1 / total, index, index))
@@ -128,11 +128,11 @@ def _inverse(parts: Sequence[Batch], bends: list[Array], ties: Ties, at_ports: S
     return sparse.csr_array((values, places), shape=(size, size))
 
 
-def _invert_blocks(stiffness: Array, yields: Array, index: Array, down: Array, across: Array) -> None:
-    """Write the inverses of these blocks of `yields`, which lists the pairs `down` and `across`."""
+def _invert_blocks(stiffness: Array, compliance: Array, index: Array, down: Array, across: Array) -> None:
+    """Write the inverses of these blocks of `compliance`, which lists the pairs `down` and `across`."""
     keys = down.astype(np.int64) << 32 | across
     order, (rows, columns) = np.argsort(keys), np.broadcast_arrays(index[:, :, None], index[:, None, :])
     places = order[np.searchsorted(keys[order], np.minimum(rows, columns) << 32 | np.maximum(rows, columns))]
-    roots = np.sqrt(diagonal(yields[places]))
+    roots = np.sqrt(diagonal(compliance[places]))
     units = roots[:, :, None] * roots[:, None, :]
-    stiffness[places] = np.linalg.inv(yields[places] / units) / units
+    stiffness[places] = np.linalg.inv(compliance[places] / units) / units

@@ -49,15 +49,25 @@ class TrackingAdmm(CoupledMethod):
         return tau or 1 / problem.scale, lam or 1 / norm
 
     def start(self) -> None:
-        from scipy import sparse
-
-        ties, parts = self.ties, self.problem.parts
+        ties = self.ties
         self._ports = np.lexsort((ties.resource_row, _port_owners(self))).reshape(self.network.rows, -1)
         self.d = ties.values(self.x[:, 0])[self._ports]
-        self.y, self._solvers = np.zeros(self.d.shape), []
+        self.y = np.zeros(self.d.shape)
         if self.problem.start is not None:
             self.y = self.problem.start.take("prices", self.network.graph.node_keys, self.y)[0]
             self.d[:] = self.problem.mean(self.d)
+        self._prepare()
+
+    def take_update(self) -> None:
+        self.d = self.d - (self.problem.ties.offset - self.ties.offset)[self._ports]
+        self.ties = self.problem.ties
+        self._prepare()
+
+    def _prepare(self) -> None:
+        from scipy import sparse
+
+        ties, parts = self.ties, self.problem.parts
+        self._solvers = []
         for batch, own in zip(
             parts, blocks_of(parts, ties, sparse.eye_array(len(ties.offset)).tocsr() / self.tau), strict=True
         ):
@@ -73,8 +83,8 @@ class TrackingAdmm(CoupledMethod):
         self.x, self.d = x[:, None], delta + (self.ties.matrix @ (x - before))[self._ports]
         self.y = ell + self.d / self.tau
 
-    def _hand_over(self, into: Handover) -> None:
-        super()._hand_over(into)
+    def hand_over(self, into: Handover) -> None:
+        super().hand_over(into)
         into.put("prices", self.network.graph.node_keys, self.y)
 
     def _by_port(self, by_node: Array) -> Array:

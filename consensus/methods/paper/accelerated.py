@@ -27,8 +27,11 @@ class Accelerated(Method):
 
     def start(self) -> None:
         self.s, self.total, self.gamma = self.x, 0.0, self.problem.modulus
+        self.take_update()
+
+    def take_update(self) -> None:
         if self.gamma:
-            self.g = self.g.for_varying_steps()
+            self.g = self.problem.sampled_parts[0].for_varying_steps()
 
     def step(self) -> None:
         """Advance one iteration, with one halo exchange."""

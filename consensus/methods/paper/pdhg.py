@@ -60,4 +60,8 @@ class AcceleratedPdhg(Pdhg):
 
     def start(self) -> None:
         super().start()
-        self.gamma, self.g = self.problem.modulus, self.g.for_varying_steps()
+        self.gamma = self.problem.modulus
+        self.take_update()
+
+    def take_update(self) -> None:
+        self.g = self.problem.sampled_parts[0].for_varying_steps()

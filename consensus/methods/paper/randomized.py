@@ -15,16 +15,16 @@ from __future__ import annotations
 import numpy as np
 
 from consensus.methods.base import Method
-from consensus.methods.figures import Figure, LocalProblem, Shares
 from consensus.methods.needs import PLAIN_GRAPH
 from consensus.methods.paper.steps import SAFETY, balanced_tau
+from consensus.methods.statistics import LocalProblem, Partial, Statistic
 
 #: Wake-ups are drawn this many at a time, since seeding a stream costs as much as a few steps.
 DRAWS = 4096
 
 
-def _top_degree(problem: LocalProblem) -> Shares:
-    return Shares(maxima=problem.network.degrees.max())
+def _top_degree(problem: LocalProblem) -> Partial:
+    return Partial(maxima=problem.network.degrees.max())
 
 
 class Randomized(Method):
@@ -45,8 +45,8 @@ class Randomized(Method):
         tau = tau or facts.nodes * balanced_tau(self.problem, power=1) * (facts.norm or 1) / degree
         return tau, lam or SAFETY / degree
 
-    def _figures(self, tau: float | None) -> tuple[Figure, ...]:
-        return _top_degree, *super()._figures(tau)
+    def _statistics(self, tau: float | None) -> tuple[Statistic, ...]:
+        return _top_degree, *super()._statistics(tau)
 
     def start(self) -> None:
         network, degrees = self.network, self.network.degrees[:, 0]
@@ -56,6 +56,7 @@ class Randomized(Method):
         self._own = dict(zip(network.nodes.tolist(), enumerate(steps.tolist()), strict=True))
         self._draws: tuple[int, list[int]] = (-1, [])
         self._silence = np.zeros(self.g.dim)
+        _ = network.all_degrees  # fetched now, so that no step makes a global call
 
     def woken(self, k: int) -> int:
         """The node of wake-up k. It depends on the seed and k alone, so a resumed run draws the same."""

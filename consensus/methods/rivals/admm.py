@@ -16,11 +16,10 @@ from consensus.methods.base import Method
 from consensus.methods.needs import PLAIN_GRAPH
 
 
-class Admm(Method):
+class Admm(Method, has_lam=False):
     name = "admm"
     paper = "Shi, Ling, Yuan, Wu and Yin 2014"
     needs = ("no h", *PLAIN_GRAPH)
-    _has_lam = False
     node_state = ("alpha",)
 
     def choose_steps(self, tau: float | None, lam: float | None) -> tuple[float, float]:

@@ -13,8 +13,8 @@ from math import sqrt
 import numpy as np
 
 from consensus.methods.base import Method
-from consensus.methods.figures import Figure, g_lipschitz, h_lipschitz
 from consensus.methods.needs import PLAIN_GRAPH
+from consensus.methods.statistics import Statistic, g_lipschitz, h_lipschitz
 
 
 class Apapc(Method):
@@ -29,7 +29,7 @@ class Apapc(Method):
         t = min(1, max(1, facts.crossing_time) * sqrt(self.problem.modulus / beta) / 2)
         return tau or 1 / (4 * t * beta), lam or 1 / (facts.norm or 1)
 
-    def _figures(self, tau: float | None) -> tuple[Figure, ...]:
+    def _statistics(self, tau: float | None) -> tuple[Statistic, ...]:
         return g_lipschitz, h_lipschitz
 
     def start(self) -> None:

@@ -13,18 +13,20 @@ import numpy as np
 
 from consensus.methods.needs import PLAIN_GRAPH
 from consensus.methods.rivals.mixing import MixingMethod
+from consensus.methods.rivals.velocity import Velocity
 
 #: Under a codec h lags behind x, and the full mixing step overshoots.
 CAUTION = 0.25
 
 
-class Choco(MixingMethod):
+class Choco(MixingMethod, paper_names={"gamma": "lam", "beta": "momentum"}):
     name = "choco"
     paper = "Koloskova, Stich and Jaggi 2019"
     needs = ("smooth", *PLAIN_GRAPH)
     node_state = ("tracked", "mixed")
     exact = False
     decay = 0.0
+    momentum = 0.0
 
     def default_lam(self) -> float:
         return super().default_lam() * (CAUTION if self.network.conditions.codec else 1)
@@ -33,10 +35,14 @@ class Choco(MixingMethod):
         return (1 + lowest) / 2
 
     def start(self) -> None:
+        self._velocity = Velocity(self, self.momentum)
+        self.shed_rounding()
+
+    def shed_rounding(self) -> None:
         self.tracked, self.mixed = np.zeros((2, *self.x.shape))  # h and L h
 
     def step(self) -> None:
         network, tau = self.network, self.tau / (1 + self.decay * self.iteration)
-        self.x = self.x - tau * self.smooth.gradient(self.x) - self.lam * self.mixed
+        self.x = self.x - tau * self._velocity.of(self.smooth.gradient(self.x)) - self.lam * self.mixed
         q = network.exchange(self.x - self.tracked)
         self.tracked, self.mixed = self.tracked + q[: network.rows], self.mixed + network.apply(q)

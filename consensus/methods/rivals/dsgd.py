@@ -2,18 +2,32 @@
 
 x ← prox_{τr}(x − τ∇f(x)),  `local_steps` times
 x⁺ = W x
+
+With `momentum`, each node follows its own velocity in place of its gradient.
 """
 
 from __future__ import annotations
 
+from consensus.arrays import Array
 from consensus.methods.rivals.local_steps import LocalSteps
+from consensus.methods.rivals.velocity import Velocity
 
 
-class Dsgd(LocalSteps):
+class Dsgd(LocalSteps, paper_names={"gamma": "tau", "beta": "momentum"}):
     name = "dsgd"
     paper = "Lian and others 2017; Koloskova, Loizou, Boreiri, Jaggi and Stich 2020"
     node_state = ()
     exact = False
+    momentum = 0.0
+
+    def start(self) -> None:
+        self._velocity = Velocity(self, self.momentum)
+
+    def shed_rounding(self) -> None:
+        """The velocity fades, and with it its rounding."""
+
+    def _direction(self, x: Array) -> Array:
+        return self._velocity.of(self.smooth.gradient(x))
 
     def step(self) -> None:
         self.x = self.mix(self._stepped(self.x))

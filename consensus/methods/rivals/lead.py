@@ -14,7 +14,7 @@ from consensus.methods.needs import PLAIN_GRAPH
 from consensus.methods.rivals.mixing import MixingMethod
 
 
-class Lead(MixingMethod):
+class Lead(MixingMethod, paper_names={"gamma": "lam"}):
     name = "lead"
     paper = "Liu, Li, Wang, Tang and Yan 2021"
     needs = ("shared nonsmooth terms", *PLAIN_GRAPH)

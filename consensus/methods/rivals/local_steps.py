@@ -21,17 +21,20 @@ class LocalSteps(MixingMethod):
     def safe_step(self, lowest: float) -> float:
         return 1.0
 
-    @property
-    def _is_blurred(self) -> bool:
-        return super()._is_blurred and not self.decay
+    def has_lasting_noise(self) -> bool:
+        return super().has_lasting_noise() and not self.decay
 
     @property
     def _step(self) -> float:
         return self.tau / (1 + self.decay * self.iteration)
 
+    def _direction(self, x: Array) -> Array:
+        """Return, as a new array, the direction against which a local step goes."""
+        return self.smooth.gradient(x)
+
     def _stepped(self, x: Array, correction: Array | None = None) -> Array:
         for _ in range(int(self.local_steps)):
-            move = self.smooth.gradient(x)
+            move = self._direction(x)
             move = move if correction is None else move + correction
             move *= -self._step
             move += x
@@ -39,11 +42,10 @@ class LocalSteps(MixingMethod):
         return x
 
 
-class OnServer(LocalSteps):
+class OnServer(LocalSteps, has_lam=False):
     """The server is a global reduction, and is priced as one."""
 
     needs = ()
-    _has_lam = False
 
     def choose_steps(self, tau: float | None, lam: float | None) -> tuple[float, float]:
         if self.network.conditions.codec:

@@ -7,9 +7,9 @@ from typing import ClassVar
 
 from consensus.arrays import Array
 from consensus.methods.base import Method
-from consensus.methods.figures import Figure, g_lipschitz, h_lipschitz, kinds
 from consensus.methods.needs import Need
 from consensus.methods.paper.steps import balanced_tau
+from consensus.methods.statistics import Statistic, g_lipschitz, h_lipschitz, kinds
 from consensus.topology.weights import mixes_as_it_is
 
 
@@ -38,7 +38,7 @@ class MixingMethod(Method):
                 tau = min(tau, balanced_tau(problem, power=1))
         return tau, lam
 
-    def _figures(self, tau: float | None) -> tuple[Figure, ...]:
+    def _statistics(self, tau: float | None) -> tuple[Statistic, ...]:
         return (kinds,) if tau else (kinds, g_lipschitz, h_lipschitz)
 
     def default_lam(self) -> float:

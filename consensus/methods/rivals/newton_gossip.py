@@ -14,8 +14,8 @@ from consensus.arrays import Array, times
 from consensus.methods.adaptive.blending import chebyshev_round
 from consensus.methods.adaptive.metric import pack, unpack
 from consensus.methods.base import Method
-from consensus.methods.figures import Figure
 from consensus.methods.needs import PLAIN_GRAPH
+from consensus.methods.statistics import Statistic
 from consensus.problem import curvature
 from consensus.problem.solvers.systems import inverses
 
@@ -23,12 +23,11 @@ from consensus.problem.solvers.systems import inverses
 CROSSINGS = 3
 
 
-class NewtonGossip(Method):
+class NewtonGossip(Method, has_lam=False):
     name = "newton-gossip"
     paper = "after Zanella, Varagnolo, Cenedese, Pillonetto and Schenato 2011"
     weights = "metropolis"
     needs = ("smooth", *PLAIN_GRAPH)
-    _has_lam = False
     node_state = ("own", "tracked", "previous")
     shared_state = ("weight", "rounds")
     rounds: int | None = None
@@ -44,7 +43,7 @@ class NewtonGossip(Method):
             raise self.problem.refusal(f"rounds must be a whole number of at least 1, not {self.rounds}")
         return tau or 1.0, 1.0
 
-    def _figures(self, tau: float | None) -> tuple[Figure, ...]:
+    def _statistics(self, tau: float | None) -> tuple[Statistic, ...]:
         return ()
 
     def _measured(self) -> Array:
@@ -60,11 +59,11 @@ class NewtonGossip(Method):
             self.network, self.network.facts.gap, self.tracked, self.previous, self.weight
         )
         self.previous, (self.tracked, self.weight) = self.tracked, gossiped
-        if (self.iteration + 1) % self._sweep() == 0:
+        if (self.iteration + 1) % self.iterations_per_sweep() == 0:
             b, hessians = np.split(self.tracked, [self.g.dim], axis=1)
             self.x = self.x + self.tau * (times(inverses(unpack(hessians, True)), b) - self.x)
             before, self.own = self.own, self._measured()
             self.tracked, self.weight = self.tracked + (self.own - before), 0.0
 
-    def _sweep(self) -> int:
+    def iterations_per_sweep(self) -> int:
         return self.rounds or 1

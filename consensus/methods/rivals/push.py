@@ -13,8 +13,8 @@ import numpy as np
 
 from consensus.arrays import Array
 from consensus.methods.base import Method
-from consensus.methods.figures import Figure, g_lipschitz, h_lipschitz, kinds, start
 from consensus.methods.paper.steps import balanced_tau
+from consensus.methods.statistics import Statistic, g_lipschitz, h_lipschitz, kinds, start
 from consensus.network.arcs import Arcs
 from consensus.topology.mixing import Pushing
 
@@ -40,30 +40,28 @@ def pace_under_codec(method: Method, width: int) -> float:
     return share * max(1 / LAG_MARGIN, 1 - LAG_MARGIN * sqrt(max(0.0, 1 - share)))
 
 
-class PushMethod(Method):
+class PushMethod(Method, has_lam=False, pushes=True):
     """The state holds τy, which has the units of x and so can share a codec's scale with it."""
 
     weights = "metropolis"
     needs = ("shared nonsmooth terms",)
-    _has_lam = False
     node_state: ClassVar[tuple[str, ...]] = ("tracked", "slope", "mass")
-    _pushes = True
 
     def choose_steps(self, tau: float | None, lam: float | None) -> tuple[float, float]:
         problem, links = self.problem, self.network.links
         self._pace = pace_under_codec(self, 2 * problem.g.dim)
-        figures = self._pushing = self.network.facts.pushing or Pushing(1.0, 1.0, 1.0)
+        pushing = self._pushing = self.network.facts.pushing or Pushing(1.0, 1.0, 1.0)
         if tau is None:
-            step = CAUTION * figures.step * self._pace / links.faults.hop_time**2
+            step = CAUTION * pushing.step * self._pace / links.faults.hop_time**2
             if self._divides_by_mass():  # a light node steps by τ/v
-                step = min(step * figures.least**0.5, figures.least)
+                step = min(step * pushing.least**0.5, pushing.least)
             else:
-                step /= figures.most**0.5
+                step /= pushing.most**0.5
             beta = self.smooth.lipschitz
             tau = step / beta if beta else step * balanced_tau(problem, power=1)
         return tau, 1.0
 
-    def _figures(self, tau: float | None) -> tuple[Figure, ...]:
+    def _statistics(self, tau: float | None) -> tuple[Statistic, ...]:
         return kinds, start, *(() if tau else (g_lipschitz, h_lipschitz))
 
     def _divides_by_mass(self) -> bool:

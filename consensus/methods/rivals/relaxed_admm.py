@@ -14,12 +14,10 @@ from consensus.methods.adaptive.multipliers import EdgeMultipliers
 from consensus.methods.base import Method
 
 
-class RelaxedAdmm(Method):
+class RelaxedAdmm(Method, has_lam=False, asynchronous=True):
     name = "relaxed-admm"
     paper = "Bastianello, Carli, Schenato and Todescato 2021"
     needs = ("two-way edges",)
-    _has_lam = False
-    _unpaced = True
     node_state = ()
     alpha = 0.9
 
@@ -38,7 +36,7 @@ class RelaxedAdmm(Method):
         degrees = graph.degrees if in_use is None else graph.sum_edges(in_use * graph.weights)
         self._solve = self.local_solver(np.where(degrees > 0, degrees, 1) / self.tau)
 
-    def _release(self) -> None:
+    def stop_waiting(self) -> None:
         self.z.release()
 
     def step(self) -> None:

@@ -14,26 +14,26 @@ import numpy as np
 from consensus.arrays import plus
 from consensus.methods.adaptive.metric import pack, unpack
 from consensus.methods.base import Method
-from consensus.methods.figures import SCALE, Figure, LocalProblem, Shares
+from consensus.methods.statistics import SCALE, LocalProblem, Partial, Statistic
 from consensus.problem import curvature
 
 #: This share of its diagonal makes a singular curvature definite, and changes no other by much.
 DEFINITE = 1e-6
 
 
-def _diagonal(problem: LocalProblem) -> Shares:
-    return Shares(problem.whole.each(lambda f, x: curvature.metric(f, x, "diagonal"), problem.x0).sum(axis=0))
+def _diagonal(problem: LocalProblem) -> Partial:
+    return Partial(
+        problem.whole.each(lambda f, x: curvature.metric(f, x, "diagonal"), problem.x0).sum(axis=0)
+    )
 
 
-class AllreduceAdmm(Method):
+class AllreduceAdmm(Method, has_metric=True, has_lam=False, look_every=10):
     name = "allreduce-admm"
     paper = "Boyd, Parikh, Chu, Peleato and Eckstein 2011"
-    _has_lam = False
-    _look_every = 10
     node_state = ("u",)
     alpha = 1.7
 
-    def _figures(self, tau: float | None) -> tuple[Figure, ...]:
+    def _statistics(self, tau: float | None) -> tuple[Statistic, ...]:
         return *SCALE, _diagonal
 
     def choose_steps(self, tau: float | None, lam: float | None) -> tuple[float, float]:
@@ -43,10 +43,10 @@ class AllreduceAdmm(Method):
 
     def start(self) -> None:
         problem, nodes = self.problem, self.network.facts.nodes
-        bends, penalty = problem.learn(_diagonal).sums / nodes, np.array([[problem.scale]])
+        curvatures, penalty = problem.learn(_diagonal).sums / nodes, np.array([[problem.scale]])
         kind = problem.metric or ("scalar" if problem.kinds.by_prox else "full")
-        if bends.any() and kind != "scalar":
-            penalty = np.where(bends > 0, bends, bends.max())[None]
+        if curvatures.any() and kind != "scalar":
+            penalty = np.where(curvatures > 0, curvatures, curvatures.max())[None]
             if kind == "full" and problem.kinds.coupled and self.g.dim <= curvature.FULL_DIMENSION:
                 own = pack(problem.whole.each(lambda f, x: curvature.metric(f, x, "full"), self.x))
                 penalty = plus(

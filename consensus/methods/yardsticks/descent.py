@@ -12,7 +12,7 @@ import numpy as np
 
 from consensus.arrays import EPSILON, Array
 from consensus.methods.base import Method
-from consensus.methods.figures import Figure, LocalProblem, Shares, kinds, start
+from consensus.methods.statistics import LocalProblem, Partial, Statistic, kinds, start
 
 #: A step must gain this share of what its slope promises, as in Armijo's rule.
 SUFFICIENT = 1e-4
@@ -22,11 +22,9 @@ SHORTER = 0.5 ** np.r_[1:6, 7:60:3]
 ROUNDING = 100 * EPSILON
 
 
-class SummedDescent(Method):
+class SummedDescent(Method, has_lam=False, look_every=1):
     paper = "Nocedal and Wright 2006"
     tunable = False
-    _has_lam = False
-    _look_every = 1
     #: The last point that was accepted, its value, the slope of the step from there, and whether it is final.
     shared_state: ClassVar[tuple[str, ...]] = ("point", "value", "promise", "finished")
 
@@ -38,11 +36,21 @@ class SummedDescent(Method):
         """The end of the next step, from the sums at x."""
         raise NotImplementedError
 
-    def _figures(self, tau: float | None) -> tuple[Figure, ...]:
-        self._smooth = self.problem.by_gradient.plus(self.h)
+    def _statistics(self, tau: float | None) -> tuple[Statistic, ...]:
+        self._split_terms()
+        self._knows_first_sums = True
+        return kinds, start, self._first_sums
+
+    def _split_terms(self) -> None:
+        self._smooth = self.problem.posed.by_gradient.plus(self.h)
         self._sets = self.nonsmooth.only(lambda term: term.constrains)
         self.x = self._sets.prox(self.x, 1.0)
-        return kinds, start, self._first_sums
+
+    def take_update(self) -> None:
+        self._split_terms()
+        self._knows_first_sums = False
+        self.value = np.inf
+        self.finished = False
 
     def choose_steps(self, tau: float | None, lam: float | None) -> tuple[float, float]:
         if tau is not None:
@@ -65,15 +73,15 @@ class SummedDescent(Method):
         gradient = self._smooth.gradient(self.x).sum(axis=0)
         return np.asarray(np.r_[self._values(self.x), gradient, self.derivatives(self.x, first)])
 
-    def _first_sums(self, problem: LocalProblem) -> Shares:
+    def _first_sums(self, problem: LocalProblem) -> Partial:
         """They share the reduction that checks the problem."""
-        return Shares(self._shares(first=True))
+        return Partial(self._shares(first=True))
 
     def step(self) -> None:
         if self.finished:
             return
         first, x = self.value == np.inf, self.x[0]
-        known = self.iteration == 0 and self.problem.starts_alike
+        known = self.iteration == 0 and self._knows_first_sums and self.problem.starts_alike
         sums = self.problem.learn(self._first_sums).sums if known else self.network.sum(self._shares(first))
         value, gradient, more = float(sums[0]), sums[1 : len(x) + 1], sums[len(x) + 1 :]
         if not first and not value <= self.value + SUFFICIENT * self.promise + ROUNDING * abs(value):

@@ -11,7 +11,7 @@ import numpy as np
 
 from consensus.arrays import Array, plus
 from consensus.methods.adaptive.metric import pack, unpack
-from consensus.methods.figures import Figure, LocalProblem, Shares
+from consensus.methods.statistics import LocalProblem, Partial, Statistic
 from consensus.methods.yardsticks.descent import SummedDescent
 from consensus.problem import curvature
 
@@ -20,8 +20,8 @@ from consensus.problem import curvature
 RIDGE = 1e-12
 
 
-def _bends(problem: LocalProblem) -> Shares:
-    return Shares(problem.by_gradient.plus(problem.h).any(lambda f: not f.quadratic))
+def _has_moving_hessian(problem: LocalProblem) -> Partial:
+    return Partial(problem.by_gradient.plus(problem.h).any(lambda f: not f.quadratic))
 
 
 class AllreduceNewton(SummedDescent):
@@ -30,16 +30,16 @@ class AllreduceNewton(SummedDescent):
     needs = ("shared nonsmooth terms",)
     shared_state = ("hessian",)
 
-    def _figures(self, tau: float | None) -> tuple[Figure, ...]:
+    def _statistics(self, tau: float | None) -> tuple[Statistic, ...]:
         if self.g.dim > curvature.DECOMPOSED_DIMENSION:
             raise self.problem.refusal(
                 f"{self.name} would send a Hessian of side {self.g.dim:,}: use allreduce-lbfgs"
             )
         self.hessian = np.zeros(0)
-        return _bends, *super()._figures(tau)
+        return _has_moving_hessian, *super()._statistics(tau)
 
     def derivatives(self, x: Array, first: bool) -> Array:
-        if not first and not self.problem.learn(_bends).sums[0]:
+        if not first and not self.problem.learn(_has_moving_hessian).sums[0]:
             return np.zeros(0)
         parts = (curvature.summed_hessian(f, x[rows], True)[None] for rows, f in self._smooth.groups)
         return np.asarray(pack(np.asarray(sum(parts)))[0])
@@ -47,8 +47,8 @@ class AllreduceNewton(SummedDescent):
     def aim(self, x: Array, gradient: Array, more: Array) -> Array:
         self.hessian, nodes = more if len(more) else self.hessian, self.network.facts.nodes
         matrix = unpack(np.nan_to_num(self.hessian)[None], True)
-        bends = np.diagonal(matrix[0])
-        matrix = plus(matrix, np.where(bends > 0, RIDGE * bends, bends.max() or 1.0)[None])
+        curvatures = np.diagonal(matrix[0])
+        matrix = plus(matrix, np.where(curvatures > 0, RIDGE * curvatures, curvatures.max() or 1.0)[None])
         if self.problem.is_smooth:
             roots = np.sqrt(np.diagonal(matrix[0]))
             return np.asarray(

@@ -11,7 +11,7 @@ import numpy as np
 
 from consensus.arrays import Array
 from consensus.errors import InputError, unknown
-from consensus.network.channel import Fate
+from consensus.network.channel import Delivery
 from consensus.network.conditions import presence
 from consensus.network.conditions.draws import BURST, DELAY, LOSS, NOISE, SLEEP, Draws
 from consensus.network.conditions.presence import Presence
@@ -64,15 +64,17 @@ class Faults:
     def awake(self, draws: Draws, keys: Array, round_: int) -> Array:
         return draws.one(keys, SLEEP, round_) >= self.sleep
 
-    def fate(self, fate: Fate, draws: Draws, round_: int, memory: dict[str, Array]) -> Fate:
+    def delivery_masks(
+        self, delivery: Delivery, draws: Draws, round_: int, memory: dict[str, Array]
+    ) -> Delivery:
         if self.sleep:
-            fate = fate.only(draws.by_edge(SLEEP, round_) >= self.sleep)
+            delivery = delivery.only(draws.by_edge(SLEEP, round_) >= self.sleep)
         if self.loss:
-            fate = Fate(fate.sent, fate.arrives & (draws.by_edge(LOSS, round_) >= self.loss))
+            delivery = Delivery(delivery.sent, delivery.arrives & (draws.by_edge(LOSS, round_) >= self.loss))
         if self.burst:
             memory["burst"] = self.in_burst(draws.by_edge(BURST, round_), memory.get("burst"))
-            fate = Fate(fate.sent, fate.arrives & ~memory["burst"])
-        return fate
+            delivery = Delivery(delivery.sent, delivery.arrives & ~memory["burst"])
+        return delivery
 
     def in_burst(self, chances: Array, before: Array | None) -> Array:
         """Gilbert and Elliott's chain of a good and a bad state, started in its steady state."""

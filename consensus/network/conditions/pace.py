@@ -11,7 +11,7 @@ import numpy as np
 
 from consensus.arrays import Array
 from consensus.errors import InputError
-from consensus.network.channel import Channel, Fate
+from consensus.network.channel import Channel, Delivery, unbilled
 from consensus.network.conditions.draws import SLEEP, STEP, Draws
 from consensus.network.graph import IN, OUT, LocalGraph
 
@@ -21,7 +21,7 @@ TICKS = 2
 #: nothing new.
 LONGEST_DELAY = 16
 #: What the schedule and the faults make of a round, given its number and their memory.
-Fates = Callable[[int, dict[str, Array]], Fate]
+Deliveries = Callable[[int, dict[str, Array]], Delivery]
 
 
 def parse_speeds(value: Any) -> tuple[float, ...] | None:
@@ -52,8 +52,10 @@ class Pace:
     def release(self, take_in: Callable[[], None]) -> None:
         """End set-up. `take_in` makes the method go through its backlog."""
 
-    def fate(self, round_: int, memory: dict[str, Array], fates: Fates, draws: Draws) -> Fate:
-        return fates(round_, memory)
+    def delivery_masks(
+        self, round_: int, memory: dict[str, Array], deliveries: Deliveries, draws: Draws
+    ) -> Delivery:
+        return deliveries(round_, memory)
 
     def held(
         self,
@@ -65,6 +67,10 @@ class Pace:
     ) -> Array:
         """What has come in by each edge, as its node's current step sees it."""
         return rows
+
+    def finished_step(self) -> Array | None:
+        """For each edge, whether its node ended a step in the last round; None if every node did."""
+        return None
 
     def common_round(self, round_: int) -> int:
         """A count that the two ends of an edge share."""
@@ -99,11 +105,13 @@ class SimulatedPace(Pace):
     def release(self, take_in: Callable[[], None]) -> None:
         self._done, self.hop_time = np.ones(self._chances.shape, bool), 2 / (self._tick * self._slowest)
 
-    def fate(self, round_: int, memory: dict[str, Array], fates: Fates, draws: Draws) -> Fate:
+    def delivery_masks(
+        self, round_: int, memory: dict[str, Array], deliveries: Deliveries, draws: Draws
+    ) -> Delivery:
         if self._done is None:
-            return fates(round_, memory)
+            return deliveries(round_, memory)
         self._done = draws.by_edge(self._purpose, round_) < self._chances
-        return fates(round_, memory).only(self._done)
+        return deliveries(round_, memory).only(self._done)
 
     def held(
         self,
@@ -116,6 +124,9 @@ class SimulatedPace(Pace):
         if self._done is not None:
             rows = memory[name] = np.where(self._done[edges, OUT, None], rows, memory.get(name, first()))
         return rows
+
+    def finished_step(self) -> Array | None:
+        return None if self._done is None else self._done[:, OUT]
 
     def simulated_time(self, iterations: int) -> float:
         return iterations * self._tick
@@ -164,37 +175,43 @@ class FreePace(Pace):
     def __init__(self, channel: Channel) -> None:
         self._channel = channel
         self._take_in: Callable[[], None] | None = None
-        self._links: dict[tuple[int, int], Iterator[Fate]] = {}
+        self._links: dict[tuple[int, int], Iterator[Delivery]] = {}
 
     def release(self, take_in: Callable[[], None]) -> None:
-        self._take_in, self.mailbox = take_in, self._channel.transport.stop_waiting()
+        self._take_in, self.mailbox = take_in, unbilled(self._channel).stop_waiting()
         self._channel.out_of_step = True
 
-    def _link(self, peer: int, way: int, fates: Fates) -> Iterator[Fate]:
+    def _link(self, peer: int, way: int, deliveries: Deliveries) -> Iterator[Delivery]:
         if (peer, way) not in self._links:
             memory: dict[str, Array] = {}
-            self._links[peer, way] = (fates(round_, memory) for round_ in count(1))
+            self._links[peer, way] = (deliveries(round_, memory) for round_ in count(1))
         return self._links[peer, way]
 
-    def fate(self, round_: int, memory: dict[str, Array], fates: Fates, draws: Draws) -> Fate:
+    def delivery_masks(
+        self, round_: int, memory: dict[str, Array], deliveries: Deliveries, draws: Draws
+    ) -> Delivery:
         if self._take_in is None:
-            return fates(round_, memory)
+            return deliveries(round_, memory)
         graph, mailbox = self._channel.graph, self.mailbox
         both = np.zeros((2, len(graph.tails), 2), bool)
         if self.speaks:
             mailbox.look()
-            both[:] = fates(round_, memory)
+            both[:] = deliveries(round_, memory)
         writers = mailbox.senders()
         for peer, edges in graph.edge_route[0].sends.items():
             both[:, edges] = False
             if self.speaks and mailbox.has_room(peer):
-                both[:, edges, OUT] = [mask[edges, OUT] for mask in next(self._link(peer, OUT, fates))]
+                both[:, edges, OUT] = [mask[edges, OUT] for mask in next(self._link(peer, OUT, deliveries))]
             if peer in writers:
-                written = next(fate for fate in self._link(peer, IN, fates) if fate.sent[edges, IN].any())
+                written = next(
+                    delivery
+                    for delivery in self._link(peer, IN, deliveries)
+                    if delivery.sent[edges, IN].any()
+                )
                 both[:, edges, IN] = [mask[edges, IN] for mask in written]
         if self.speaks and not writers:
             os.sched_yield()  # where ranks share a core, the one with news should have it
-        return Fate(*both)
+        return Delivery(*both)
 
     def has_backlog(self) -> bool:
         self.speaks = self._take_in is None or not self.mailbox.senders()
@@ -202,7 +219,7 @@ class FreePace(Pace):
 
     def pause(self) -> None:
         if self._take_in is not None:
-            self._channel.transport.drain()
+            unbilled(self._channel).drain()
             self._take_in()
-            self._channel.transport.drain()  # the acknowledgements of what was taken in
+            unbilled(self._channel).drain()  # the acknowledgements of what was taken in
             self._channel.align()

@@ -11,6 +11,7 @@ from consensus.arrays import Array, diagonal, plus, times
 from consensus.problem import curvature
 from consensus.problem.composite import Composite
 from consensus.problem.solvers.newton import Newton
+from consensus.problem.solvers.reuse import reused
 from consensus.problem.solvers.systems import System
 
 #: From the last solve's piece, one or two guesses are usual, and a dozen are rare. Then Newton's method,
@@ -32,7 +33,14 @@ class ActiveSet:
     def __init__(self, f: Composite, metric: Array) -> None:
         self._f, self._metric = f, metric
         self._matrices = plus(curvature.matrices(f, slice(None), np.ones((f.count, 1))), metric)
-        self._scales, self._system = 1 / diagonal(self._matrices), System(self._matrices, None, "rarely")
+        self._scales = 1 / diagonal(self._matrices)
+        self._system = reused(
+            f,
+            "active set",
+            metric,
+            lambda: System(self._matrices, None, "rarely"),
+            lambda system, changed: system.renewed(self._matrices, None, changed),
+        )
         self._kinks = np.broadcast_to(f.l1 > 0, self._scales.shape)
         self._separable = f.separable_part()
         self._ones = np.ones((f.count, 1))

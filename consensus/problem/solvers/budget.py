@@ -4,18 +4,24 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field
 from time import perf_counter
+from typing import Any
 
 from consensus.errors import log
 
 
 @dataclass
 class Budget:
+    """The limits on local solves, and which of them those have hit."""
+
     deadline: float = math.inf
     quiet: bool = False
+    #: Its flag `raised` says that a signal has come.
+    alarm: Any = None
+    #: Whether the functions may be replaced later, so that factors are worth keeping track of.
+    expects_updates: bool = False
     #: The solvers that have stopped short of their precision.
     unfinished: set[str] = field(default_factory=set)
 
@@ -23,17 +29,37 @@ class Budget:
 _CURRENT: ContextVar[Budget | None] = ContextVar("budget", default=None)
 
 
-@contextmanager
-def limited(budget: Budget) -> Iterator[Budget]:
-    token = _CURRENT.set(budget)
-    try:
-        yield budget
-    finally:
-        _CURRENT.reset(token)
+class limited:
+    """A block in which the local solvers have this budget. It is a class, as a generator would cost more."""
+
+    def __init__(self, budget: Budget) -> None:
+        self._budget = budget
+
+    def __enter__(self) -> Budget:
+        self._token = _CURRENT.set(self._budget)
+        return self._budget
+
+    def __exit__(self, *failure: object) -> None:
+        _CURRENT.reset(self._token)
 
 
-def current_deadline() -> float:
-    return (_CURRENT.get() or Budget()).deadline
+def inner_budget() -> Budget:
+    """Return a quiet budget that ends when the current one does."""
+    outer = _CURRENT.get() or Budget()
+    return Budget(outer.deadline, quiet=True, alarm=outer.alarm)
+
+
+def is_over() -> bool:
+    """Tell whether the time limit has passed, or a signal has asked the run to stop."""
+    budget = _CURRENT.get()
+    return budget is not None and (
+        perf_counter() > budget.deadline or bool(budget.alarm and budget.alarm.raised)
+    )
+
+
+def expects_updates() -> bool:
+    budget = _CURRENT.get()
+    return budget is not None and budget.expects_updates
 
 
 def steps(cap: int, solver: str) -> Iterator[int]:
@@ -41,7 +67,7 @@ def steps(cap: int, solver: str) -> Iterator[int]:
     budget = _CURRENT.get() or Budget()
     for step in range(cap):
         yield step
-        if perf_counter() > budget.deadline:
+        if is_over():
             budget.unfinished.add(solver)
             return
     if solver not in budget.unfinished and not budget.quiet:

@@ -17,6 +17,7 @@ from consensus.problem.solvers.active_set import ActiveSet
 from consensus.problem.solvers.descent import Descent, Solver
 from consensus.problem.solvers.kinks import MethodOfMultipliers
 from consensus.problem.solvers.newton import Newton
+from consensus.problem.solvers.reuse import reused
 from consensus.problem.solvers.small_nodes import SmallNewton, are_small
 from consensus.problem.solvers.splitting import splitting
 from consensus.problem.solvers.stepping import Near, stepper, takes_steps
@@ -90,8 +91,17 @@ def _on_support(f: Composite, metric: Array, support: Support, near: Near | None
 
 def _linear(f: Composite, metric: Array) -> Solver:
     """One Newton step, with factors made once. Its rounding error shrinks with the step."""
-    system, everyone = System(f.with_square(metric), f.rows, "never"), np.ones((f.count, 1), dtype=bool)
-    system.prepare(np.ones((f.count, 1)), everyone, everyone[:, 0])
+    weights, everyone = np.ones((f.count, 1)), np.ones((f.count, 1), dtype=bool)
+
+    def make() -> System:
+        system = System(f.with_square(metric), f.rows, "never")
+        system.prepare(weights, everyone, everyone[:, 0])
+        return system
+
+    def renew(system: System, changed: Array) -> System:
+        return system.renewed(f.with_square(metric), f.rows, changed)
+
+    system = reused(f, "linear", metric, make, renew)
     return lambda x, w: x - system.solve(f.gradient(x) + w)
 
 
@@ -126,11 +136,17 @@ def _prox(f: Composite, tau: float) -> Operator:
 
 def _affine(f: Composite, tau: float) -> Operator:
     """The prox of a quadratic is K v + c."""
-    matrices = np.empty((f.count, f.dim, f.dim))
-    for part in chunks(f.count, f.dim**2):
-        matrices[part] = inverses(
-            plus(tau * curvature.matrices(f, part, np.ones((f.count, 1))), np.ones((1, 1)))
-        )
+
+    def renew(matrices: Array, changed: Array) -> Array:
+        for part in (part for part in chunks(f.count, f.dim**2) if changed[part].any()):
+            hessians = curvature.matrices(f, part, np.ones((f.count, 1)))[changed[part]]
+            matrices[part][changed[part]] = inverses(plus(tau * hessians, np.ones((1, 1))))
+        return matrices
+
+    def make() -> Array:
+        return renew(np.empty((f.count, f.dim, f.dim)), np.ones(f.count, bool))
+
+    matrices = reused(f, "prox", np.full((1, 1), 1 / tau), make, renew)
     offset = times(matrices, -tau * f.gradient(np.zeros((f.count, f.dim))))
     return partial(affine, matrices, offset)
 
@@ -139,7 +155,11 @@ def prox_for_any_step(f: Composite) -> Callable[[Array, float], Array] | None:
     """For a quadratic, one eigendecomposition serves every step size."""
     if f.closed_form or not (f.quadratic and (f.holds_matrices or f.dim <= 100)):
         return None
-    values, vectors = np.linalg.eigh(curvature.matrices(f, slice(None), np.ones((f.count, 1))))
+
+    def decomposed() -> tuple[Array, Array]:
+        return np.linalg.eigh(curvature.matrices(f, slice(None), np.ones((f.count, 1))))
+
+    values, vectors = reused(f, "eigenvectors", np.zeros((1, 1)), decomposed)
     back, values = np.ascontiguousarray(vectors.swapaxes(1, 2)), np.maximum(values, 0)
     at_zero = f.gradient(np.zeros((f.count, f.dim)))
     return lambda v, tau: times(vectors, times(back, v - tau * at_zero) / (1 + tau * values))

@@ -13,6 +13,7 @@ from consensus.problem.composite import Composite
 from consensus.problem.meter import read
 from consensus.problem.rows import DenseRows
 from consensus.problem.solvers.descent import Solver
+from consensus.problem.solvers.reuse import reused
 
 #: The kernels call no BLAS, so at these sizes NumPy's batches are as fast. Under a loss with kinks they are
 #: still 7 times faster at twice the dimension, but no time limit can cut a long cold start short.
@@ -36,6 +37,12 @@ def are_small(f: Composite, metric: Array) -> bool:
     few_rows = f.rows is None or (isinstance(f.rows, DenseRows) and f.rows.shape[1] <= MOST_ROWS)
     narrow = f.dim <= MOST_DIMENSION * (2 if f.loss and f.loss.kinked else 1)
     return kernels.IN_USE and narrow and few_rows and (metric.ndim == 3 or f.holds_matrices)
+
+
+def _cleared(factors: Array, changed: Array) -> Array:
+    """A kernel factors again wherever it finds zeros."""
+    factors[changed] = 0
+    return factors
 
 
 class _SmallNodes:
@@ -69,7 +76,10 @@ class SmallNewton(_SmallNodes):
     def __init__(self, f: Composite, metric: Array, rescue: Callable[[], Solver]) -> None:
         super().__init__(f, metric, rescue)
         rows = f.rows.shape[1] if f.rows else 0
-        self._no_forces, self._factors = np.zeros((1, rows)), np.zeros((f.count, f.dim**2 + rows + 1))
+        self._no_forces = np.zeros((1, rows))
+        self._factors = reused(
+            f, "small newton", metric, lambda: np.zeros((f.count, f.dim**2 + rows + 1)), _cleared
+        )
 
     def __call__(self, x: Array, w: Array | float) -> Array:
         f, warm, kinked = self._f, self._f.warm, self._f.loss is not None and self._f.loss.kinked
@@ -90,7 +100,9 @@ class SmallStepper(_SmallNodes):
         self, f: Composite, metric: Array, model: Array, start: Array, rescue: Callable[[], Solver]
     ) -> None:
         super().__init__(f, metric, rescue)
-        self._start, self._model = start, (np.zeros((f.count, f.dim**2 + 1)), self._full(model), f.separable)
+        self._start = start
+        factors = reused(f, "small stepper", model, lambda: np.zeros((f.count, f.dim**2 + 1)), _cleared)
+        self._model = factors, self._full(model), f.separable
 
     def __call__(self, x: Array, w: Array | float) -> Array:
         f, x, start = self._f, np.asarray(x, float), self._f.warm.get("stepped", self._start)

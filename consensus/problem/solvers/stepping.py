@@ -15,6 +15,7 @@ from consensus.problem.composite import Composite
 from consensus.problem.low_rank import LowRank, LowRankStep, Metric, added, applied
 from consensus.problem.solvers.descent import Solver
 from consensus.problem.solvers.newton import PRECISION, largest, line_search
+from consensus.problem.solvers.reuse import reused
 from consensus.problem.solvers.small_nodes import SmallStepper, are_small
 from consensus.problem.solvers.sparse_steps import step_predictions
 from consensus.problem.solvers.systems import factored, solve_factored
@@ -174,7 +175,7 @@ def _model_step(f: Composite, model: Metric, make_solver: MakeSolver) -> Callabl
             return lambda p, gradient: scales * gradient
         return lambda p, gradient: separable.closed_prox(p + scales * gradient, -scales) - p
     if not separable.separable:
-        factors = factored(model)
+        factors = reused(f, "stepper", model, lambda: factored(model))
         return lambda p, gradient: -solve_factored(factors, gradient)
     solve = make_solver(separable, model)
 

@@ -79,6 +79,16 @@ class System:
                 return
             stale = wanted & (reweighted.any(axis=1) | switched.any(axis=1))
             old_weights[stale], old_free[stale] = weights[stale], free[stale]
+        self._factor(weights, free, stale)
+
+    def renewed(self, base: Array, rows: Rows | None, changed: Array) -> System:
+        """Take new matrices, which differ from the old ones at the `changed` nodes alone."""
+        self._base, self._rows = base, rows
+        if self._known is not None:
+            self._factor(*self._known, changed)
+        return self
+
+    def _factor(self, weights: Array, free: Array, stale: Array) -> None:
         if not self.direct or not stale.any():
             return
         shape = self._base.shape if self._rows is None else self._rows.shape

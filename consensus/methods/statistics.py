@@ -1,6 +1,6 @@
-"""The few figures about all nodes that a run needs before its first step. One reduction brings them all.
+"""Statistics over all nodes, which a run needs before its first step. One reduction brings them all.
 
-A figure is a function that gives this process's shares of it. Whoever will need one says so beforehand,
+A statistic is a function that gives this process's part of it. Whoever will need one says so beforehand,
 with `expect`, and the first call of `learn` then fetches all that are expected.
 """
 
@@ -27,25 +27,25 @@ MetricKind = Literal["full", "low-rank", "diagonal", "scalar"]
 Stopping = Literal["global", "neighbours"]
 #: Lengths are counted by their power of 2, from 1e-100 to 1e100.
 OCTAVES = 333
-#: Most entries of a figure are zero. It travels as the others with their places, if that is shorter.
+#: Most entries of a statistic are zero. It travels as the others with their places, if that is shorter.
 NUMBER_BYTES, PLACE_BYTES = 8, 2
 #: A nonconvex loss is measured at the start alone, and may be this much steeper where it ends.
 NONCONVEX_MARGIN = 4.0
 
 
-class Shares(NamedTuple):
+class Partial(NamedTuple):
     """Numbers to be added over the processes, and numbers whose maximum is wanted."""
 
     sums: Any = ()
     maxima: Any = ()
 
 
-Figure = Callable[["LocalProblem"], Shares]
+Statistic = Callable[["LocalProblem"], Partial]
 
 
 @dataclass
 class LocalProblem:
-    """Every rank must expect and learn the same figures, in the same order."""
+    """This process's functions and options. Every rank must learn the same statistics, in the same order."""
 
     g: LocalFunctions
     h: LocalFunctions | None
@@ -56,12 +56,12 @@ class LocalProblem:
     beta: float | None = None
     metric: MetricKind | None = None
     stopping: Stopping = "global"
-    #: What an earlier run has left. The figures are still taken at x0, where they tell of the data alone.
+    #: What an earlier run has left. The statistics are still taken at x0, where they tell of the data alone.
     start: Handover | None = None
     batch: int | None = None
     local_steps: int | None = None
     convex: bool = True
-    _figures: dict[Figure, Shares | None] = field(default_factory=dict, init=False)
+    _statistics: dict[Statistic, Partial | None] = field(default_factory=dict, init=False)
 
     @cached_property
     def whole(self) -> LocalFunctions:
@@ -91,32 +91,50 @@ class LocalProblem:
         """Problems of one dimension each, which together hold all the functions here."""
         return [self]
 
-    def shares(self, figure: Figure) -> Shares:
-        return figure(self)
+    def partial(self, statistic: Statistic) -> Partial:
+        return statistic(self)
 
-    def expect(self, *figures: Figure) -> None:
-        for figure in figures:
-            self._figures.setdefault(figure, None)
+    def expect(self, *statistics: Statistic) -> None:
+        for statistic in statistics:
+            self._statistics.setdefault(statistic, None)
 
-    def learn(self, figure: Figure) -> Shares:
-        """Its totals, as arrays. One reduction, unless it has come with an earlier one."""
-        self.expect(figure)
-        if (known := self._figures[figure]) is not None:
+    def learn(self, statistic: Statistic) -> Partial:
+        """Return a statistic's totals. That takes one reduction, unless they came with an earlier one."""
+        self.expect(statistic)
+        if (known := self._statistics[statistic]) is not None:
             return known
-        wanted = [own for own, totals in self._figures.items() if totals is None]
-        sums, maxima = (
-            [np.ravel(part).astype(float) for part in parts]
-            for parts in zip(*(self.shares(own) for own in wanted), strict=True)
-        )
-        totals = self.network.channel.combine(np.concatenate(sums), np.concatenate(maxima))
-        sums, maxima = (
-            np.split(flat, np.cumsum([len(part) for part in parts])[:-1])
-            for flat, parts in zip(totals, (sums, maxima), strict=True)
-        )
+        wanted = [own for own, totals in self._statistics.items() if totals is None]
+        partials = [self.partial(own) for own in wanted]
+        sums = [np.ravel(own.sums).astype(float) for own in partials]
+        maxima = [np.ravel(own.maxima).astype(float) for own in partials]
         whole = [getattr(own, "travels_whole", False) for own in wanted]
-        self.network.channel.count_reduction(sum(map(_bytes, (*sums, *maxima), 2 * whole)))
-        self._figures.update(zip(wanted, map(Shares, sums, maxima), strict=True))
-        return self.learn(figure)
+
+        def size(all_sums: Array, all_maxima: Array) -> int:
+            return sum(map(_bytes, [*_cut_like(all_sums, sums), *_cut_like(all_maxima, maxima)], 2 * whole))
+
+        all_sums, all_maxima = self.network.channel.combine(
+            np.concatenate(sums), np.concatenate(maxima), size
+        )
+        totals = map(Partial, _cut_like(all_sums, sums), _cut_like(all_maxima, maxima))
+        self._statistics.update(zip(wanted, totals, strict=True))
+        return self.learn(statistic)
+
+    def known(self, statistic: Statistic) -> Partial | None:
+        """Return a statistic's totals if they have been learnt."""
+        return self._statistics.get(statistic)
+
+    def anywhere(self, condition: bool) -> Callable[[], bool]:
+        """Return a function that tells if the condition holds anywhere. It rides on the next `learn`."""
+
+        def statistic(problem: LocalProblem) -> Partial:
+            return Partial(maxima=float(condition))
+
+        self.expect(statistic)
+        return lambda: bool(self.learn(statistic).maxima[0])
+
+
+def _cut_like(flat: Array, parts: list[Array]) -> list[Array]:
+    return np.split(flat, np.cumsum([len(part) for part in parts])[:-1])
 
 
 def _bytes(totals: Array, whole: bool) -> int:
@@ -136,7 +154,7 @@ class Kinds(NamedTuple):
     may_fall: bool  # may have no minimum
 
 
-def kinds(problem: LocalProblem) -> Shares:
+def kinds(problem: LocalProblem) -> Partial:
     tests = (
         lambda f: not f.smooth,
         lambda f: any(term.role == "other" for term in f.terms),
@@ -146,29 +164,29 @@ def kinds(problem: LocalProblem) -> Shares:
         lambda f: f.coupled,
         lambda f: not all(term.attains_minimum for term in f.terms),
     )
-    return Shares([problem.whole.any(test) for test in tests])
+    return Partial([problem.whole.any(test) for test in tests])
 
 
-def start(problem: LocalProblem) -> Shares:
+def start(problem: LocalProblem) -> Partial:
     """The largest norm of x0; the largest and minus the least hash of its rows."""
     if not (size := norms(problem.x0).max()):
-        return Shares(maxima=np.zeros(3))
+        return Partial(maxima=np.zeros(3))
     hashes = (row_hashes(problem.x0) >> 11).astype(float)
-    return Shares(maxima=[size, hashes.max(), -hashes.min()])
+    return Partial(maxima=[size, hashes.max(), -hashes.min()])
 
 
-def forces(problem: LocalProblem) -> Shares:
+def forces(problem: LocalProblem) -> Partial:
     """Their sum; then how many of the distances from x0 to where a set or a norm bends lie in each octave."""
     found = np.concatenate(
         [*(term.lengths(problem.x0[rows]).ravel() for rows, term in problem.g.terms()), []]
     )
     octaves = np.clip(np.round(np.log2(found[found > 0])).astype(int), -OCTAVES, OCTAVES)
-    return Shares(np.r_[problem.forces.sum(), np.bincount(octaves + OCTAVES, minlength=2 * OCTAVES + 1)])
+    return Partial(np.r_[problem.forces.sum(), np.bincount(octaves + OCTAVES, minlength=2 * OCTAVES + 1)])
 
 
-def extremes(problem: LocalProblem) -> Shares:
+def extremes(problem: LocalProblem) -> Partial:
     """The sums of the least and of the largest curvature."""
-    return Shares(sum(part.extremes(problem.x0).sum(axis=0) for part in (problem.g, problem.h) if part))
+    return Partial(sum(part.extremes(problem.x0).sum(axis=0) for part in (problem.g, problem.h) if part))
 
 
 def _steepest(problem: LocalProblem, functions: LocalFunctions) -> float:
@@ -177,26 +195,43 @@ def _steepest(problem: LocalProblem, functions: LocalFunctions) -> float:
     return float((bounds * (1 if problem.convex else NONCONVEX_MARGIN) + excess).max())
 
 
-def h_lipschitz(problem: LocalProblem) -> Shares:
+def h_lipschitz(problem: LocalProblem) -> Partial:
     h = problem.h if problem.beta is None else None
-    return Shares(maxima=_steepest(problem, h) if h else 0.0)
+    return Partial(maxima=_steepest(problem, h) if h else 0.0)
 
 
-def g_lipschitz(problem: LocalProblem) -> Shares:
-    return Shares(maxima=_steepest(problem, problem.by_gradient))
+def g_lipschitz(problem: LocalProblem) -> Partial:
+    return Partial(maxima=_steepest(problem, problem.by_gradient))
 
 
-def modulus(problem: LocalProblem) -> Shares:
+def modulus(problem: LocalProblem) -> Partial:
     """Minus the least."""
-    return Shares(maxima=-problem.g.each(curvature.moduli).min() if problem.gamma is None else 0.0)
+    return Partial(maxima=-problem.g.each(curvature.moduli).min() if problem.gamma is None else 0.0)
 
 
-def slope(problem: LocalProblem) -> Shares:
+def slope(problem: LocalProblem) -> Partial:
     """The largest gradient at zero."""
     smooth = problem.g.only(lambda term: term.role != "other" and term.smooth)
-    return Shares(maxima=norms(smooth.gradient(np.zeros_like(problem.x0))).max())
+    return Partial(maxima=norms(smooth.gradient(np.zeros_like(problem.x0))).max())
 
 
 #: Those behind a guess of curvature, and behind a step that follows the problem's scale.
-GUESSES: tuple[Figure, ...] = (kinds, start, forces)
-SCALE: tuple[Figure, ...] = (*GUESSES, extremes, h_lipschitz)
+GUESSES: tuple[Statistic, ...] = (kinds, start, forces)
+SCALE: tuple[Statistic, ...] = (*GUESSES, extremes, h_lipschitz)
+#: Those that an update of the data changes.
+OF_THE_DATA: tuple[Statistic, ...] = (forces, extremes, h_lipschitz, g_lipschitz, modulus, slope)
+#: Default gradient steps leave this much room below their bounds.
+STEP_MARGIN = 1.1
+#: A metric or a step is kept while the summed curvature is within this factor of what it was made for.
+LIKE_CURVATURE = 3.0
+
+
+def outgrown(statistic: Statistic, then: Partial, now: Partial) -> bool:
+    """Tell whether steps that were chosen at the totals `then` no longer suit the totals `now`."""
+    if statistic in (h_lipschitz, g_lipschitz):
+        return bool(now.maxima[0] > STEP_MARGIN * then.maxima[0])
+    if statistic is modulus:
+        return bool(-then.maxima[0] > -STEP_MARGIN * now.maxima[0])
+    if statistic is extremes:
+        return bool(max(then.sums[1], now.sums[1]) > LIKE_CURVATURE * min(then.sums[1], now.sums[1]))
+    return False

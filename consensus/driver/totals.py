@@ -10,13 +10,13 @@ from consensus.network.ledger import Communication
 
 
 @dataclass(frozen=True)
-class Past:
-    """Every process holds it alike."""
+class Totals:
+    """The running totals of a run. Every process holds them alike."""
 
     iterations: int = 0
     #: The iteration at which the latest stage began.
     began: int = 0
-    #: Those of the network, by which its schedule and its faults go.
+    #: The network's rounds, by which its schedule and its faults go.
     rounds: int = 0
     seconds: float = 0.0
     simulated_time: float = 0.0
@@ -31,9 +31,11 @@ class Past:
     gone: list[int] = field(default_factory=list)
     #: The arcs that a schedule still uses, once it is known to have dropped others.
     arcs: list[int] | None = None
+    #: The iteration of the checkpoint that this job went on from. It is not saved.
+    resumed_from: int = 0
 
     def shifted(self, record: Record) -> Record:
-        """A record of the current stage, counted from the start of the run."""
+        """Return a record of the current stage, counted from the start of the run."""
         sent, rounds, total = self.sent, record.overall_rounds, record.overall_bytes
         return replace(
             record,
@@ -45,24 +47,25 @@ class Past:
             overall_bytes=None if total is None else sent.overall_bytes + total,
         )
 
-    def with_event(self, what: str) -> Past:
+    def with_event(self, what: str) -> Totals:
         return replace(self, events=[*self.events, Event(self.iterations, self.sent.overall_rounds, what)])
 
-    def after_checkpoint(self, progress: dict[str, Any]) -> Past:
-        """With what the stage that a checkpoint holds had spent."""
+    def after_checkpoint(self, progress: dict[str, Any]) -> Totals:
+        """Return the totals with the stage that a checkpoint holds added."""
         return replace(
             self,
             iterations=self.iterations + progress["iteration"],
+            resumed_from=self.iterations + progress["iteration"],
             rounds=self.rounds + progress["iteration"],
             seconds=self.seconds + progress["seconds"],
             sent=self.sent + Communication(**progress["ledger"]),
         )
 
     def as_json(self) -> dict[str, Any]:
-        return asdict(self)
+        return {name: value for name, value in asdict(self).items() if name != "resumed_from"}
 
     @classmethod
-    def from_json(cls, saved: dict[str, Any]) -> Past:
+    def from_json(cls, saved: dict[str, Any]) -> Totals:
         typed: dict[str, Any] = {
             "sent": Communication(**saved["sent"]),
             "history": [Record(**record) for record in saved["history"]],

@@ -1,11 +1,11 @@
-"""Turns the functions and the starting point that a user gives into this process's rows."""
+"""Poses a problem with one shared x, from the functions and the starting point that a user gives."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, TypeAlias
+from typing import ClassVar, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,57 +13,45 @@ from numpy.typing import ArrayLike
 from consensus.arrays import Array, as_floats, dots, norms
 from consensus.driver.checkpoints.fingerprint import fingerprints, hashes
 from consensus.driver.options import Options
-from consensus.driver.placement import Placement
-from consensus.driver.stopping.observer import StoppingTest
+from consensus.driver.setup.functions import Functions, own_stacks
+from consensus.driver.setup.inputs import Answer, Inputs, Score, Shape
+from consensus.driver.setup.placement import Placement
+from consensus.driver.setup.updates import (
+    Update,
+    require_same_dimensions,
+    require_same_terms,
+    structure_error,
+)
+from consensus.driver.stopping.criterion import Criterion
 from consensus.driver.stopping.optimality import Optimality
-from consensus.driver.stopping.stationary import StationaryStopping, StationaryVerdicts
-from consensus.driver.stopping.verdict import Verdicts
-from consensus.errors import InputError, blame
-from consensus.functions.base import Function, as_function
+from consensus.driver.stopping.shared import SharedCriterion
+from consensus.driver.stopping.stationary import StationaryCriterion
+from consensus.errors import InputError
 from consensus.limits import check_limit
 from consensus.methods import Method
 from consensus.methods.handover import Handover
 from consensus.methods.problem import Problem
 from consensus.network.base import Network
+from consensus.network.channel import unbilled
 from consensus.options import require_number
 from consensus.problem.composite import Composite
-from consensus.problem.convexity import complaint, concave_rows
-from consensus.problem.foreign import as_shape, is_function
-from consensus.problem.local import LocalFunctions, Stack, stacks_of
+from consensus.problem.foreign import as_shape
+from consensus.problem.local import LocalFunctions, Stack
 from consensus.problem.names import names_of, require_aligned
-from consensus.problem.sampling import row_counts
-from consensus.problem.terms import Term
 
-#: One function; or one per node, as a sequence, a mapping or a callable. Any object with a prox is one.
-Functions: TypeAlias = Any
-Shape: TypeAlias = tuple[int, ...]
-Score: TypeAlias = Callable[[Array], float]
 #: The size of the entries of a random start: small, but far above rounding.
 NUDGE = 1e-2
 
 
-@dataclass(frozen=True)
-class Inputs:
-    """This process's part of a problem in which all nodes must agree on one x.
+@dataclass(frozen=True, kw_only=True)
+class SharedInputs(Inputs):
+    """This process's part of a problem in which all nodes must agree on one x."""
 
-    Whatever a run needs to know of that coupling, it asks here. `CoupledInputs` answers for the others.
-    """
-
+    coupling: ClassVar[str] = "one shared x"
     g: LocalFunctions
-    h: LocalFunctions | None
-    x0: Array
-    #: The shape in which users see x. Inside, it is a flat row.
-    shape: Shape = (-1,)
-    #: Called on every process, at the same points.
-    score: Score | None = None
-    #: How the nodes' variables are tied together, in words.
-    coupling: str = "one shared x"
+    h: LocalFunctions | None = None
 
-    def __post_init__(self) -> None:
-        self.x0.flags.writeable = False  # the methods of a comparison share it
-
-    def fresh(self) -> Inputs:
-        """The same problem without the factors and warm starts that an earlier run left."""
+    def fresh(self) -> Self:
         return replace(self, g=self.g.only(lambda term: True), h=self.h and self.h.only(lambda term: True))
 
     @property
@@ -71,35 +59,41 @@ class Inputs:
         return self.g.stacks
 
     def among(self, placement: Placement, rows: Array) -> Inputs:
-        """The problem of the nodes of `placement`, which have these rows here."""
         return replace(self, g=self.g.among(rows), h=self.h and self.h.among(rows), x0=self.x0[rows])
 
-    def data_rows(self) -> int:
-        """Of all the losses here."""
-        stacks = [*self.stacks, *(self.h.stacks if self.h else ())]
-        return sum(int(row_counts(term).sum()) for _, terms in stacks for term in terms)
+    @property
+    def all_stacks(self) -> Sequence[Stack]:
+        return [*self.stacks, *(self.h.stacks if self.h else ())]
+
+    def updated(self, update: Update, labels: Array) -> Self:
+        if update.couplings is not None:
+            raise structure_error("the problem has one shared x, and the update has a coupling")
+        if update.h is not None and self.h is None:
+            raise structure_error("the problem has no smooth term h, and the update has one")
+        g, h = self.g, self.h
+        if update.functions is not None:
+            g = self._rebuilt(g, update.functions, labels)
+        if update.h is not None and h is not None:
+            h = as_smooth(self._rebuilt(h, update.h, labels))
+        return replace(self, g=g, h=h)
+
+    def _rebuilt(self, old: LocalFunctions, stacks: Sequence[Stack], labels: Array) -> LocalFunctions:
+        require_same_dimensions(stacks, self.dimensions(), labels)
+        new = LocalFunctions.build(stacks, old.dim, labels, self.shape)
+        require_same_terms(old.stacks, new.stacks, labels)
+        return new
+
+    def install(self, problem: Problem) -> None:
+        problem.replace_functions(self.g, self.h)
 
     def _functions_at(self, x: Array) -> Iterator[tuple[Composite, Array]]:
         return ((f, x[rows]) for rows, f in self.g.plus(self.h).groups)
-
-    def concavity(self, x: Array) -> str | None:
-        """What to say if a function here is seen not to be convex, at a method's x or at x0."""
-        for f, points in (pair for own in (x, self.x0) for pair in self._functions_at(own)):
-            for row in concave_rows(f, points)[:1]:
-                return complaint(f, row)
-        return None
 
     def dimensions(self) -> Array:
         return np.broadcast_to(self.g.dim, len(self.x0))
 
     def widths(self) -> Array:
-        """For each node here, the dimension that a start must have had there; 0 if any will do."""
         return self.dimensions()
-
-    def score_of(self, x: Array) -> float | None:
-        if self.score is None:
-            return None
-        return float(self.score(x.reshape(self.shape).copy())) if np.isfinite(x).all() else math.nan
 
     def problem(self, network: Network, options: Options, start: Handover | None = None) -> Problem:
         if (codec := network.conditions.codec) and (reason := codec.misfit(self.g.dim)):
@@ -114,37 +108,25 @@ class Inputs:
             )
         return method
 
-    def stopping_test(self, method: Method, tol: float) -> StoppingTest:
-        if not method.problem.convex:
-            verdicts = StationaryVerdicts(method.problem.posed, tol)
-            return StationaryStopping(method, verdicts, lambda: self.current_score(method))
-        return StoppingTest(method, Verdicts(method.problem.posed, tol), lambda: self.current_score(method))
-
-    def current_score(self, method: Method) -> float | None:
-        if self.score is None or method.network.conditions.pace.ranks_drift:
-            return None
-        return self.score_of(self.assembled(self.share_of(method.x), method.network))
+    def criterion(self, method: Method, tol: float) -> Criterion:
+        return (SharedCriterion if method.problem.convex else StationaryCriterion)(method, tol)
 
     def share_of(self, x: Array) -> Array:
-        """This process's part of the whole x."""
         return np.asarray(x.sum(axis=0, dtype=float))
 
     def assembled(self, share: Array, network: Network) -> Array:
-        """Measuring is no cost of the method, so this reduction stays out of the ledger."""
-        return network.transport.reduce(share.copy(), "sum") / network.facts.nodes
+        return unbilled(network.channel).reduce(share.copy(), "sum") / network.facts.nodes
 
     def rows(self, x: Array) -> Array:
-        """A method's x as users see it, with a row for each node here."""
         return x.reshape(len(x), *self.shape) if len(self.shape) > 1 else x
 
     def row_of(self, place: int) -> int:
-        """The node behind a row of a method's x."""
         return place
 
-    def answer(self, method: Method, x: Array) -> tuple[Array, float, float]:
-        """From the stopping test's point: the whole x, the objective, and the disagreement."""
+    def answer(self, method: Method, criterion: Criterion, optimality: Optimality | None) -> Answer:
+        x = criterion.point(optimality)
         if not np.isfinite(x.dot(x)):
-            return x, math.nan, math.nan
+            return Answer(x)
         everywhere = np.broadcast_to(x, self.x0.shape)
         # A set that x just misses counts at its nearest point.
         values = (
@@ -155,23 +137,16 @@ class Inputs:
         total, _, farthest = method.network.combine(
             sum(own.sum() for own in values), maxima=norms(method.x - x).max()
         )
-        return x, float(total[0]), float(farthest[0])
-
-    def extras(self, optimality: Optimality) -> dict[str, Any]:
-        """The fields of a result that only this coupling has."""
-        return {"dual": None if optimality.dual is None else self.rows(optimality.dual)}
+        return Answer(x, float(total[0]), float(farthest[0]))
 
     def marks(self, problem: Problem) -> dict[str, Array]:
-        """Rows by which a checkpoint recognizes each node's part of the problem."""
         return {"fingerprints": fingerprints(problem), "hashes": hashes(problem)}
 
     @property
     def size(self) -> int:
-        """Of the whole x."""
         return self.g.dim
 
     def error_from(self, reference: Array, network: Network) -> tuple[Callable[[Array], float], float]:
-        """The largest squared distance of a node here from a whole x; and the largest norm of a part."""
 
         def squared_error(x: Array) -> float:
             gap = x - reference
@@ -188,8 +163,8 @@ def prepare(
     x0: ArrayLike | None = None,
     score: Score | None = None,
     seed: int | None = None,
-) -> Inputs:
-    """With a `seed`, the start is by default not zero, where many a nonconvex loss has a saddle."""
+) -> SharedInputs:
+    """Pose the problem. With a `seed` the default start is random, to avoid a saddle at 0."""
     team = placement.team
     with team.together():
         if not (isinstance(dim, tuple) and as_shape(dim)):
@@ -237,57 +212,13 @@ def prepare(
         smooth = (
             as_smooth(LocalFunctions.build(h_stacks, size, placement.labels, shape)) if h_stacks else None
         )
-        return Inputs(g, smooth, _rows(placement, start, shape), shape, score)
+        return SharedInputs(g=g, h=smooth, x0=_rows(placement, start, shape), shape=shape, score=score)
 
 
 def _brought_start(stacks: list[Stack]) -> Array | None:
     """The weights that the first node's `TorchModel` came with."""
     objects = (getattr(term, "objects", [None])[0] for _, terms in stacks for term in terms)
     return next((own.first_weights for own in objects if hasattr(own, "first_weights")), None)
-
-
-def own_stacks(placement: Placement, functions: Functions) -> list[Stack]:
-    if is_function(functions):
-        return [(np.arange(len(placement.nodes)), _own_part(placement, as_function(functions)))]
-    if not isinstance(functions, Mapping) and not callable(functions):
-        if isinstance(functions, str) or not np.iterable(functions):
-            raise InputError("functions must be a sequence in node order, a mapping by node, or a callable")
-        functions = (
-            functions if isinstance(functions, Sequence) else list(functions)
-        )  # a sequence may be lazy
-        if len(functions) != placement.total:
-            raise InputError(
-                f"there are {len(functions)} functions for {placement.total} nodes: give one per node, "
-                "and None for a node that only relays"
-            )
-    own, vacant = [], set(placement.vacant.tolist())
-    for position, label in zip(placement.nodes.tolist(), placement.labels.tolist(), strict=True):
-        if position in vacant:
-            own.append(as_function(None))
-            continue
-        if isinstance(functions, Mapping) and label not in functions:
-            raise InputError(f"the mapping has no function for node {label!r}: add one, or None for a relay")
-        try:
-            key = label if isinstance(functions, Mapping) else position
-            own.append(as_function(functions(label) if callable(functions) else functions[key]))
-            if own[-1].count is not None:
-                raise InputError(
-                    f"its {own[-1]!r} has arrays with a leading axis over {own[-1].count} nodes. "
-                    "Pass a stacked function by itself, or drop that axis"
-                )
-        except Exception as error:
-            raise blame(label, error) from None
-    return stacks_of([f.terms for f in own])
-
-
-def _own_part(placement: Placement, function: Function) -> list[Term]:
-    """One function for all nodes: stacked, or else shared."""
-    if function.count not in (None, placement.total):
-        raise InputError(
-            f"{function!r} is stacked over {function.count} nodes, but the graph has {placement.total}"
-        )
-    whole = len(placement.nodes) == placement.total
-    return [term if whole and term.count else term.take(placement.nodes) for term in function.terms]
 
 
 def _shapes(placement: Placement, stacks: list[Stack]) -> dict[Shape, str]:

@@ -19,6 +19,7 @@ from consensus.errors import log, muted
 from consensus.formats.graphs import GraphSource
 from consensus.formats.schedules import Oracle, Schedule, lay_out, parse_schedule
 from consensus.hashing import label_keys, mixed
+from consensus.methods.traits import traits_of
 from consensus.mpi.team import Team
 from consensus.network.base import Network
 from consensus.network.channel import Channel
@@ -40,8 +41,8 @@ from consensus.topology.trees import shallowest
 from consensus.topology.weights import WeightMatrix, weigh
 
 
-class Plan(NamedTuple):
-    """One process's part."""
+class RankPlan(NamedTuple):
+    """One process's part of the graph, under one set of weights and conditions."""
 
     block: parts.Block
     facts: GraphFacts
@@ -50,15 +51,17 @@ class Plan(NamedTuple):
     tree: Array
 
 
-class Layout(NamedTuple):
+class KnownPlacement(NamedTuple):
     """What a later run on the same graph and ranks need not work out again."""
 
     identity: tuple[object, ...]
     owners: Array
-    plans: dict[Hashable, Plan]
+    plans: dict[Hashable, RankPlan]
 
 
 class Placement:
+    """Which rank owns which node, and the source of each run's network."""
+
     def __init__(
         self, team: Team, graph: GraphSource, options: Options | None = None, *, in_parts: bool = False
     ) -> None:
@@ -69,14 +72,14 @@ class Placement:
         team.watchdog.timeout, team.watchdog.aborts = given.stall_timeout, given.abort_on_stall
         #: The bytes of each reduction that prepared the data, which the ledger of `solve` includes.
         self.reductions: list[int] = []
-        self._plans: dict[Hashable, Plan] = {}
+        self._plans: dict[Hashable, RankPlan] = {}
         self._directed, self._columns = given.directed, listed_columns(given.schedule_columns)
         self._schedules: dict[Schedule | None, tuple[Scheduled, Oracle | None]] = {}
         self.graph: Graph | None = None
         self.owners = np.zeros(0, dtype=np.int32)
         #: For the placement of some of the nodes: that of all, and which nodes those are.
         self._origin: tuple[Placement, Array] | None = None
-        earlier: Layout | None = getattr(given.start, "_layout", None)
+        earlier: KnownPlacement | None = getattr(given.start, "_layout", None)
 
         def place() -> list[tuple[Array, Array, int, bool, Array, tuple[object, ...]]]:
             whole = self.graph or given.load(graph)
@@ -114,9 +117,9 @@ class Placement:
             self._plans = dict(earlier.plans)
 
     @property
-    def layout(self) -> Layout:
+    def layout(self) -> KnownPlacement:
         plain = {key: plan for key, plan in self._plans.items() if plan.schedule is None}
-        return Layout(self._identity, self._first_owners, plain)
+        return KnownPlacement(self._identity, self._first_owners, plain)
 
     def spread(self) -> None:
         """Give every rank the whole graph, since any of them may come to lead."""
@@ -154,7 +157,7 @@ class Placement:
     ) -> Network:
         """A new network with an empty ledger, under the conditions of one run. The caller closes it."""
         schedule = parse_schedule(options.schedule)
-        pushes = options.method is not None and options.method_class._pushes
+        pushes = options.method is not None and traits_of(options.method_class).pushes
         faults = options.faults_of_messages or Faults()
         key = (
             options.weights or "unit",
@@ -195,7 +198,7 @@ class Placement:
         pushes: bool,
         floods: bool,
         faults: Faults,
-    ) -> list[Plan]:
+    ) -> list[RankPlan]:
         scheduled = self._laid_out(schedule)[0] if schedule or directed or pushes else None
         graph = used = weigh(scheduled.graph if scheduled else self.whole, weights)
         if scheduled:
@@ -215,7 +218,7 @@ class Placement:
         if scheduled and own[0]:
             facts = _under_schedule(facts, scheduled, own[0].facts, pushes)
         return [
-            Plan(block, facts, local, graph.labels[block.halo], tree.uses(block))
+            RankPlan(block, facts, local, graph.labels[block.halo], tree.uses(block))
             for block, local in zip(blocks, own, strict=True)
         ]
 

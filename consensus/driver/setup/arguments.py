@@ -1,0 +1,63 @@
+"""The arguments of `solve` and `Solver`, and the one way from them to a stage."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from consensus.driver.change.survival import Adoption
+from consensus.driver.options import Options
+from consensus.driver.result import Iterate
+from consensus.driver.setup.functions import Functions
+from consensus.driver.setup.inputs import Score
+from consensus.driver.setup.posing import Couplings, place, pose
+from consensus.driver.stage import Stage
+from consensus.errors import InputError
+from consensus.formats.graphs import GraphSource
+from consensus.methods.spec import MethodSpec
+from consensus.mpi.team import Team
+from consensus.options import from_keywords
+
+
+@dataclass
+class Arguments:
+    """What the user gave, unchecked."""
+
+    graph: GraphSource | None
+    functions: Functions
+    method: MethodSpec | None
+    coupling: Couplings
+    dim: Any
+    x0: Any
+    h: Functions | None
+    score: Score | None
+    callback: Callable[[Iterate], object] | None
+    options: dict[str, Any]
+    _adoption: Adoption = field(default_factory=Adoption, init=False)
+
+    @property
+    def survives_deaths(self) -> bool:
+        return str(self.options.get("on_failure")) in ("drop", "adopt")
+
+    @property
+    def saves(self) -> bool:
+        return self.options.get("checkpoint") is not None
+
+    def stage(self, team: Team, limits: Mapping[str, Any] | None = None) -> Stage:
+        """Check the options, lay the graph out on the team, and pose this process's part of the problem."""
+        with team.together():
+            keywords = {**self.options, **(limits or {})}
+            options = from_keywords(Options, "solve", keywords).with_method(self.method)
+            if self.callback is not None and not callable(self.callback):
+                raise InputError("callback must be a function of one argument, or None")
+        team.require_same(options.shared())
+        placement = place(team, self.graph, options, self.coupling, self.functions)
+        inputs = pose(
+            placement, self.functions, self.h, self.dim, self.x0, self.score, self.coupling, options
+        )
+        if not team.survives:  # from here on a rank needs only its own part of them
+            self.graph = self.functions = self.h = self.x0 = self.coupling = None
+        elif options.on_failure == "adopt":
+            self._adoption.check(placement, inputs, self.functions)
+        return Stage(placement, inputs, options)

@@ -1,0 +1,325 @@
+"""This process's part of a problem whose nodes have variables of their own."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, ClassVar, NamedTuple, Self
+
+import numpy as np
+
+from consensus.arrays import Array
+from consensus.couplings import Resource, Shared
+from consensus.couplings.base import Coupling, Site
+from consensus.couplings.ties import FLOW, Ties, joined, ranks_within
+from consensus.driver.checkpoints.fingerprint import fingerprints, hashes
+from consensus.driver.options import Options
+from consensus.driver.setup.dimensions import node_dimensions, require_like_widths, starting_points
+from consensus.driver.setup.inputs import Answer, Inputs, Score
+from consensus.driver.setup.placement import Placement
+from consensus.driver.setup.updates import (
+    Update,
+    require_same_dimensions,
+    require_same_terms,
+    structure_error,
+)
+from consensus.driver.stopping.coupled import CoupledCriterion
+from consensus.driver.stopping.criterion import Criterion
+from consensus.driver.stopping.optimality import Optimality
+from consensus.errors import InputError
+from consensus.hashing import label_keys, mixed, row_hashes
+from consensus.methods import Method
+from consensus.methods.catalogue import COUPLED
+from consensus.methods.coupled.base import CoupledMethod, CoupledProblem
+from consensus.methods.handover import Handover
+from consensus.methods.problem import Norm, Problem
+from consensus.methods.spec import coupled_form
+from consensus.network.base import Network
+from consensus.network.channel import unbilled
+from consensus.network.graph import GraphFacts, LocalGraph
+from consensus.problem.composite import Composite
+from consensus.problem.local import Stack, stacks_among
+from consensus.problem.parts import Batch, batches, total_value
+from consensus.topology.graph import as_labels
+from consensus.topology.partition import blocks
+
+
+class PlacedCoupling(NamedTuple):
+    """A coupling, with what this process needs to turn it into ties."""
+
+    coupling: Coupling
+    plan: Any
+    first_extra: int
+
+    def ties(self, site: Site) -> Ties:
+        return self.coupling.read(site.graph, self.plan).ties(site, self.first_extra)
+
+
+@dataclass(frozen=True, kw_only=True)
+class CoupledInputs(Inputs):
+    """This process's part of a coupled problem.
+
+    `x0` is one column: the nodes' variables, then relayed ones.
+    """
+
+    coupling: ClassVar[str] = "variables of their own"
+    parts: Sequence[Batch]
+    ties: Ties
+    #: The node behind each variable.
+    owners: Array
+    site: Site
+    #: Each coupling, with this process's plan for it and the first of its extra variables.
+    couplings: Sequence[PlacedCoupling]
+    #: For each of the nodes' own variables, its place in the whole x; and how many share each place.
+    places: Array
+    holders: Array
+    variables: list[Hashable] | None
+    #: The nodes' functions as they were given.
+    given: Sequence[Stack]
+    known_norm: Norm | None = None
+
+    @property
+    def dims(self) -> Array:
+        return self.site.dims
+
+    def fresh(self) -> Self:
+        parts, costs = (
+            [batch.only(lambda term: True) for batch in own] for own in (self.parts, self.ties.costs)
+        )
+        return replace(self, parts=parts, ties=replace(self.ties, costs=costs))
+
+    @property
+    def stacks(self) -> Sequence[Stack]:
+        return self.given
+
+    def among(self, placement: Placement, rows: Array) -> Inputs:
+        """A score is of the whole x, so it is left out."""
+        couplings = [own.coupling.among(placement.positions) for own in self.couplings]
+        points = {
+            label: self.x0[self.site.starts[row] :][: self.dims[row], 0]
+            for label, row in zip(placement.labels.tolist(), rows, strict=True)
+        }
+        return coupled(placement, couplings, stacks_among(self.given, rows), x0=points.__getitem__)
+
+    def updated(self, update: Update, labels: Array) -> Self:
+        if update.h is not None:
+            raise InputError("a coupling takes no smooth term h: add it to the functions")
+        new = self
+        if update.functions is not None:
+            require_same_dimensions(update.functions, self.dims, labels)
+            require_same_terms(self.given, update.functions, labels)
+            new = replace(new, given=update.functions, parts=_parts(update.functions, self.site, labels))
+        if update.couplings is not None:
+            couplings = self._like_couplings(update.couplings)
+            ties = joined([own.ties(self.site) for own in couplings])
+            _require_same_ties(self.ties, ties)
+            new = replace(new, couplings=couplings, ties=ties)
+        return new
+
+    def _like_couplings(self, couplings: Sequence[Coupling]) -> list[PlacedCoupling]:
+        before = [type(own.coupling).__name__ for own in self.couplings]
+        after = [type(own).__name__ for own in couplings]
+        if before != after:
+            raise structure_error(f"the couplings were {', '.join(before)} and now are {', '.join(after)}")
+        placed = [old._replace(coupling=new) for old, new in zip(self.couplings, couplings, strict=True)]
+        for own in placed:
+            if change := own.coupling.misfit(self.site, own.plan):
+                raise structure_error(change)
+        return placed
+
+    def install(self, problem: Problem) -> None:
+        assert isinstance(problem, CoupledProblem)
+        problem.replace_parts(self.parts, self.ties)
+
+    def _functions_at(self, x: Array) -> Iterator[tuple[Composite, Array]]:
+        return ((batch.f, x[batch.index, 0]) for batch in self.parts)
+
+    def dimensions(self) -> Array:
+        return self.dims
+
+    def widths(self) -> Array:
+        return np.asarray(self.dims * (self.variables is None))
+
+    @cached_property
+    def _names(self) -> Array:
+        if self.variables is None:
+            return ranks_within(self.owners[: len(self.places)]).astype(np.uint64)
+        return label_keys(as_labels([self.variables[place] for place in self.places.tolist()]))
+
+    def problem(self, network: Network, options: Options, start: Handover | None = None) -> Problem:
+        other_edges = np.array([not np.array_equal(network.heads, self.site.graph.heads)], float)
+        if options.schedule and unbilled(network.channel).reduce(other_edges, "max")[0]:
+            raise network.refusal(
+                "a coupling lies on the graph's edges, so a schedule must have those edges and no others"
+            )
+        if not options.convex:
+            raise network.refusal("a coupling needs convex functions: leave out convex=False")
+        problem = CoupledProblem(
+            self.parts[0].functions, None, network, self.x0, *options.for_problem, start, **options.learning
+        )
+        problem.names = self._names
+        problem.parts, problem.ties, problem.owners = self.parts, self.ties, self.owners
+        problem.known_norm = self.known_norm
+        problem.only_resources = all(isinstance(own.coupling, Resource) for own in self.couplings)
+        return problem
+
+    def method(self, problem: Problem, options: Options) -> Method:
+        if problem.network.conditions.schedule.facts.one_way:
+            raise problem.refusal(
+                "both ends of an edge take part in its coupling, so it must carry messages both ways: "
+                "leave out --directed"
+            )
+        if (form := coupled_form(options.method_class)) is None:
+            takers = ", ".join(method.name for method in COUPLED)
+            raise problem.refusal(
+                f"{options.method_class.name} needs all nodes to hold the same x, and takes no coupling: "
+                f"use one of {takers}"
+            )
+        return form(problem, options.tau, options.lam)
+
+    def criterion(self, method: Method, tol: float) -> Criterion:
+        assert isinstance(method, CoupledMethod)
+        return CoupledCriterion(method, tol)
+
+    def share_of(self, x: Array) -> Array:
+        return np.bincount(self.places, x[: len(self.places)].ravel(), self.size) / self.holders
+
+    def assembled(self, share: Array, network: Network) -> Array:
+        return unbilled(network.channel).reduce(share.copy(), "sum")
+
+    def rows(self, x: Array) -> Array:
+        """An array of arrays, where the dimensions differ."""
+        own = x[: len(self.places), 0]
+        if (self.dims == self.dims[0]).all():
+            return own.reshape(len(self.dims), self.dims[0])
+        return np.fromiter(np.split(own, self.dims.cumsum()[:-1]), object, len(self.dims))
+
+    def row_of(self, place: int) -> int:
+        return int(np.r_[self.owners, self.ties.owner][place])
+
+    def answer(self, method: Method, criterion: Criterion, optimality: Optimality | None) -> Answer:
+        assert isinstance(method, CoupledMethod) and isinstance(criterion, CoupledCriterion)
+        x = criterion.point(optimality)
+        whole, ties = self.assembled(self.share_of(x), method.network), self.ties
+        if not np.isfinite(whole.dot(whole)):
+            return Answer(whole, variables=self.variables)
+        agreed = criterion.agree(x, method.multipliers())
+        gaps = agreed.gaps[ties.port]
+        costs = [batch for batch in ties.costs if (ties.kind[batch.index] != FLOW).all()]
+        value = (
+            total_value(self.parts, x) + total_value(costs, ties.side * gaps) / 2
+        )  # each stands at both ends
+        gaps = np.where(ties.limited[ties.port], np.maximum(gaps, 0), gaps)
+        for batch in costs:
+            gaps[batch.index] = 0
+        total, _, widest = method.network.combine(value, maxima=np.abs(gaps).max(initial=0))
+        prices = agreed.prices if len(ties.at_most) else None
+        return Answer(whole, float(total[0]), float(widest[0]), self.variables, prices)
+
+    def marks(self, problem: Problem) -> dict[str, Array]:
+        ties, count = self.ties, len(self.dims)
+        owners = [
+            *(self.owners[b.index[:, 0]] for b in self.parts),
+            *(ties.owner[b.index[:, 0]] for b in ties.costs),
+        ]
+        marks, digests = np.zeros((count, 13)), np.zeros(count, np.uint64)
+        for piece, rows in zip(problem.pieces, owners, strict=True):
+            np.add.at(marks, rows, fingerprints(piece))
+            np.add.at(digests, rows, hashes(piece))
+        shown = ties.matrix[ties.port]
+        shown.indices = ranks_within(self.owners)[shown.indices]
+        figures = np.column_stack([ties.offset[ties.port], ties.kind, ties.limited[ties.port]])
+        np.add.at(
+            digests, ties.owner, mixed(row_hashes(shown) + row_hashes(figures), ranks_within(ties.owner))
+        )
+        return {"fingerprints": marks, "hashes": digests}
+
+    @property
+    def size(self) -> int:
+        return len(self.holders)
+
+    def error_from(self, reference: Array, network: Network) -> tuple[Callable[[Array], float], float]:
+        own, owners = reference[self.places], self.owners[: len(self.places)]
+
+        def squared_error(x: Array) -> float:
+            return float(np.bincount(owners, (x[: len(own), 0] - own) ** 2, 1).max())
+
+        largest = unbilled(network.channel).reduce(np.array([squared_error(0 * self.x0)]), "max")
+        return squared_error, math.sqrt(largest[0])
+
+
+def coupled(
+    placement: Placement,
+    couplings: Sequence[Coupling],
+    stacks: Sequence[Stack],
+    dim: Any = None,
+    x0: Any = None,
+    score: Score | None = None,
+) -> CoupledInputs:
+    """Pose a problem whose nodes have these functions and are tied by these couplings."""
+    team = placement.team
+    graph, plans = team.deal(lambda: _plans(placement, couplings))
+    with team.together():
+        readings = [coupling.read(graph, plan) for coupling, plan in zip(couplings, plans, strict=True)]
+        points = starting_points(placement, x0)
+    dims = node_dimensions(placement, couplings, stacks, readings, dim, points)
+    count = int(dims.sum())
+    with team.together():
+        # A node with no variable gets one that nothing depends on, so that every process has work.
+        extras = [*(reading.extra for reading in readings), np.flatnonzero(dims == 0)]
+        owners = np.concatenate([np.repeat(np.arange(graph.rows), dims), *extras]).astype(int)
+        site = Site(graph, dims, dims.cumsum() - dims, len(owners))
+        firsts = (count + np.cumsum([0, *map(len, extras)])).tolist()
+        each = [reading.ties(site, first) for reading, first in zip(readings, firsts, strict=False)]
+        parts = _parts(stacks, site, placement.labels)
+        start = np.zeros((site.size, 1))
+        if points:
+            start[:count, 0] = np.concatenate(list(map(np.broadcast_to, points, dims)))
+    require_like_widths(team, graph, each)
+    places = next((reading.places for reading in readings if reading.places is not None), None)
+    if places is None:
+        every = team.sum(np.bincount(placement.nodes, dims, placement.total)).astype(int)
+        places = np.repeat((every.cumsum() - every)[placement.nodes], dims) + ranks_within(owners[:count])
+    holders = team.sum(np.bincount(places, minlength=max(team.allgather(int(places.max(initial=-1)))) + 1))
+    placed = list(map(PlacedCoupling, couplings, plans, firsts))
+    return CoupledInputs(
+        x0=start,
+        score=score,
+        given=stacks,
+        parts=parts,
+        ties=joined(each),
+        owners=owners,
+        site=site,
+        couplings=placed,
+        places=places,
+        holders=holders,
+        variables=next((own.plan.variables for own in placed if isinstance(own.coupling, Shared)), None),
+    )
+
+
+def _plans(placement: Placement, couplings: Sequence[Coupling]) -> list[tuple[LocalGraph, tuple[Any, ...]]]:
+    """Return each rank's part of the graph and its plan for each coupling. The leader alone can."""
+    whole = placement.whole
+    facts = GraphFacts(whole.nodes, whole.edges, 0, 0, 0, 0, 0, "", "unit")
+    own = blocks(whole, placement.owners)
+    graphs = [LocalGraph(block, facts, whole.labels[np.r_[block.nodes, block.halo]]) for block in own]
+    plans = zip(*(coupling.plan(whole, own) for coupling in couplings), strict=True)
+    return list(zip(graphs, plans, strict=True))
+
+
+def _parts(stacks: Sequence[Stack], site: Site, labels: Array) -> list[Batch]:
+    """Return the nodes' functions in batches, and an empty function for the variables that are relayed."""
+    parts = list(batches(stacks, site.starts, site.dims, labels))
+    relayed = np.arange(site.dims.sum(), site.size)
+    return [*parts, Batch.of(relayed[:, None], Composite([], len(relayed), 1))] if len(relayed) else parts
+
+
+def _require_same_ties(old: Ties, new: Ties) -> None:
+    if old.matrix.shape != new.matrix.shape or not np.array_equal(old.edge, new.edge):
+        raise structure_error("a coupling has another number of rows, another sense, or other edges")
+    if (old.matrix != new.matrix).nnz:
+        raise structure_error("a coupling has other matrices or maps, on which the metric of the ties rests")
+    before, after = ([(own.index[:, 0], own.f.terms) for own in ties.costs] for ties in (old, new))
+    require_same_terms(before, after, np.arange(len(old.edge)), "the edge cost's entry")

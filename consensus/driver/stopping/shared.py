@@ -1,0 +1,72 @@
+"""The criterion for one shared x."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from consensus.arrays import Array, Operator
+from consensus.driver.result import Status
+from consensus.driver.stopping.certificates import feasibility, is_descent_ray
+from consensus.driver.stopping.criterion import FINEST_TOLERANCE, NO_SIZE, USUAL_TOLERANCE, Criterion
+from consensus.driver.stopping.multiplier_search import search_multipliers
+from consensus.driver.stopping.optimality import Hints, Optimality, OptimalityTest
+
+
+class SharedCriterion(Criterion):
+    """Tests the mean of the nodes' rows."""
+
+    #: Takes x to its offset from one more set that it must lie in.
+    _miss: Operator | None = None
+
+    def hints(self, rows: Array) -> Hints | None:
+        """Return the local solves' subgradients, or None unless every process has some."""
+        hints = None if self.smooth else Hints.of(self.problem, rows)
+        return None if self.smooth or self.problem.largest(hints is None) else hints
+
+    def test_at(self, x: Array, size: float | None = None) -> OptimalityTest:
+        return OptimalityTest(self.problem, x, max(self.tol or USUAL_TOLERANCE, FINEST_TOLERANCE), size)
+
+    def at_zero(self, size: float) -> Optimality:
+        rows = self.rows
+        zero = np.zeros(rows.shape)
+        return self.test_at(zero[0], size or NO_SIZE).measure(zero, self.hints(rows), self.smooth)
+
+    def measure(self, *, thorough: bool = False, mean: Array | None = None) -> Optimality:
+        rows = self.rows
+        test, hints = self.test_at(self.problem.mean(rows) if mean is None else mean), self.hints(rows)
+        found = test.measure(rows, hints, self.smooth)
+        schedule = self._network.conditions.schedule.facts
+        may_ask = not (schedule.changes or schedule.one_way)  # the search uses every edge both ways
+        if thorough and may_ask and not self.smooth and found.residual > self.tol:
+            other = search_multipliers(self.problem, test, self.tol)
+            return (
+                replace(other, multiplier_size=found.multiplier_size)
+                if other.residual < found.residual
+                else found
+            )
+        return found
+
+    def is_infeasible(self, x: Array) -> bool:
+        if self.evidence.feasible is None:
+            self.evidence.feasible = feasibility(self.problem, x, self._miss)
+        return self.evidence.feasible is False
+
+    def stays_feasible(self, direction: Array) -> bool:
+        """Whether the coupling lets x move for ever along a direction."""
+        return True
+
+    def without_solution(self, drift: Array) -> Status | None:
+        if self.evidence.feasible and not self.problem.kinds.may_fall:
+            return None
+        x, drift = self._network.sum([self.rows.sum(axis=0), drift]) / self._network.facts.nodes
+        return self._certified(x, [drift, x])
+
+    def _certified(self, x: Array, directions: list[Array]) -> Status | None:
+        if any(d.any() and is_descent_ray(self.problem, d) and self.stays_feasible(d) for d in directions):
+            # Far out along a ray, rounding would hide a gap between the sets.
+            if self.is_infeasible(self.problem.mean(self.problem.x0)):
+                return Status.INFEASIBLE
+            return Status.UNBOUNDED if self.evidence.feasible else None
+        return Status.INFEASIBLE if self.is_infeasible(x) else None
