@@ -62,7 +62,8 @@ class Gathering:
 
     def _packed(self, loop: Loop, figures: Figures) -> Array:
         values, x = figures()
-        self._dim, largest = x.shape[1], np.concatenate([[loop.request()], values.max(axis=0)])
+        self._dim = x.shape[1]
+        largest = np.concatenate([[loop.request()], values.max(axis=0)])
         box = np.concatenate([x.max(axis=0) - self.centre, self.centre - x.min(axis=0)])
         figures_sent = rounded_up(largest, FIGURE_BYTES) if self._counted else largest
         own = np.concatenate([figures_sent, rounded_up(box, self._box_bytes)])
@@ -71,7 +72,8 @@ class Gathering:
     def _unpacked(
         self, loop: Loop, iteration: int, found: Array, sent: Callable[[], Communication]
     ) -> Maxima:
-        loop.agreed, end = max(loop.agreed, Request(int(found[0]))), len(found) - 2 * self._dim
+        loop.agreed = max(loop.agreed, Request(int(found[0])))
+        end = len(found) - 2 * self._dim
         if self._counted:
             self._channel.count_reduction(FIGURE_BYTES * end + self._box_bytes * 2 * self._dim)
         above, below = found[end:].reshape(2, -1)
@@ -101,11 +103,9 @@ class BesideSteps(Gathering):
         channel, at_cap = self._channel, self._was_slowest and loop.iteration >= loop.cap
         overdue = perf_counter() - self._answered_at > POLL_SECONDS
         if self._open is None and (at_cap or overdue or loop.iteration >= self._answered + STEPS):
-            self._answered, self._answered_at, counts = (
-                loop.iteration,
-                perf_counter(),
-                channel.unsettled(),
-            )
+            self._answered = loop.iteration
+            self._answered_at = perf_counter()
+            counts = channel.unsettled()
             own = np.r_[-loop.iteration, channel.ledger.exchanges, self._packed(loop, figures)]
             self._open = unbilled(channel).start_reducing(
                 own, np.zeros(2 * len(KINDS)) + (0 if counts is None else counts)
@@ -131,7 +131,8 @@ class AlongMessages(Gathering):
     def watch(self, loop: Loop, figures: Figures, judge: Judge) -> Status | None:
         network, flood = self._network, self._channel.flood
         if flood is None:
-            (values, x), period = figures(), network.conditions.schedule.facts.period or 1
+            values, x = figures()
+            period = network.conditions.schedule.facts.period or 1
             own = np.column_stack([np.full(len(x), float(loop.request())), values])
             flood = self._channel.flood = Flood(network.graph, period, x, own)
             self._started, self._rounds = loop.iteration, network.ledger.exchanges
@@ -141,7 +142,8 @@ class AlongMessages(Gathering):
         self._rounds = network.ledger.exchanges
         if flood.active:
             return None
-        (gap, request), self._channel.flood = flood.maxima[:2].tolist(), None
+        gap, request = flood.maxima[:2].tolist()
+        self._channel.flood = None
         loop.agreed = max(loop.agreed, Request(int(request)))
         self._channel.settle()
         return judge(Maxima(self._started, flood.maxima[2:], gap * network.facts.reach, network.ledger))

@@ -100,7 +100,8 @@ def takes_options(command: Literal["solve", "compare", "linear"]) -> Callable[[F
     """Show a function's `**options` by name in its signature, and explain its arguments under help()."""
 
     def document(function: F) -> F:
-        signature, table = inspect.signature(function), rows(Options, command)
+        signature = inspect.signature(function)
+        table = rows(Options, command)
         own = [p for p in signature.parameters.values() if p.kind is not p.VAR_KEYWORD]
         added = [
             inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=row.default)

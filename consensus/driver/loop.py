@@ -60,13 +60,16 @@ class Poll(Observer):
     """
 
     def __init__(self) -> None:
-        self._gap, self._next, self._last = 1, 0, perf_counter()
+        self._gap = 1
+        self._next = 0
+        self._last = perf_counter()
 
     def due(self, iteration: int) -> int:
         return max(self._next, iteration + 1)
 
     def observe(self, loop: Loop) -> None:
-        network, now = loop.method.network, perf_counter()
+        network = loop.method.network
+        now = perf_counter()
         request, took = unbilled(network.channel).reduce(np.array([loop.request(), now - self._last]), "max")
         # The first iterations may be no guide, so the gap grows gradually.
         self._gap = max(1, min(2 * self._gap, int(self._gap * POLL_SECONDS / took)))
@@ -194,7 +197,8 @@ class Loop:
 
     def _advance(self, until: int, alone: bool) -> None:
         network, step, divergence = self._network, self.method.step, self.divergence
-        began, waited = perf_counter(), self._transport.waited
+        began = perf_counter()
+        waited = self._transport.waited
         with self.method.problem.meter:
             for completed in range(network.iteration + 1, until + 1):
                 step()

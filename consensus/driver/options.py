@@ -238,10 +238,8 @@ class Options:
 
     def require_servable(self, schedule: ScheduleFacts, nodes: int, ranks: int, connected: bool) -> None:
         """Refuse the few combinations of conditions that no method can serve."""
-        speeds, by_neighbours = (
-            parse_speeds(self.speeds) if self.asynchronous else None,
-            self.stopping != "global",
-        )
+        speeds = parse_speeds(self.speeds) if self.asynchronous else None
+        by_neighbours = self.stopping != "global"
         unservable = {
             "an asynchronous run needs answers along every edge, which one-way edges cannot carry: leave out "
             "one of --asynchronous and --directed": self.asynchronous and schedule.one_way,

@@ -84,7 +84,8 @@ class PlacedSolver(Generic[T]):
         `for_idle` converts a stage's result for ranks that own no active node. `keep` is given the results
         of all stages but the last.
         """
-        began, changes = perf_counter(), self._changes
+        began = perf_counter()
+        changes = self._changes
         if changes is None:
             assert self.run is not None
             return self.run.play(self._stage_limits(limits)), []

@@ -154,7 +154,8 @@ class Result:
         return dict(zip(self.nodes.tolist(), self.local, strict=True))
 
     def __repr__(self) -> str:
-        sent, x = self.communication, np.array2string(self.x.ravel(), 200, 4, threshold=6, edgeitems=2)
+        sent = self.communication
+        x = np.array2string(self.x.ravel(), 200, 4, threshold=6, edgeitems=2)
         steps = plural(self.iterations, "iteration")
         without = f", without {plural(len(self.absent), 'absent node')}" * bool(self.absent)
         return (

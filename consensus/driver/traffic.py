@@ -109,9 +109,12 @@ def added_up(lists: Sequence[Any]) -> list[list[int]]:
 def listed_traffic(listed: list[list[int]], nodes: Array, labels: Array) -> EdgeTraffic:
     """Of the edges out of `nodes`, from what `added_up` gave for the graph with these labels."""
     rows = np.array(listed, np.int64).reshape(-1, len(COLUMNS))
-    by_node, own = np.bincount(rows[:, 0], rows[:, -1], len(labels)), rows[np.isin(rows[:, 0], nodes)]
-    starts, columns = np.r_[np.searchsorted(own[:, 0], nodes), len(own)], len(nodes) + np.arange(len(own))
-    block, busiest = Block(nodes, own[:, 1], starts, columns, np.ones(len(own)), {}, {}), by_node.argmax()
+    by_node = np.bincount(rows[:, 0], rows[:, -1], len(labels))
+    own = rows[np.isin(rows[:, 0], nodes)]
+    starts = np.r_[np.searchsorted(own[:, 0], nodes), len(own)]
+    columns = len(nodes) + np.arange(len(own))
+    block = Block(nodes, own[:, 1], starts, columns, np.ones(len(own)), {}, {})
+    busiest = by_node.argmax()
     counts = own[:, 2:5], own[:, 5:] - own[:, 2:4], (1, 1)
     return EdgeTraffic(
         labels[[busiest]].tolist()[0], int(by_node[busiest]), block, labels[np.r_[nodes, own[:, 1]]], *counts
@@ -120,7 +123,8 @@ def listed_traffic(listed: list[list[int]], nodes: Array, labels: Array) -> Edge
 
 def edge_traffic(team: Team, network: Network, sent: Communication, uneven: Array | None) -> EdgeTraffic:
     """From the totals, and a tally's counts. Whatever those leave, all edges carried alike."""
-    graph, own = network.graph, np.zeros((1, 3), np.int64) if uneven is None else uneven[:, :3]
+    graph = network.graph
+    own = np.zeros((1, 3), np.int64) if uneven is None else uneven[:, :3]
     alike = np.array([sent.total_messages, sent.total_bytes, 0]) - sum(team.allgather(own.sum(axis=0))) * [
         1,
         1,

@@ -72,7 +72,8 @@ class VerdictRun(Run[Findings]):
         *,
         updatable: bool = False,
     ) -> None:
-        network, options = stage.network(), stage.options
+        network = stage.network()
+        options = stage.options
         for size in () if stage.follows else stage.placement.reductions:
             network.channel.count_reduction(size)
         super().__init__(stage, network, stopping_statistics(limits.tol, options.convex), updatable=updatable)
@@ -188,7 +189,10 @@ class VerdictRun(Run[Findings]):
         return Iterate(totals.iterations + loop.iteration, local, average, totals.sent + self.network.ledger)
 
     def _conclusion(self, status: Status, has_rows: bool) -> tuple[Status, Findings]:
-        inputs, options, method, stopping = self.stage.inputs, self.stage.options, self.method, self._stopping
+        inputs = self.stage.inputs
+        options = self.stage.options
+        method = self.method
+        stopping = self._stopping
         tol = stopping.criterion.tol
         answer = inputs.answer(method, stopping.criterion, stopping.optimality)
         finite = bool(np.isfinite(answer.x.dot(answer.x)))
@@ -223,10 +227,8 @@ class VerdictRun(Run[Findings]):
         if self.network.blurred:
             cause, cure = "noise or rounding in the messages", "lessen them"
         else:
-            cause, cure = (
-                "the noise of the mini-batches",
-                "take a larger batch, a smaller tau or the default method",
-            )
+            cause = "the noise of the mini-batches"
+            cure = "take a larger batch, a smaller tau or the default method"
         log.warning(
             "%s limits the optimality residual to about %.0e, so the run stops there. Raise tol, or %s",
             cause,

@@ -32,7 +32,8 @@ class Averaging(Method, has_lam=False):
         return self.g.each(lambda f: np.zeros((f.count, f.dim)) - f.linear / f.square)
 
     def take_update(self) -> None:
-        before, self._values = self._values, self._posed_values()
+        before = self._values
+        self._values = self._posed_values()
         self._add(self._values - before)
 
     def _add(self, change: Array) -> None:

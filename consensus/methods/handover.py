@@ -39,7 +39,8 @@ class Handover:
             return table.rows.copy(), np.ones(len(keys), bool)
         order = np.argsort(table.keys)
         places = order[np.minimum(np.searchsorted(table.keys[order], keys), len(order) - 1)]
-        rows, found = like.copy(), table.keys[places] == keys
+        rows = like.copy()
+        found = table.keys[places] == keys
         rows[found] = table.rows[places[found]]
         return rows, found
 

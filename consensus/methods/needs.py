@@ -33,10 +33,8 @@ PROBES, DIFFERENCE = (1e-6, -1e-3, 1.0, -1.0, 1e3, -1e6), 1e-9
 def _prox_moves(problem: LocalProblem) -> Partial:
     """The largest and minus the least length, in some direction, by which a node's prox moves each probe."""
     direction, weights = np.random.default_rng(0).standard_normal((2, problem.g.dim)) / np.sqrt(problem.g.dim)
-    terms, points = (
-        problem.g.only(lambda term: not term.smooth),
-        np.outer(PROBES, direction) * np.sqrt(problem.g.dim),
-    )
+    terms = problem.g.only(lambda term: not term.smooth)
+    points = np.outer(PROBES, direction) * np.sqrt(problem.g.dim)
     moves = np.array(
         [(terms.prox(np.tile(point, (terms.count, 1)), 1.0) - point) @ weights for point in points]
     )

@@ -233,7 +233,8 @@ class Problem(LocalProblem):
     def first_move(self) -> float:
         """The longest gradient step from zero: a length that scales with the problem even if x* = 0."""
         self.expect(*statistics.SCALE)
-        slope, most = float(self.learn(statistics.slope).maxima[0]), self.curvatures[1]
+        slope = float(self.learn(statistics.slope).maxima[0])
+        most = self.curvatures[1]
         return slope / most if most else 0.0
 
     def mean(self, rows: Array) -> Array:
@@ -261,7 +262,8 @@ class SmoothPart:
         self._h = problem.h and problem.sampled(problem.h)
 
     def gradient(self, x: Array) -> Array:
-        own, h = self._own.gradient(x), self._h
+        own = self._own.gradient(x)
+        h = self._h
         return own if h is None else own + h.gradient(x)
 
     @collective_property

@@ -69,7 +69,8 @@ def parse_method(
     method = _load(target, folder or Path()) if ":" in target else _built_in(target)
     if not listed and ":" not in target:
         return method, {}
-    own, given = settings_of(method), dict(_settings(text, listed))
+    own = settings_of(method)
+    given = dict(_settings(text, listed))
     for name in given.keys() - {*own, *options}:
         raise unknown(f"setting of {target}", name, [*own, *options])
     for name in given.keys() & own.keys():

@@ -69,10 +69,8 @@ class StateKeeper:
         self._finds_state = not (
             hasattr(written, "_saved") or any(f"{layout}_state" in vars(written) for layout in LAYOUTS)
         )
-        network, self._sizes = (
-            method.network,
-            {layout: len(keys) for layout, keys in hooks(method).state_row_keys().items()},
-        )
+        network = method.network
+        self._sizes = {layout: len(keys) for layout, keys in hooks(method).state_row_keys().items()}
         self._networks = _keyed(
             [network.channel.tally, *([] if network.conditions.are_perfect else [network.links])]
         )
@@ -83,7 +81,8 @@ class StateKeeper:
 
     def capture(self) -> State:
         """Raises an InputError for an attribute that would be lost."""
-        method, state = self._method, State()
+        method = self._method
+        state = State()
         for name, (_, owner, attribute) in self._declared.items():
             try:
                 value = attrgetter(attribute)(owner)

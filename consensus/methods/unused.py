@@ -15,7 +15,8 @@ MEANINGS = {
 
 def unused_settings(method: Method) -> dict[str, str]:
     """Return a note for each setting that was given and that the method's set-up did not read."""
-    traits, problem = traits_of(method), method.problem
+    traits = traits_of(method)
+    problem = method.problem
     read = vars(problem).keys() | vars(problem.posed).keys()
     heeded = {
         "gamma": "modulus" in read,

@@ -34,7 +34,8 @@ class Tilt(QuadraticTerm):
 
     def __init__(self, multipliers: Array) -> None:
         super().__init__()
-        self.fields["c"], self.count = multipliers, len(multipliers)
+        self.fields["c"] = multipliers
+        self.count = len(multipliers)
 
     def values(self, x: Array) -> Array:
         return dots(self.fields["c"], x)
@@ -86,7 +87,8 @@ class Warming:
     def __init__(self, problem: LocalProblem, start: Handover) -> None:
         self._start, self._keys, dim = start, problem.network.graph.node_keys, problem.g.dim
         (self._x, self._found), (slope, known) = self._taken("x", dim), self._taken("slope", dim)
-        self._then, self._now = self._taken("scales", dim + 1)[0], scales(problem)
+        self._then = self._taken("scales", dim + 1)[0]
+        self._now = scales(problem)
         # Where the data have changed, the multipliers follow, and leave only the mean change to work on.
         self._change = np.nan_to_num(slopes(problem, self._x) - slope, posinf=0, neginf=0) * known[:, None]
         self._dual = self._taken("dual", dim)[0] - self._change
@@ -113,16 +115,15 @@ class Warming:
         (found, responded), x, dual, change, imbalance, then, now = np.split(
             problem.learn(self).sums, np.cumsum([2, dim, dim, dim, dim, dim + 1])
         )
-        mean, tilt = x / max(found, 1), (self._dual - dual / nodes) * (then[-1] <= LIKE_FORCES * now[-1])
+        mean = x / max(found, 1)
+        tilt = (self._dual - dual / nodes) * (then[-1] <= LIKE_FORCES * now[-1])
         unmoved = np.hstack([np.where(self._found[:, None], self._x, mean), tilt])
         step = self._secant(change) * (responded == nodes)
         x, tilt = np.hsplit(unmoved + step * (self._response - np.r_[0 * mean, imbalance / nodes]), 2)
         if self._start.has("resumes", True):
-            tilt, unmoved, change = (
-                self._taken("tilt", dim)[0],
-                self._taken("unmoved", 2 * dim)[0],
-                self._start.shared["change"],
-            )
+            tilt = self._taken("tilt", dim)[0]
+            unmoved = self._taken("unmoved", 2 * dim)[0]
+            change = self._start.shared["change"]
         judged = np.r_[
             np.ones(dim, bool), not now[:-1].any()
         ]  # without curvature, a metric follows the forces

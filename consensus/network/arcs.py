@@ -30,7 +30,8 @@ class Arcs:
         """
         graph, links = self._graph, self._links
         up = links.schedule.coming(links.round)
-        counts, mixed = 1 + graph.sum_edges(up), rows.copy()
+        counts = 1 + graph.sum_edges(up)
+        mixed = rows.copy()
         mixed[:, pulled:] /= counts[:, OUT, None]
         message = mixed.take(graph.tails, axis=0)
         if links.coding is not None:
@@ -44,9 +45,12 @@ class Arcs:
         return mixed
 
     def _through_faults(self, message: Array, up: Array, pulled: int) -> Array:
-        memory, own, zeros = self._links.memory, message[:, :pulled].copy(), np.zeros(message.shape)
+        memory = self._links.memory
+        own = message[:, :pulled].copy()
+        zeros = np.zeros(message.shape)
         message[:, pulled:] = memory.get("sums", zeros)[:, pulled:] + up[:, OUT, None] * message[:, pulled:]
-        memory["sums"], (heard, arrives) = message, self._links.send(message)
+        memory["sums"] = message
+        heard, arrives = self._links.send(message)
         values, shares = self._received(
             np.where(arrives[:, IN, None], heard, memory.get("last", zeros)), arrives, own
         )
@@ -58,14 +62,17 @@ class Arcs:
         A pulled row that does not come counts as the node's own.
         """
         links, pulled = self._links, own.shape[1]
-        known, arrived = links.late("arcs", newest), links.late("arcs arrived", arrives[:, IN, None])
+        known = links.late("arcs", newest)
+        arrived = links.late("arcs arrived", arrives[:, IN, None])
         shares = known - links.memory.get("taken", 0.0)
         links.memory["last"], links.memory["taken"] = newest, known
         return np.where(arrived, known[:, :pulled], own), shares[:, pulled:]
 
     def _coded(self, message: Array, pull: Array, pulled: int) -> Array:
         """The change of each node's row. Partial are encoded per unit of mass, since that figure settles."""
-        links, memory, zeros = self._links, self._links.memory, np.zeros(message.shape)
+        links = self._links
+        memory = self._links.memory
+        zeros = np.zeros(message.shape)
         values, masses = (message[:, :-1], message[:, -1:]) if self._has_mass else (message, np.ones(1))
         values = np.hstack([values[:, :pulled], values[:, pulled:] / masses]) / self._units
         copies = Copies(*(memory.get(name, zeros[:, : values.shape[1]]) for name in ("told", "heard")))

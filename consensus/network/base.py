@@ -84,7 +84,8 @@ class Network:
         degree = int(self.all_degrees[node])
         if self._substitution and not self.channel.setting_up:
             return self._substitution.multicast(node, degree, message)
-        heard, column = self.channel.multicast(node, degree, message), self.graph.columns.get(node)
+        heard = self.channel.multicast(node, degree, message)
+        column = self.graph.columns.get(node)
         return None if column is None else (*column, heard)
 
     def sum(self, values: ArrayLike) -> Array:

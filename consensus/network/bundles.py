@@ -25,7 +25,8 @@ class Bundles:
         every[reverse] = every[: len(widths)] = widths
         starts = np.r_[0, every.cumsum()]
         starts[len(widths) :] += count - widths.sum()
-        self._starts, self._sent = starts[: len(widths)], int(widths.sum())
+        self._starts = starts[: len(widths)]
+        self._sent = int(widths.sum())
         sends = {
             peer: _runs(starts[own], widths[own]) for peer, own in route.sends.items() if widths[own].any()
         }
@@ -43,17 +44,13 @@ class Bundles:
 
     def carry(self, links: Links, values: Array, only: Array | None = None) -> Array:
         """Each entry's partner, in the round that has begun. `only` picks entries, OUT and IN."""
-        wire, sent = (
-            np.ascontiguousarray(values.reshape(len(values), values[:1].size or 1)).view(np.uint8),
-            links.sent,
-        )
+        wire = np.ascontiguousarray(values.reshape(len(values), values[:1].size or 1)).view(np.uint8)
+        sent = links.sent
         chosen, counts = None, self.widths
         if only is not None or (sent is not links.everything.sent):
             picked = self.by_entry(sent, False) & (True if only is None else only)
-            chosen, counts = (
-                np.zeros(self._route.rows, bool),
-                np.bincount(self.edges, picked[: self._sent, OUT], len(counts)).astype(int),
-            )
+            chosen = np.zeros(self._route.rows, bool)
+            counts = np.bincount(self.edges, picked[: self._sent, OUT], len(counts)).astype(int)
             chosen[self._partners], chosen[: len(values)] = picked[:, IN], picked[:, OUT]
         heard = links.channel.carry_entries(self._route, wire, counts, chosen)
         return np.asarray(heard.take(self._partners, axis=0).view(values.dtype).reshape(values.shape))
@@ -80,7 +77,8 @@ class Bundles:
             self._bytes._starts[edges, None] + np.arange(packed.shape[1])
             for (edges, _), (packed, _) in zip(self._by_width, coded, strict=True)
         ]
-        wire, both = np.zeros(self._bytes._sent, np.uint8), np.zeros((2, len(corrections)))
+        wire = np.zeros(self._bytes._sent, np.uint8)
+        both = np.zeros((2, len(corrections)))
         for own, (packed, _) in zip(places, coded, strict=True):
             wire[own] = packed
         heard = self._bytes.carry(links, wire)

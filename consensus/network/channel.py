@@ -43,7 +43,8 @@ class Channel:
         self.ranks = self._transport.ranks
         #: This process's counts from set-up that the ledger still lacks; None if there are none.
         self._unsettled_setup: Array | None = None
-        self.ledger, self.tally = Communication(), Tally(len(graph.block.columns))
+        self.ledger = Communication()
+        self.tally = Tally(len(graph.block.columns))
         #: The stopping signal, while it rides on the messages.
         self.flood: Flood | None = None
         self.setting_up = False
@@ -88,7 +89,8 @@ class Channel:
 
         Returns the rows that came the other way.
         """
-        (route, reverse), wire = self.graph.edge_route, np.ascontiguousarray(rows).view(np.uint8)
+        route, reverse = self.graph.edge_route
+        wire = np.ascontiguousarray(rows).view(np.uint8)
         if lengths is not None:
             sizes = lengths if sent is None else sent * lengths
             self.tally.add(BYTES, sizes[:, OUT])

@@ -62,7 +62,9 @@ class LocalGraph:
     ) -> None:
         """`labels` are of the block's nodes, then its halo. `tree` has a reduction's messages by edge."""
         self.tree = np.zeros(len(block.columns), np.int8) if tree is None else tree
-        self.block, self.facts, self.rows = block, facts, len(block.nodes)
+        self.block = block
+        self.facts = facts
+        self.rows = len(block.nodes)
         self.labels = np.r_[block.nodes, block.halo] if labels is None else labels
         self.node_route = node_route(block)
 
@@ -120,13 +122,15 @@ class LocalGraph:
     @cached_property
     def route_places(self) -> Array:
         """For each row of the edges' route, its place in a flattened array of OUT and IN."""
-        (route, reverse), edges = self.edge_route, np.arange(len(self.tails))
+        route, reverse = self.edge_route
+        edges = np.arange(len(self.tails))
         places = np.zeros(route.rows, int)
         places[reverse], places[edges] = 2 * edges + IN, 2 * edges + OUT
         return places
 
     def laplacian_rows(self) -> Matrix:
-        block, own = self.block, np.arange(self.rows)
+        block = self.block
+        own = np.arange(self.rows)
         shape = (self.rows, self.rows + len(block.halo))
         if shape[0] * shape[1] <= DENSE_ENTRIES or self.rows == 1:
             dense = np.zeros(shape)

@@ -80,10 +80,8 @@ class Links:
 
     def delivery_in(self, round_: int, memory: dict[str, Array]) -> Delivery:
         """What the schedule and the faults make of a round, counted from 1."""
-        delivery, up = (
-            self.faults.delivery_masks(self.everything, self.draws, round_, memory),
-            self.schedule.up(round_, memory),
-        )
+        delivery = self.faults.delivery_masks(self.everything, self.draws, round_, memory)
+        up = self.schedule.up(round_, memory)
         return delivery if up is None else Delivery(up, up) if delivery is self._all else delivery.only(up)
 
     def begin(self, wanted: Array | None = None) -> Array:
@@ -184,7 +182,8 @@ class Links:
         both = decoded(self.carry(packed), arrives)
         told, heard = both[OUT], both[IN]
         self.acknowledge()
-        out, back = self.arrived(told, OUT), self.arrived(heard, IN)
+        out = self.arrived(told, OUT)
+        back = self.arrived(heard, IN)
         return (
             Copies(plus_multiple(copies.told, rate, out), plus_multiple(copies.heard, rate, back)),
             arrives,

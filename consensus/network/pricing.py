@@ -29,11 +29,13 @@ def price(tree: Tree, scheduled: Scheduled | None, faults: Faults) -> ReductionP
     changes = scheduled is not None and bool((scheduled.chances[scheduled.chances > 0] < 1).any())
     if not tree.hops or not (changes or faults.hop_time > 1):
         return ReductionPrice(tree.hops)
-    nodes, stream = len(tree.up.parents), np.random.default_rng(0)
+    nodes = len(tree.up.parents)
+    stream = np.random.default_rng(0)
     samples = int(np.clip(MESSAGES // nodes, 1, SAMPLES))
     turn = _turns(scheduled, stream) if scheduled and changes else lambda keys, rounds: rounds
     began = np.arange(samples) * ((scheduled and scheduled.rule.period) or 1) // samples
-    ready, sent = np.tile(began, (nodes, 1)), 0
+    ready = np.tile(began, (nodes, 1))
+    sent = 0
     for upwards, branches in ((True, tree.up), (False, tree.down)):
         for children in branches.levels()[:: -1 if upwards else 1]:
             tails, heads = (children, branches.parents[children])[:: 1 if upwards else -1]
@@ -49,7 +51,9 @@ def _crossed(
     keys: Array, rounds: Array, turn: NextTurn, faults: Faults, stream: np.random.Generator
 ) -> tuple[Array, int]:
     """When each message has arrived, and how many were sent in all."""
-    pending, sent, in_burst = np.arange(len(keys)), 0, None
+    pending = np.arange(len(keys))
+    sent = 0
+    in_burst = None
     while len(pending):
         rounds[pending] = turn(keys[pending], rounds[pending]) + 1
         sleep, loss, burst = stream.random((3, len(pending)))
@@ -61,7 +65,8 @@ def _crossed(
 
 
 def _turns(scheduled: Scheduled, stream: np.random.Generator) -> NextTurn:
-    rule, order = scheduled.rule, np.argsort(scheduled.graph.keys)
+    rule = scheduled.rule
+    order = np.argsort(scheduled.graph.keys)
     known, chances = scheduled.graph.keys[order], scheduled.chances[order]
 
     def place(keys: Array) -> Array:

@@ -27,13 +27,15 @@ def edge_route(block: Block, tails: Array) -> tuple[Route, Array]:
     """The route of one row per directed edge, and for each edge the row that came the other way."""
     ends = np.r_[block.nodes, block.halo][block.columns], block.nodes[tails]
     outgoing, incoming = np.lexsort(ends), np.lexsort(ends[::-1])  # by (tail, head) and by (head, tail)
-    reverse, filled = np.empty(len(tails), dtype=np.intp), len(tails)
+    reverse = np.empty(len(tails), dtype=np.intp)
+    filled = len(tails)
     inside = block.columns < len(block.nodes)
     reverse[incoming[inside[incoming]]] = outgoing[inside[outgoing]]
     sends, receives = {}, {}
     for peer, columns in block.receives.items():
         across = (columns.start <= block.columns) & (block.columns < columns.stop)
-        sends[peer], receives[peer] = outgoing[across[outgoing]], slice(filled, filled + int(across.sum()))
+        sends[peer] = outgoing[across[outgoing]]
+        receives[peer] = slice(filled, filled + int(across.sum()))
         reverse[incoming[across[incoming]]] = np.arange(filled, receives[peer].stop)
         filled = receives[peer].stop
     return Route(sends, receives, filled), reverse

@@ -40,11 +40,13 @@ def _laplacian(links: Links, v: Array) -> Array:
 
 def _predicted(links: Links, own: Array) -> tuple[Copies, Array]:
     """The state has the shape (edges, OUT and IN, d)."""
-    names, zeros = ("sum last", "sum slope", "sum age"), np.zeros((len(own), 2, 1))
+    names = ("sum last", "sum slope", "sum age")
+    zeros = np.zeros((len(own), 2, 1))
     last, slope, age = (links.memory.get(name, zeros) for name in names)
     guess = last + (age + 1) * slope
     copies, arrives, rest = links.correct(Copies(guess[:, OUT], guess[:, IN]), own - guess[:, OUT])
-    decoded, came = np.stack(copies, axis=1), arrives[:, :, None]
+    decoded = np.stack(copies, axis=1)
+    came = arrives[:, :, None]
     state = np.where(came, decoded, last), slope + (decoded - guess) / (age + 1), np.where(came, 0, age + 1)
     links.memory.update(zip(names, state, strict=True))
     return Copies(guess[:, OUT] + rest.told, copies.heard), arrives

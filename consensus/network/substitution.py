@@ -93,33 +93,38 @@ class Substitution:
         if links.coding is None or not numbers:
             heard = links.carry(rows[by_edge])
         else:
-            links.blurred, packed = True, links.coding.encode(rows.astype(float), keys, links.round)
+            links.blurred = True
+            packed = links.coding.encode(rows.astype(float), keys, links.round)
             codes = np.where(arrived, links.carry(packed[by_edge]), packed[by_edge])
             decoded = links.coding.codec.decode(np.concatenate([packed, codes]), rows.shape[1])
             rows, heard = np.split(decoded, [len(rows)])
         heard = links.noisy(heard, IN) if numbers else heard
-        heard, arrived = links.late(f"rows {stream}", heard), links.late(f"arrived {stream}", arrived)
+        heard = links.late(f"rows {stream}", heard)
+        arrived = links.late(f"arrived {stream}", arrived)
         return rows, heard, arrived
 
     def multicast(self, node: int, degree: int, message: Array) -> tuple[Array, Array, Array] | None:
         """No later call could deliver a message that is late, so it is lost. Noise hits all hearers alike."""
-        links, graph, faults, draws = self._links, self._graph, self._links.faults, self._links.draws
+        links = self._links
+        graph = self._graph
+        faults = self._links.faults
+        draws = self._links.draws
         links.round += 1
         arrives = links.delivery_in(links.round, links.memory).arrives & faults.on_time(draws, links.round)
-        key, coding = draws.keys_of(node), links.coding if message.dtype.kind == "f" else None
+        key = draws.keys_of(node)
+        coding = links.coding if message.dtype.kind == "f" else None
         wire = message.reshape(1, -1)
         wire = faults.noisy(wire, draws, key, links.round) if message.dtype.kind == "f" else wire
         if coding is not None:
-            links.blurred, wire = True, coding.encode(wire.astype(float), key, links.round)
+            links.blurred = True
+            wire = coding.encode(wire.astype(float), key, links.round)
         if faults.awake(draws, key, links.round)[0]:
             wire = links.channel.multicast(node, degree, wire)
             links.channel.lose(~arrives[:, OUT] & (graph.nodes[graph.tails] == node))
         else:
             links.channel.pass_rounds(1)
-        edges, own = (
-            np.flatnonzero((graph.heads == node) & arrives[:, IN]),
-            np.flatnonzero(graph.nodes == node),
-        )
+        edges = np.flatnonzero((graph.heads == node) & arrives[:, IN])
+        own = np.flatnonzero(graph.nodes == node)
         if not len(own) + len(edges):
             return None
         heard = (wire if coding is None else coding.codec.decode(wire, message.size)).reshape(message.shape)

@@ -24,7 +24,8 @@ class Tally:
     def __init__(self, edges: int) -> None:
         #: (edges out of this process, kinds); None while all edges have carried the same.
         self.counts: Array | None = None
-        self._edges, self._batch = edges, min(BATCH, CACHED_NUMBERS // max(1, edges))
+        self._edges = edges
+        self._batch = min(BATCH, CACHED_NUMBERS // max(1, edges))
         self._waiting: dict[tuple[int, int], list[Array]] = defaultdict(list)
         self._unsettled: Array | None = None
 

@@ -34,7 +34,8 @@ CUT_SHORT = (Status.MAX_ITER, Status.TIME_LIMIT, Status.INTERRUPTED, Status.DIVE
 
 def may_change(stage: Stage) -> bool:
     """Tell whether a run that begins with this stage may have others, or has had."""
-    schedule, totals = parse_schedule(stage.options.schedule), stage.totals
+    schedule = parse_schedule(stage.options.schedule)
+    totals = stage.totals
     planned = (parse_faults(stage.options.faults) or Faults()).presence
     may_drop = schedule is not None and callable(schedule.source)
     return bool(
@@ -69,7 +70,8 @@ class Changes:
 
     def _among(self, stage: Stage, team: Team) -> Stage:
         options, present = stage.options, self._present
-        speeds, weights = parse_speeds(options.speeds), options.weights
+        speeds = parse_speeds(options.speeds)
+        weights = options.weights
         if speeds and len(speeds) == self._placement.total:
             options = replace(options, speeds=np.array(speeds)[present].tolist())
         if isinstance(weights, WeightMatrix):
@@ -110,7 +112,8 @@ class Changes:
 
     def shared(self, ending: Ending[T] | None, for_idle: Callable[[T], T]) -> Ending[T]:
         """Tell all ranks how the stage ended. `for_idle` converts its result for those without a node."""
-        told, edges = None, np.zeros((0, len(COLUMNS)), np.int64)
+        told = None
+        edges = np.zeros((0, len(COLUMNS)), np.int64)
         if ending is not None:
             value = None if ending.value is None else for_idle(ending.value)
             told = ending._replace(value=value, handover=Handover(), edges=None)

@@ -33,7 +33,9 @@ class Roster:
     """
 
     def __init__(self, placement: Placement, options: Options, presence: Presence) -> None:
-        self._team, self._presence, self._seed = placement.team, presence, int(options.seed)
+        self._team = placement.team
+        self._presence = presence
+        self._seed = int(options.seed)
         self._graph = self._team.from_leader(lambda: placement.graph_in_use(options))
         self._components = self._graph.components()
         with self._team.agreed():
@@ -49,7 +51,8 @@ class Roster:
 
     def next_change(self, now: int) -> int | None:
         """Return the end of the stage that begins now, or None if the nodes never change again."""
-        away, then = self._away(now), self._presence.next_change(now)
+        away = self._away(now)
+        then = self._presence.next_change(now)
         for _ in range(max(1, LOOK_AHEAD // max(LEAST_NODES, self._graph.nodes))):
             if then is None or then == self._presence.last_planned or (self._away(then) != away).any():
                 break

@@ -62,7 +62,8 @@ def from_checkpoint(folder: Path, content: dict[str, Any], placement: Placement)
 
 def brought_here(own: Handover, placement: Placement) -> Handover:
     """With the rows of this process's nodes, whichever process had them."""
-    team, keys = placement.team, label_keys(placement.labels)
+    team = placement.team
+    keys = label_keys(placement.labels)
     if team.size == 1:
         return own
     held = own.tables["widths"].keys if own.tables else keys[:0]
@@ -75,7 +76,8 @@ def brought_here(own: Handover, placement: Placement) -> Handover:
 
 def fitted(start: Handover, placement: Placement, inputs: Inputs) -> Handover:
     """Refuses a start that has nothing to give, or is of another kind of problem."""
-    team, widths = placement.team, inputs.widths()
+    team = placement.team
+    widths = inputs.widths()
     earlier, found = start.take("widths", label_keys(placement.labels), np.array(widths))
     with team.together():
         if not start.has("coupling", inputs.coupling):

@@ -51,7 +51,8 @@ class Adoption:
         self._marks: dict[int, Array] = {}
 
     def check(self, placement: Placement, inputs: Inputs, functions: Functions) -> None:
-        team, dims = placement.team, inputs.dimensions()
+        team = placement.team
+        dims = inputs.dimensions()
         with team.together():
             marks = _marks(list(inputs.stacks), dims, placement.labels)
             for node, label, own in zip(

@@ -22,7 +22,8 @@ def marks_of(f: Composite) -> Array:
     for size in (1e-3, 1.0, 1e3):
         point = np.tile(size * stream.standard_normal(f.dim), (f.count, 1))
         weights = stream.uniform(1, 2, f.dim)
-        values, moves = np.zeros(f.count), np.zeros(f.count)
+        values = np.zeros(f.count)
+        moves = np.zeros(f.count)
         for term in f.terms:
             if term.constrains and term.role == "loss":
                 moves += term.lengths(point).sum(axis=1)

@@ -60,7 +60,8 @@ def read_parts(folder: Path, content: dict[str, Any], rank: int) -> Iterator[dic
 
 def read_handover(folder: Path, content: dict[str, Any], rank: int, nodes: Array, keys: Array) -> Handover:
     """For the nodes with these positions and keys."""
-    found, missing = [], len(keys)
+    found = []
+    missing = len(keys)
     for saved in read_parts(folder, content, rank):
         part = Handover.from_arrays(saved) if content["version"] > 2 else _by_position(saved, nodes, keys)
         found.append(part.of_nodes(keys))
@@ -72,7 +73,8 @@ def read_handover(folder: Path, content: dict[str, Any], rank: int, nodes: Array
 def _by_position(saved: dict[str, Array], nodes: Array, keys: Array) -> Handover:
     """Formats 1 and 2 hold no labels. They give x, and the multipliers of a verdict."""
     _, here, there = np.intersect1d(nodes, saved["nodes"], return_indices=True)
-    x, part = saved["state.x"][there], Handover(shared={"coupling": "one shared x"})
+    x = saved["state.x"][there]
+    part = Handover(shared={"coupling": "one shared x"})
     part.put("x", keys[here], x)
     part.put("widths", keys[here], np.full(len(x), x.shape[1]))
     if "dual" in saved:

@@ -23,7 +23,10 @@ class Saving(Observer):
     def __init__(self, stage: Stage, method: Method, stopping: StoppingTest) -> None:
         self._stage = stage
         placement, inputs, options = stage.placement, stage.inputs, stage.options
-        self._team, self._method, self._options, self._stopping = placement.team, method, options, stopping
+        self._team = placement.team
+        self._method = method
+        self._options = options
+        self._stopping = stopping
         with self._team.together():
             self._keeper = StateKeeper(method)
         self._store = Checkpoints(placement, inputs, method, options, self._keeper)
@@ -82,7 +85,8 @@ class Saving(Observer):
 
     def save(self, loop: Loop, status: Status | None) -> None:
         self._method.network.pause()
-        began, (figures, rows) = perf_counter(), self._stopping.state()
+        began = perf_counter()
+        figures, rows = self._stopping.state()
         progress = {
             "iteration": min(self._team.allgather(loop.iteration)),
             "seconds": loop.seconds,

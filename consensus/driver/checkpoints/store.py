@@ -60,7 +60,8 @@ class Checkpoints:
     ) -> None:
         assert options.checkpoint is not None
         self._placement, self._team, self._problem = placement, placement.team, method.problem
-        self._folder, self._resume = Path(options.checkpoint), options.resume
+        self._folder = Path(options.checkpoint)
+        self._resume = options.resume
         self._generation = 0
         self._keeper, self._network = keeper, method.network
         self.mark(inputs)

@@ -202,7 +202,8 @@ class CoupledInputs(Inputs):
     def answer(self, method: Method, criterion: Criterion, optimality: Optimality | None) -> Answer:
         assert isinstance(method, CoupledMethod) and isinstance(criterion, CoupledCriterion)
         x = criterion.point(optimality)
-        whole, ties = self.assembled(self.share_of(x), method.network), self.ties
+        whole = self.assembled(self.share_of(x), method.network)
+        ties = self.ties
         if not np.isfinite(whole.dot(whole)):
             return Answer(whole, variables=self.variables)
         agreed = criterion.agree(x, method.multipliers())
@@ -219,12 +220,14 @@ class CoupledInputs(Inputs):
         return Answer(whole, float(total[0]), float(widest[0]), self.variables, prices)
 
     def marks(self, problem: Problem) -> dict[str, Array]:
-        ties, count = self.ties, len(self.dims)
+        ties = self.ties
+        count = len(self.dims)
         owners = [
             *(self.owners[b.index[:, 0]] for b in self.parts),
             *(ties.owner[b.index[:, 0]] for b in ties.costs),
         ]
-        marks, digests = np.zeros((count, 13)), np.zeros(count, np.uint64)
+        marks = np.zeros((count, 13))
+        digests = np.zeros(count, np.uint64)
         for piece, rows in zip(problem.pieces, owners, strict=True):
             np.add.at(marks, rows, fingerprints(piece))
             np.add.at(digests, rows, hashes(piece))
@@ -241,7 +244,8 @@ class CoupledInputs(Inputs):
         return len(self.holders)
 
     def error_from(self, reference: Array, network: Network) -> tuple[Callable[[Array], float], float]:
-        own, owners = reference[self.places], self.owners[: len(self.places)]
+        own = reference[self.places]
+        owners = self.owners[: len(self.places)]
 
         def squared_error(x: Array) -> float:
             return float(np.bincount(owners, (x[: len(own), 0] - own) ** 2, 1).max())

@@ -45,8 +45,11 @@ def node_dimensions(
     starts: list[Array],
 ) -> Array:
     """Return each local node's dimension. If one is unknown, use the dimension common to the others."""
-    team, count = placement.team, len(placement.nodes)
-    dims, sources, has_terms = np.full(count, -1), np.full(count, "", object), np.zeros(count, bool)
+    team = placement.team
+    count = len(placement.nodes)
+    dims = np.full(count, -1)
+    sources = np.full(count, "", object)
+    has_terms = np.zeros(count, bool)
 
     def tell(rows: Array | list[int], size: int, source: str) -> None:
         for row in np.asarray(rows)[(dims[rows] >= 0) & (dims[rows] != size)][:1]:

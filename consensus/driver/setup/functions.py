@@ -33,7 +33,8 @@ def own_stacks(placement: Placement, functions: Functions) -> list[Stack]:
                 f"there are {len(functions)} functions for {placement.total} nodes: give one per node, "
                 "and None for a node that only relays"
             )
-    own, vacant = [], set(placement.vacant.tolist())
+    own = []
+    vacant = set(placement.vacant.tolist())
     for position, label in zip(placement.nodes.tolist(), placement.labels.tolist(), strict=True):
         if position in vacant:
             own.append(as_function(None))

@@ -73,7 +73,8 @@ class Placement:
         #: The bytes of each reduction that prepared the data, which the ledger of `solve` includes.
         self.reductions: list[int] = []
         self._plans: dict[Hashable, RankPlan] = {}
-        self._directed, self._columns = given.directed, listed_columns(given.schedule_columns)
+        self._directed = given.directed
+        self._columns = listed_columns(given.schedule_columns)
         self._schedules: dict[Schedule | None, tuple[Scheduled, Oracle | None]] = {}
         self.graph: Graph | None = None
         self.owners = np.zeros(0, dtype=np.int32)
@@ -94,7 +95,8 @@ class Placement:
                 whole.require_connected()
             owners = known.owners if known else parts.assign(whole, team.founders, given.partition)
             self.owners, orphans = parts.among_survivors(owners, team.members)
-            self._first_owners, vacant = owners, orphans[: len(orphans) * (given.on_failure == "drop")]
+            self._first_owners = owners
+            vacant = orphans[: len(orphans) * (given.on_failure == "drop")]
             return [
                 (nodes, whole.labels[nodes], whole.nodes, connected, vacant, identity)
                 for nodes in parts.nodes_by_rank(self.owners)
@@ -128,14 +130,14 @@ class Placement:
     def among(self, team: Team, present: Array) -> Placement:
         """Of these nodes alone, on the `team` of the ranks that hold any. It needs `spread`."""
         fewer = copy.copy(self)
-        fewer.team, fewer.graph, fewer.total = team, self.whole.among(present), len(present)
+        fewer.team = team
+        fewer.graph = self.whole.among(present)
+        fewer.total = len(present)
         fewer.owners = np.unique(self.owners[present], return_inverse=True)[1].astype(np.int32)
         fewer.nodes = np.flatnonzero(fewer.owners == team.rank)
-        fewer.labels, fewer.vacant, fewer._origin = (
-            fewer.whole.labels[fewer.nodes],
-            present[:0],
-            (self, present),
-        )
+        fewer.labels = fewer.whole.labels[fewer.nodes]
+        fewer.vacant = present[:0]
+        fewer._origin = (self, present)
         fewer._connected = not (self._in_parts and fewer.whole.components().any())
         fewer._plans, fewer._schedules, fewer._identity = {}, {}, ()
         return fewer
@@ -205,7 +207,8 @@ class Placement:
             scheduled = replace(scheduled, graph=graph)
             used = graph if (union := scheduled.union()).components().any() else union
         used = used if self._connected else used.bridged()
-        blocks, tree = parts.blocks(graph, self.owners), shallowest(used)
+        blocks = parts.blocks(graph, self.owners)
+        tree = shallowest(used)
         # A few searches come close to the diameter of most graphs.
         reach = (
             diameter_range(used, searches=16)[1] if floods and used.edges and used.arcs is None else tree.hops
@@ -261,7 +264,9 @@ class Placement:
 
     def release_graph(self) -> None:
         """Forget the whole graph, so that the leader's memory too follows its own nodes."""
-        self.graph, self.owners, self._schedules = None, np.zeros(0, dtype=np.int32), {}
+        self.graph = None
+        self.owners = np.zeros(0, dtype=np.int32)
+        self._schedules = {}
         if self.team.size > 1:
             with suppress(AttributeError, OSError, TypeError):  # glibc keeps freed memory unless it is asked
                 ctypes.CDLL(None).malloc_trim(0)

@@ -171,7 +171,8 @@ def prepare(
             require_number("dim", dim, whole=True)
         if score is not None and not callable(score):
             raise InputError("score must be a function that takes x and gives a number, or None")
-        g_stacks, h_stacks = own_stacks(placement, functions), [] if h is None else own_stacks(placement, h)
+        g_stacks = own_stacks(placement, functions)
+        h_stacks = [] if h is None else own_stacks(placement, h)
         start = None if x0 is None else as_floats(x0, "x0")
         shapes = _shapes(placement, [*g_stacks, *h_stacks])
         named = {

@@ -55,7 +55,8 @@ def require_same_terms(
     """Refuse unless the same nodes are stacked together, with terms of the same kinds and sizes."""
     if len(old) == len(new) and all(map(_is_alike, old, new)):
         return
-    before, after = _described(old), _described(new)
+    before = _described(old)
+    after = _described(new)
     for row in sorted(before.keys() | after.keys()):
         if before.get(row) != after.get(row):
             raise structure_error(

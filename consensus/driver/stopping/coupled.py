@@ -62,7 +62,8 @@ class CoupledCriterion(Criterion):
         ties = self._ties = method.problem.ties
         self._sizes = abs(ties.matrix)
         self.evidence.feasible = None
-        self._bundles, self._links = method.problem.bundles(ties), Network(method.network.channel).links
+        self._bundles = method.problem.bundles(ties)
+        self._links = Network(method.network.channel).links
         self._links.keep_to(self._bundles.widths > 0)
         self.smooth = True  # the method's multipliers are all there is to try
         self._direct = ties.kind != FLOW
@@ -71,18 +72,18 @@ class CoupledCriterion(Criterion):
         ]
         #: By port: the sign that turns its gap into the argument of its edge's cost.
         self._sides = np.where(ties.at_ports(self._direct * ties.side) < 0, -1.0, 1.0)
-        self._limits, self._on_cost = (
-            ties.limited,
-            np.zeros(len(ties.offset), bool),
-        )
+        self._limits = ties.limited
+        self._on_cost = np.zeros(len(ties.offset), bool)
         for batch in self._costs:
             self._on_cost[batch.index] = True
-        self._before, self._x_before = np.zeros(len(ties.offset)), method.problem.x0[:, 0]
+        self._before = np.zeros(len(ties.offset))
+        self._x_before = method.problem.x0[:, 0]
 
     def agree(self, x: Array, multipliers: Array, size: float = 0.0, multiple: float = 1.0) -> Agreed:
         """One exchange, which is taken as reliable, and one reduction. `multiple` scales the offsets."""
         ties, network = self._ties, self._network
-        rows, count = ties.resource_row, len(ties.at_most)
+        rows = ties.resource_row
+        count = len(ties.at_most)
         sizes = self._sizes.sum(axis=1), multiple * np.abs(ties.offset)
         own = np.column_stack([ties.values(x, multiple), multipliers, *sizes])
         spoken = np.column_stack([self._direct | ties.shared_row[ties.port]] * 2) & ties.across[:, None]
@@ -181,7 +182,8 @@ class CoupledCriterion(Criterion):
         slack = -multipliers * scales / np.maximum(np.abs(multipliers), least * size / scales)
         gaps = np.where(self._limits, np.maximum(gaps, slack), gaps)
         if self.evidence.contradictory:  # the normal equations
-            gaps, scales = ties.transposed @ gaps, np.maximum(self._sizes.T @ scales, NO_SIZE)
+            gaps = ties.transposed @ gaps
+            scales = np.maximum(self._sizes.T @ scales, NO_SIZE)
         worst = np.nan_to_num(
             np.r_[moves, np.abs(gaps) / scales, math.inf if budget.unfinished else 0],
             nan=np.inf,
@@ -195,7 +197,8 @@ class CoupledCriterion(Criterion):
     def without_solution(self, drift: Array) -> Status | None:
         """Where the ties cannot be met, the multipliers grow for ever along a certificate."""
         x = self.rows[:, 0]
-        now, before = self.method.multipliers(), self._before
+        now = self.method.multipliers()
+        before = self._before
         for direction in (now - before, now) if not self.evidence.contradictory else ():
             separates, by_equations = self._separates(x, self.agree(x, direction))
             if separates and not by_equations:
@@ -218,7 +221,8 @@ class CoupledCriterion(Criterion):
             return False
         longest, data = network.max([np.abs(direction).max(), self._data_size()])
         direction = np.where(np.abs(direction) > CANCELLATION * longest, direction, 0)
-        here, along = self.agree(x, self._before), self.agree(direction, self._before, multiple=0.0)
+        here = self.agree(x, self._before)
+        along = self.agree(direction, self._before, multiple=0.0)
         gaps = np.where(np.abs(along.gaps) > CLEAR_SLOPE * CANCELLATION * along.scales, along.gaps, 0)
         slopes = np.concatenate(
             [
@@ -249,12 +253,11 @@ class CoupledCriterion(Criterion):
     def _separates(self, x: Array, agreed: Agreed) -> tuple[bool, bool]:
         """Whether the Lagrangian of the sets is positive everywhere; and if so, by the equations alone."""
         ties, (size, multipliers, gaps, scales, _) = self._ties, agreed
-        pull, gross, on_cost = (
-            ties.transposed @ multipliers,
-            self._sizes.T @ np.abs(multipliers),
-            self._on_cost,
-        )
-        force, reach = -self._sides * multipliers * on_cost, self._sizes.sum(axis=1)
+        pull = ties.transposed @ multipliers
+        gross = self._sizes.T @ np.abs(multipliers)
+        on_cost = self._on_cost
+        force = -self._sides * multipliers * on_cost
+        reach = self._sizes.sum(axis=1)
         largest, size = self._network.max([gross.max(initial=0), max(size, self._data_size())])
         if not largest:
             return False, False
@@ -304,5 +307,6 @@ def _lowest(parts: Sequence[Batch], start: Array, force: Array, steps: Array) ->
 
     with limited(inner_budget()) as budget:
         for reach in REACHES:
-            before, start = start, mapped(domains, _projected, start - reach * steps * force)
+            before = start
+            start = mapped(domains, _projected, start - reach * steps * force)
     return start, (before - start) / (reach * steps) + (math.inf if budget.unfinished else 0)

@@ -91,10 +91,8 @@ class Criterion(ABC):
         self.asked_tol = tol
         problem = self.problem = problem or method.problem.posed
         self._network = problem.network
-        (limit, reason), coarsest = (
-            max(map(_own_accuracy, problem.pieces)),
-            problem.learn(_accuracy).maxima[0],
-        )
+        limit, reason = max(map(_own_accuracy, problem.pieces))
+        coarsest = problem.learn(_accuracy).maxima[0]
         self.smooth = not (problem.kinds.nonsmooth or problem.kinds.by_prox)
         self.evidence = Evidence(feasible=None if problem.kinds.constrains else True)
         self.tol = float(max(tol, coarsest)) if tol else 0.0

@@ -47,7 +47,8 @@ class Motion:
     def is_still(self, iteration: int, span: int, change: float, size: float) -> bool:
         """Take in a window of `span` iterations, over which x moved by `change`."""
         self.peak = max(self.peak, size)
-        speed, goal = change / span, self.goal(size)
+        speed = change / span
+        goal = self.goal(size)
         self.windows = [*self.windows[-LOOKBACK:], [iteration, speed]]
         # Steps too small to change a float would look like arrival.
         still = (

@@ -22,13 +22,12 @@ ELSEWHERE = 1e-2
 
 def search_multipliers(problem: Problem, test: OptimalityTest, tol: float) -> Optimality:
     """Its exchanges are reliable, and count as set-up. It gives up once it finds the solution elsewhere."""
-    g, h = problem.g.only(lambda term: True), problem.h and problem.h.only(lambda term: True)
-    fresh, best = (
-        replace(
-            problem, g=g, h=h, network=Network(problem.network.channel), x0=np.tile(test.x, (g.count, 1))
-        ),
-        Optimality(math.inf),
+    g = problem.g.only(lambda term: True)
+    h = problem.h and problem.h.only(lambda term: True)
+    fresh = replace(
+        problem, g=g, h=h, network=Network(problem.network.channel), x0=np.tile(test.x, (g.count, 1))
     )
+    best = Optimality(math.inf)
     with problem.network.setup():
         steps = iter(Preconditioned(fresh))
         for stretch in STRETCHES:

@@ -82,10 +82,13 @@ def _conjugate_gradients(
     product: Callable[[Array], Array], residual: Array, units: Array, lowest: Array, goal: float
 ) -> float:
     """‖units · A⁻¹ residual‖, where A ≥ diag(lowest). Directions are kept conjugate, so d of them end it."""
-    step, lengths, reach = np.zeros(len(residual)), [0.0], float((units / np.sqrt(lowest)).max())
+    step = np.zeros(len(residual))
+    lengths = [0.0]
+    reach = float((units / np.sqrt(lowest)).max())
     directions, images = np.zeros((2, 0, len(residual)))
     while True:
-        length, error = lengths[-1], reach * float(np.linalg.norm(residual / np.sqrt(lowest)))
+        length = lengths[-1]
+        error = reach * float(np.linalg.norm(residual / np.sqrt(lowest)))
         if length + error <= goal:
             return length + error
         settled = len(lengths) > SETTLING and length < (1 + KNOWN) * lengths[-1 - SETTLING]
@@ -98,7 +101,8 @@ def _conjugate_gradients(
             return length
         image = product(direction)
         bend = math.sqrt(max(direction @ image, EPSILON * direction @ direction))
-        directions, images = np.vstack([directions, direction / bend]), np.vstack([images, image / bend])
+        directions = np.vstack([directions, direction / bend])
+        images = np.vstack([images, image / bend])
         along = directions[-1] @ residual
         step, residual = step + along * directions[-1], residual - along * images[-1]
         lengths.append(float(np.linalg.norm(units * step)))

@@ -109,7 +109,8 @@ class StoppingTest(Observer):
     def _figures(self) -> tuple[Array, Array]:
         rows = self.criterion.rows
         move = rows - self._anchor
-        change, drift = norms(move), move.sum(axis=0)
+        change = norms(move)
+        drift = move.sum(axis=0)
         move[...] = rows
         self._seen = move, drift
         return self.criterion.to_gather(np.column_stack([change, norms(move)]))

@@ -64,7 +64,10 @@ class OptimalityTest:
     """Everything about the point x that does not depend on the subgradients chosen. One reduction."""
 
     def __init__(self, problem: Problem, x: Array, tol: float, size: float | None = None) -> None:
-        self._problem, self._network, self.x, self._tol = problem, problem.network, x, tol
+        self._problem = problem
+        self._network = problem.network
+        self.x = x
+        self._tol = tol
         self._size = size or float(np.linalg.norm(x))
         everywhere = np.broadcast_to(x, problem.x0.shape)
         full = 1 < len(x) <= curvature.FULL_DIMENSION and problem.kinds.coupled
@@ -120,7 +123,8 @@ class OptimalityTest:
         return found
 
     def _with_subgradients(self, rows: Array, hints: Hints | None, outside: Array) -> Optimality:
-        network, terms = self._network, self._problem.g.only(_by_prox)
+        network = self._network
+        terms = self._problem.g.only(_by_prox)
         wanted = np.zeros(rows.shape) if hints is None else hints.subgradients
         inner = sum(term.forces(rows[own]).sum() for own, term in terms.terms()) / math.sqrt(len(self.x))
         pressed = network.combine(rough=np.abs(wanted).sum(axis=0) + inner)[1] + np.abs(outside)
@@ -128,10 +132,13 @@ class OptimalityTest:
             self._bends + np.maximum(pressed, FLOOR * pressed.max()) / self._sizes
         ) / network.facts.nodes
         stiffness = np.where(stiffness > 0, stiffness, stiffness.max() or 1)
-        points, subgradients, forces = np.empty(rows.shape), np.empty(rows.shape), np.zeros(len(self.x))
+        points = np.empty(rows.shape)
+        subgradients = np.empty(rows.shape)
+        forces = np.zeros(len(self.x))
         for own, f in terms.groups:
             metric = np.exp(np.log(stiffness).mean(keepdims=True)) if f.others else stiffness
-            metric, start = np.tile(metric, (f.count, 1)), rows[own]
+            metric = np.tile(metric, (f.count, 1))
+            start = rows[own]
             _warm_from(hints, own, f)
             with limited(inner_budget()) as budget:
                 solve = LocalFunctions([(own, f)]).solver(metric)
@@ -148,7 +155,10 @@ class OptimalityTest:
         self, points: Array, subgradients: Array | None, forces: Array, outside: Array
     ) -> Optimality:
         """One reduction, and those of the Newton step."""
-        network, slope, multiplier_size, dual = self._network, self._slope, 0.0, self._gradients
+        network = self._network
+        slope = self._slope
+        multiplier_size = 0.0
+        dual = self._gradients
         offsets = points - self.x
         offsets /= self._sizes
         farthest = np.nan_to_num(norms(offsets), nan=np.inf, posinf=np.inf).max()
@@ -160,8 +170,11 @@ class OptimalityTest:
             weighted = uniform(mixed(network.nodes.astype(np.uint64), 0)) @ np.abs(subgradients).sum(axis=1)
             own = np.r_[subgradients.sum(axis=0), forces.sum() + weighted]
             total, rough, (apart,) = network.combine(own, np.r_[forces, self._floor], farthest)
-            slope, multiplier_size, dual = slope + total[:-1], float(total[-1]), dual + subgradients
-            forces, floor = rough[:-1] + np.abs(outside), rough[-1]
+            slope = slope + total[:-1]
+            multiplier_size = float(total[-1])
+            dual = dual + subgradients
+            forces = rough[:-1] + np.abs(outside)
+            floor = rough[-1]
         resistance = (np.maximum(forces, FLOOR * forces.max()) + self._noise / self._tol) / self._sizes
         step = self._hessian.step_length(
             slope + outside, resistance, self._sizes, floor, max(self._tol, apart)

@@ -35,7 +35,8 @@ class SharedCriterion(Criterion):
 
     def measure(self, *, thorough: bool = False, mean: Array | None = None) -> Optimality:
         rows = self.rows
-        test, hints = self.test_at(self.problem.mean(rows) if mean is None else mean), self.hints(rows)
+        test = self.test_at(self.problem.mean(rows) if mean is None else mean)
+        hints = self.hints(rows)
         found = test.measure(rows, hints, self.smooth)
         schedule = self._network.conditions.schedule.facts
         may_ask = not (schedule.changes or schedule.one_way)  # the search uses every edge both ways

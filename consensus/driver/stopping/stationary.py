@@ -27,13 +27,16 @@ def stationarity(
     problem: Problem, rows: Array, x: Array, reduce: Callable[[Array, Literal["sum", "max"]], Array]
 ) -> Stationarity:
     """At x, the mean of the rows. The step is one over the largest curvature there."""
-    everywhere, whole, nodes = np.broadcast_to(x, rows.shape), problem.whole, problem.network.facts.nodes
+    everywhere = np.broadcast_to(x, rows.shape)
+    whole = problem.whole
+    nodes = problem.network.facts.nodes
     loss = whole.each(lambda f, at: f.values(at, lenient=True), everywhere).sum()
     sums = reduce(
         np.r_[whole.gradient(everywhere).sum(axis=0), whole.each(largest_curvature, everywhere).sum(), loss],
         "sum",
     )
-    gradient, bend = sums[:-2], float(sums[-2]) or math.ulp(0.0) ** 0.25
+    gradient = sums[:-2]
+    bend = float(sums[-2]) or math.ulp(0.0) ** 0.25
     moved = problem.nonsmooth.only(lambda term: True).prox(everywhere - gradient / bend, nodes / bend)
     own = np.array([norms(moved - x).max(), norms(rows - x).max(), norms(problem.x0).max()])
     step, apart, start = reduce(np.nan_to_num(own, nan=np.inf), "max").tolist()

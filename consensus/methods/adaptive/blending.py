@@ -41,7 +41,8 @@ class Blending:
         A row is sent once, when it is news. A message's first byte says whether one follows.
         """
         links, graph = self._network.links, self._network.graph
-        own, heard = news[graph.tails, None].astype(np.uint8), np.zeros((len(graph.tails), rows.shape[1] + 1))
+        own = news[graph.tails, None].astype(np.uint8)
+        heard = np.zeros((len(graph.tails), rows.shape[1] + 1))
         for arrives in links.attempts():
             theirs = links.carry(own)
             body = links.carry(rows[graph.tails], np.hstack([own, theirs]).astype(int) * rows[0].nbytes)
@@ -69,7 +70,9 @@ class Blending:
 
     def spread(self, rows: Array) -> Array:
         """Chebyshev's gossip, for just long enough that each row weighs between 0 and 2/n at every node."""
-        (crossing, rounds), previous, weight = self._spreading(), rows, 0.0
+        crossing, rounds = self._spreading()
+        previous = rows
+        weight = 0.0
         gap = self._network.facts.norm / crossing**2
         for _ in range(rounds):
             previous, (rows, weight) = rows, chebyshev_round(self._network, gap, rows, previous, weight)

@@ -38,7 +38,8 @@ class CodedBlending(Blending):
 
     def _encoded(self, rows: Array) -> tuple[FactorCode, Array, Array]:
         packed, riders = np.split(rows, [self._width], axis=1)
-        code, own = FactorCode(self._shape, riders.shape[1]), factor(unpack(packed, len(self._shape) == 2))
+        code = FactorCode(self._shape, riders.shape[1])
+        own = factor(unpack(packed, len(self._shape) == 2))
         return code, *code.encode(own, riders, self._network.tails, self.told)
 
     def _carry(self, arrives: Array, code: FactorCode, header: Array, body: Array) -> Array:
@@ -54,7 +55,8 @@ class CodedBlending(Blending):
 
     def _swap(self, rows: Array) -> tuple[Array, Array]:
         """One sweep. Returns which edges heard, and the rows that they heard."""
-        message, heard = self._encoded(rows), np.zeros(len(self.heard), bool)
+        message = self._encoded(rows)
+        heard = np.zeros(len(self.heard), bool)
         riders = np.empty((len(heard), rows.shape[1] - self._width))
         for arrives in self._links.attempts(self._sweep):
             riders[arrives[:, IN]] = self._carry(arrives, *message)
@@ -90,7 +92,9 @@ class CodedBlending(Blending):
         So nobody has to learn whether all have arrived. One that has not is replaced by the other, and if
         neither has, the last two stand. A function's rounds cannot be foreseen, so there all must arrive.
         """
-        links, message, came = self._links, self._encoded(packed), np.zeros((len(self.told), 2), bool)
+        links = self._links
+        message = self._encoded(packed)
+        came = np.zeros((len(self.told), 2), bool)
         miss = STALE if self._has_shared else UNMEASURED / max(1, self._network.facts.edges)
         # The two directions of an edge are lost apart, but wait for their turn together.
         apart = links.schedule.facts.period is not None and not self._has_shared
@@ -99,7 +103,9 @@ class CodedBlending(Blending):
         ):
             self._carry(arrives, *message)
             came |= arrives
-        told, heard, self._has_shared = self.told.copy(), self.heard.copy(), True
+        told = self.told.copy()
+        heard = self.heard.copy()
+        self._has_shared = True
         only_out, only_in = came[:, OUT] & ~came[:, IN], came[:, IN] & ~came[:, OUT]
         told[only_in], heard[only_out] = heard[only_in], told[only_out]
         return np.asarray(squared(told) + squared(heard))

@@ -53,7 +53,8 @@ class Damping:
         network, record = self._network, self.record
         if self._cause is None or iterations % self._period:
             return
-        energy, self.energy = network.sum_edges(self.energy), np.zeros(len(self.energy))
+        energy = network.sum_edges(self.energy)
+        self.energy = np.zeros(len(self.energy))
         grown = energy > GROWTH * record[:, LEVEL]
         record[grown, LEVEL] = energy[grown]
         record[grown, RECORDS] += 1
@@ -62,7 +63,8 @@ class Damping:
         )
         record[grown, FACTOR] /= 2
         if grown.any() and not self._told:
-            self._told, node = True, network.graph.labels[grown.argmax()]
+            self._told = True
+            node = network.graph.labels[grown.argmax()]
             log.warning(
                 "the residual grew under %s by iteration %d, so node %s halves its alpha",
                 self._cause,

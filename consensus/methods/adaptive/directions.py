@@ -66,7 +66,9 @@ class Spectrum:
 
     def _leading(self, most: int) -> tuple[Array, float, float]:
         """The prominent eigenvectors, by subspace iteration; the largest and the mean eigenvalue left."""
-        stream, block, width = np.random.default_rng(0), np.zeros((self._dim, 0)), min(FIRST_BLOCK, most)
+        stream = np.random.default_rng(0)
+        block = np.zeros((self._dim, 0))
+        width = min(FIRST_BLOCK, most)
         while True:
             image = np.hstack([block, stream.standard_normal((self._dim, width - block.shape[1]))])
             image = self._times(np.linalg.qr(image)[0])

@@ -31,7 +31,8 @@ class EdgeFactors(AdaptiveMetric):
         super().__init__(problem, estimate, x, tau)
 
     def share(self, packed: Array) -> None:
-        self.curvature, sums = unpack(packed, self.estimate.kind == "full"), self.blending.share(packed)
+        self.curvature = unpack(packed, self.estimate.kind == "full")
+        sums = self.blending.share(packed)
         scales = 2 * edge_factor(self._network.facts, self._tau) * self._network.graph.weights
         self.factors = factor(sums * scales.reshape(-1, *[1] * (sums.ndim - 1)))
 
@@ -53,9 +54,7 @@ class EdgeFactors(AdaptiveMetric):
             return ALONE / self._tau * self.curvature
         if in_use is None:
             return network.sum_edges(squared(self.factors))
-        total, alone = (
-            network.sum_edges((in_use[:, 0] * squared(self.factors).T).T),
-            network.sum_edges(in_use)[:, 0] == 0,
-        )
+        total = network.sum_edges((in_use[:, 0] * squared(self.factors).T).T)
+        alone = network.sum_edges(in_use)[:, 0] == 0
         total[alone] = ALONE / self._tau * self.curvature[alone]
         return total

@@ -57,10 +57,8 @@ class Edgewise(Method, has_metric=True, has_lam=False, batches="unsampled", asyn
         self.z = EdgeMultipliers(self.problem, metric.factors, alpha, metric.estimate.frame)
         #: The prox terms' counterpart of z, and the edges' forces at the last refresh.
         self.centre, self.anchor = self.x.copy(), np.zeros(self.z.held.shape)
-        self.node_restarts, self.edge_restarts = (
-            Restarts(self.network, "node"),
-            Restarts(self.network, "edge"),
-        )
+        self.node_restarts = Restarts(self.network, "node")
+        self.edge_restarts = Restarts(self.network, "edge")
         self._refreshes = True
         # No restarts under delay: messages in flight would overwrite the averaged state.
         self._restarts = links.pace.in_step and not links.faults.delay

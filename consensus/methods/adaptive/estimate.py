@@ -84,7 +84,8 @@ def data_kinds(problem: LocalProblem) -> Partial:
     The two maxima cancel if all nodes have the same box.
     """
     whole, tests = problem.whole, (_is_uneven, _is_coupled, _moves, _is_rough, _is_opaque, _has_kinks)
-    rows, flat = whole.each(_rows_held), whole.each(_shows_curvature) == 0
+    rows = whole.each(_rows_held)
+    flat = whole.each(_shows_curvature) == 0
     lacking = flat | (rows == 0), (flat & (problem.forces == 0)) | (rows == 0)
     marks = whole.each(pressure.box_marks)
     extremes = np.fmax.reduce([marks, -marks], axis=1, initial=-np.inf)
@@ -119,7 +120,8 @@ class CurvatureEstimate:
 
     def __init__(self, problem: Problem) -> None:
         self._problem, self._network, whole = problem, problem.network, problem.whole
-        rows, facts = whole.each(_rows_held), self._network.graph.facts
+        rows = whole.each(_rows_held)
+        facts = self._network.graph.facts
         (*flags, held, flat, bare), box_extremes = problem.learn(data_kinds)
         uneven, coupled, moves, self.is_guess, opaque, self.has_kinks = map(bool, flags)
         self._boxes_differ = bool(box_extremes.sum() > 0)
@@ -130,7 +132,8 @@ class CurvatureEstimate:
         default: MetricKind = (
             "full" if coupled and not large else "diagonal" if coupled or uneven else "scalar"
         )
-        self.kind, self.frame = problem.metric or default, Frame.empty(whole.dim)
+        self.kind = problem.metric or default
+        self.frame = Frame.empty(whole.dim)
         self.empty, self.patchy = rows == 0, False
         #: What the choice of a metric rests on, and the curvature that an earlier run left, if it suits.
         self.grounds = str((problem.metric, *map(bool, flags), self._boxes_differ))
@@ -153,10 +156,8 @@ class CurvatureEstimate:
             return None
         if self._problem.learn(lacks_curvature).maxima[0]:
             return None
-        self.kind, self.frame = (
-            start.shared["metric"],
-            Frame(start.shared["basis"], start.shared["dual basis"]),
-        )
+        self.kind = start.shared["metric"]
+        self.frame = Frame(start.shared["basis"], start.shared["dual basis"])
         self.patchy = start.shared["patchy"]
         return start.rows("curvature", self._network.graph.node_keys)
 
@@ -184,7 +185,8 @@ class CurvatureEstimate:
 
     def first(self, x: Array) -> Array:
         """H at the start. Nodes without data take their neighbours' H, however far it has to travel."""
-        network, own = self._network, pack(self._own(x))
+        network = self._network
+        own = pack(self._own(x))
         if 0 < self._lacking < network.facts.nodes:
             hops = min(self._lacking, network.facts.reach)
             own = self.blending.passed_on(own, own.any(axis=1) & ~self.empty, hops)
@@ -203,7 +205,8 @@ class CurvatureEstimate:
 
         `extra` is added to each node's own curvature.
         """
-        before, own = pack(old) / factor, pack(self._own(x, extra / factor, earlier))
+        before = pack(old) / factor
+        own = pack(self._own(x, extra / factor, earlier))
         own = np.where((self.empty | ~own.any(axis=1))[:, None], before, own)
         mixed = self.blending.blended(
             np.hstack([own, passengers]), self._rounds if self.has_kinks else ceil(self._rounds / 2)
@@ -228,7 +231,8 @@ def _below(lower: Array, upper: Array, full: bool) -> bool:
     if not full:
         return bool((lower <= upper).all())
     for part in chunks(len(lower), 2 * lower.shape[1]):
-        room, entries = unpack(upper[part] - lower[part], True), diagonal(unpack(lower[part], True))
+        room = unpack(upper[part] - lower[part], True)
+        entries = diagonal(unpack(lower[part], True))
         try:
             np.linalg.cholesky(plus(room, np.where(entries > 0, NULL * entries, 1)))
         except np.linalg.LinAlgError:

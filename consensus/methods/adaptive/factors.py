@@ -33,7 +33,8 @@ def factor(stack: Array) -> Array:
     roots = np.sqrt(np.maximum(diagonal(stack), NOTHING**2))
     if stack.ndim == 2:
         return np.asarray(roots)
-    units, own = stack / roots[:, :, None] / roots[:, None, :], np.arange(stack.shape[1])
+    units = stack / roots[:, :, None] / roots[:, None, :]
+    own = np.arange(stack.shape[1])
     units[:, own, own] = 1
     return np.asarray(roots[:, :, None] * _cholesky(units, JITTER))
 
@@ -76,7 +77,8 @@ def _rounded(factors: Array) -> tuple[Array, Array]:
     logs = np.round(np.log(diagonal(factors)) / LOG_STEP)
     if factors.ndim == 2:
         return logs, logs[:, :0]
-    dim, pivots = factors.shape[1], np.exp(LOG_STEP * logs)
+    dim = factors.shape[1]
+    pivots = np.exp(LOG_STEP * logs)
     codes, ratio = np.zeros(factors.shape), np.zeros(factors.shape)  # the rounded factor is factors @ ratio
     ratio[:, np.arange(dim), np.arange(dim)] = pivots / diagonal(factors)
     for i in range(1, dim):
@@ -95,7 +97,8 @@ class FactorCode:
     """
 
     def __init__(self, shape: tuple[int, ...], riders: int) -> None:
-        self._dim, self._full = shape[0], len(shape) == 2
+        self._dim = shape[0]
+        self._full = len(shape) == 2
         self._sizes = np.r_[self._dim + riders, np.arange(1, self._dim if self._full else 0)]
 
     def encode(self, new: Array, riders: Array, tails: Array, last: Array) -> tuple[Array, Array]:
@@ -104,7 +107,8 @@ class FactorCode:
             alone, widths = (by_node[tails] for by_node in self._codes(new, riders))
             change, fewer = self._codes(solved(last, new[tails]), riders[tails])
         relative = (fewer < 2**WIDTH_BITS).all(axis=1) & (fewer @ self._sizes < widths @ self._sizes)
-        codes, widths = np.where(relative[:, None], change, alone), np.where(relative[:, None], fewer, widths)
+        codes = np.where(relative[:, None], change, alone)
+        widths = np.where(relative[:, None], fewer, widths)
         header = bits.pack(np.column_stack([relative, widths]), WIDTH_BITS)
         return header, bits.pack_ragged(codes, self._layout(header)[1])
 
@@ -128,7 +132,8 @@ class FactorCode:
 
     def decode(self, header: Array, body: Array, last: Array) -> tuple[Array, Array]:
         """The factors and the riders."""
-        (relative, widths), dim = self._layout(header), self._dim
+        relative, widths = self._layout(header)
+        dim = self._dim
         logs, below = np.split(bits.unfolded(bits.unpack_ragged(body, widths)), self._sizes[:1], axis=1)
         new, riders = np.split(np.exp(LOG_STEP * logs), [dim], axis=1)
         if self._full:

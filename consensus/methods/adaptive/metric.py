@@ -53,7 +53,8 @@ def edge_factor(facts: GraphFacts, tau: float) -> float:
 class EdgeMetric:
     def __init__(self, network: Network, with_halo: Array, frame: Frame, tau: float) -> None:
         """`with_halo` is the curvature of the nodes here, and then that of their neighbours."""
-        self._network, self._factor = network, edge_factor(network.facts, tau)
+        self._network = network
+        self._factor = edge_factor(network.facts, tau)
         self._frame, self.with_halo = frame, with_halo
         self.own = self.with_halo[: network.rows]
         self._excess = network.apply(self.with_halo.reshape(len(self.with_halo), -1)).reshape(self.own.shape)
@@ -94,7 +95,8 @@ class EdgeMetric:
 
     def energies(self, u: Array) -> Array:
         """Each node's share of uᵀ L_M u. One exchange."""
-        network, known = self._network, self._frame.lifted(self._network.exchange(u))
+        network = self._network
+        known = self._frame.lifted(self._network.exchange(u))
         by_edge = np.empty(len(network.tails))
         for edges in chunks(len(by_edge), self.own[0].size + u.shape[1]):
             tails, heads = network.tails[edges], network.block.columns[edges]

@@ -42,7 +42,9 @@ class EdgeMultipliers:
         if not 0 < alpha < 1:
             raise problem.refusal(f"alpha must lie between 0 and 1, not {alpha}")
         self._network, self._links = problem.network, problem.network.links
-        self.factors, self.alpha, self.frame = factors, alpha, frame or Frame.empty(problem.g.dim)
+        self.factors = factors
+        self.alpha = alpha
+        self.frame = frame or Frame.empty(problem.g.dim)
         #: zᵢⱼ as node i uses it, and as it will be once the delayed messages have arrived.
         self.held = self.newest = self._used(self._whitened(problem.first))
         self.encoded = self._suits_codec()

@@ -55,7 +55,8 @@ class Preconditioned(Method, has_metric=True, has_lam=False, batches="unsampled"
         return *metric_statistics(self.problem, lacks_neighbours_curvature), most_prox_terms
 
     def start(self) -> None:
-        self.z, self.w = self.x.copy(), np.zeros(self.x.shape)
+        self.z = self.x.copy()
+        self.w = np.zeros(self.x.shape)
         if self.problem.start is not None:
             self.z += self.problem.start.take("lead", self.network.graph.node_keys, self.w)[0]
         self.metric = NodeMetric(self.problem, CurvatureEstimate(self.problem), self.x, self.tau)

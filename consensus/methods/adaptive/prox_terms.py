@@ -63,10 +63,8 @@ class ProxTerms:
         self._scalar = scalar
         most = int(problem.learn(most_prox_terms).maxima[int(scalar)])
         self.forces = np.zeros((len(curvature), most, self._problem.whole.dim))
-        self.force_anchors, self.anchor = (
-            self.forces.copy(),
-            problem.first[:, : self._problem.whole.dim * bool(most)].copy(),
-        )
+        self.force_anchors = self.forces.copy()
+        self.anchor = problem.first[:, : self._problem.whole.dim * bool(most)].copy()
         self.stiffness = np.zeros((len(curvature), most))
         if most:
             self.stiffness += FIRST * np.exp(np.log(_eigenvalues(curvature)).mean(axis=1, keepdims=True))
@@ -97,7 +95,8 @@ class ProxTerms:
                 LOWEST * values.min(axis=1, keepdims=True),
                 HIGHEST * values.max(axis=1, keepdims=True),
             )
-            self.anchor, self.force_anchors = x, self.forces.copy()
+            self.anchor = x
+            self.force_anchors = self.forces.copy()
 
     def curvature(self) -> Array:
         """A term that presses bends its node's function by about c, and the node's edges must follow."""
@@ -133,7 +132,8 @@ class ProxTerms:
             new = c * (v - [term.proxes(own, 1 / step) for term, own, step in zip(terms, v, c, strict=True)])
             self.forces[rows, : len(terms)] = (y + relaxation * (new - y)).swapaxes(0, 1)
             move = z - x
-            f.last_solve, f.warm["forces"] = lambda: (x, applied(metric, move) - pull + new.sum(axis=0)), new
+            f.last_solve = lambda: (x, applied(metric, move) - pull + new.sum(axis=0))
+            f.warm["forces"] = new
             return x
 
         return solve

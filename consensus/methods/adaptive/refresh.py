@@ -85,7 +85,8 @@ class AdaptiveMetric:
 
     @choice.setter
     def choice(self, saved: tuple[MetricKind, Array, Array]) -> None:
-        self.estimate.kind, self.estimate.frame = saved[0], Frame(*saved[1:])
+        self.estimate.kind = saved[0]
+        self.estimate.frame = Frame(*saved[1:])
 
     def described(self) -> dict[str, object]:
         rank = self.estimate.frame.rank
@@ -118,7 +119,8 @@ class AdaptiveMetric:
 
     def refresh(self, iteration: int, x: Array, extra: Array, dual_motion: Callable[[], Array]) -> None:
         """`dual_motion` gives each node's share of the multipliers' squared move since the last call."""
-        balancing, motion = self.balancing, np.zeros((len(x), 0))
+        balancing = self.balancing
+        motion = np.zeros((len(x), 0))
         if balancing.active:
             motion = np.column_stack(
                 [dual_motion(), balancing.primal_motion(x, self.estimate.frame.metric(self.proximal()))]
@@ -175,5 +177,6 @@ class NodeMetric(AdaptiveMetric):
 
     def dual_motion(self, relaxation: float) -> Array:
         """One exchange."""
-        sent, self.balancing.sent = self.balancing.sent, np.zeros(self.balancing.sent.shape)
+        sent = self.balancing.sent
+        self.balancing.sent = np.zeros(self.balancing.sent.shape)
         return self.edges.energies(relaxation * sent)  # w moved by L_M of this

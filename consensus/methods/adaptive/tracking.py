@@ -59,13 +59,15 @@ class AdaptiveTracking(Method, has_lam=False):
             self.caution = (
                 self.caution * np.where(circles & (path > SEEN_MOVE * norms(self.x)), 2, 1)[:, None]
             )
-            self.anchor, self.paths = self.x, np.column_stack([0 * path, path])
+            self.anchor = self.x
+            self.paths = np.column_stack([0 * path, path])
 
     def step(self) -> None:
         steps, facts = self.tau / (self.curvature * self.caution), self.network.facts
         x = self.u - steps * self.y + self.momentum * (self.u - self.before)
         x = x if self.problem.is_smooth else self.nonsmooth.solver(1 / steps)(x, 0.0)
-        slope, move = self.smooth.gradient(x), norms(x - self.x)
+        slope = self.smooth.gradient(x)
+        move = norms(x - self.x)
         seen = (move > SEEN_MOVE * norms(x)) & (self.problem.sampler is None)
         met = np.maximum(FADING * self.curvature[:, 0], norms(slope - self.slope) / np.where(seen, move, 1))
         message = np.column_stack(

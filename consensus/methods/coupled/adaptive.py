@@ -78,7 +78,9 @@ class Adaptive(Splitting, has_metric=True, batches="unsampled"):
         self.balancing = Balancing(
             ties, units, conditions.hop_time, conditions.faults.delay, not kinds.nonsmooth
         )
-        self.adapts, self.means, self.centre_means = True, np.zeros(len(units)), np.zeros(len(self.x))
+        self.adapts = True
+        self.means = np.zeros(len(units))
+        self.centre_means = np.zeros(len(self.x))
         # No restarts under delay: messages in flight would overwrite the averaged state.
         self._restarts = conditions.pace.in_step and not conditions.faults.delay
         return metric

@@ -131,7 +131,8 @@ class CoupledMethod(Method):
                 self.network.nodes[owners].astype(np.int64) << 32 | first + ranks_within(owners)
             )
 
-        variables, entries = keys(self.problem.owners, 0), keys(self.ties.owner, 2**31)
+        variables = keys(self.problem.owners, 0)
+        entries = keys(self.ties.owner, 2**31)
         return super().state_row_keys() | {
             "variable": variables,
             "entry": entries,

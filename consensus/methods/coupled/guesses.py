@@ -22,13 +22,11 @@ def node_curvatures(problem: CoupledProblem) -> tuple[list[Array], Array]:
     from scipy import sparse
 
     size = len(problem.owners)
-    curvatures, known, usual, bounded, found = (
-        np.zeros(size),
-        np.zeros(size),
-        np.zeros(size),
-        np.zeros(size, bool),
-        [],
-    )
+    curvatures = np.zeros(size)
+    known = np.zeros(size)
+    usual = np.zeros(size)
+    bounded = np.zeros(size, bool)
+    found = []
     for batch, piece in zip(problem.parts, problem.pieces, strict=False):
         f, index = batch.f, batch.index
         kind = "full" if f.coupled and is_dense(f) else "diagonal"

@@ -35,7 +35,8 @@ class TieMetric:
         from scipy import sparse
         from scipy.sparse.linalg import spsolve
 
-        roots, matrix = np.sqrt(self.scales), sparse.eye_array(len(by_entry)) + self.correlations
+        roots = np.sqrt(self.scales)
+        matrix = sparse.eye_array(len(by_entry)) + self.correlations
         return np.asarray(spsolve(matrix.tocsc(), by_entry / roots) / roots)
 
     def shares(self) -> Array:
@@ -46,12 +47,14 @@ class TieMetric:
         """The flows of a port act like springs in series."""
         from scipy import sparse
 
-        ties, count = self.ties, len(self.ties.offset)
+        ties = self.ties
+        count = len(self.ties.offset)
         with np.errstate(divide="ignore"):
             total = sparse.diags_array(1 / ties.at_ports(1 / self.scales), shape=(count, count))
         if self.correlations is None:
             return total.tocsr()
-        pairs, roots = self.correlations.tocoo(), np.sqrt(self.scales)
+        pairs = self.correlations.tocoo()
+        roots = np.sqrt(self.scales)
         values = pairs.data * roots[pairs.row] * roots[pairs.col]
         return (
             total
@@ -74,7 +77,8 @@ def blocks_of(parts: Sequence[Batch], ties: Ties, at_ports: Sparse) -> list[Arra
         index, dim = batch.index, batch.f.dim
         if is_dense(batch.f) and tangled[index].any():
             entries = (ties.transposed[index.ravel()] @ at_ports @ ties.matrix).tocoo()
-            (node, row), block = np.divmod(entries.row, dim), np.zeros((*index.shape, dim))
+            node, row = np.divmod(entries.row, dim)
+            block = np.zeros((*index.shape, dim))
             column = entries.col - index[node, 0]
             inside = (column >= 0) & (column < dim)
             block[node[inside], row[inside], column[inside]] = entries.data[inside]

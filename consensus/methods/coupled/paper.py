@@ -35,12 +35,10 @@ class Equations:
 
     def __init__(self, problem: CoupledProblem) -> None:
         ties = self._ties = problem.ties
-        self._problem, self._links, self._bundles, self._size = (
-            problem,
-            problem.network.links,
-            problem.bundles(ties),
-            len(problem.x0),
-        )
+        self._problem = problem
+        self._links = problem.network.links
+        self._bundles = problem.bundles(ties)
+        self._size = len(problem.x0)
         self._links.keep_to(self._bundles.widths > 0)
         self._summed, self._flow = ties.shared_row[ties.port], ties.kind == FLOW
         self._counts = ties.at_ports(np.ones(len(ties.port)))
@@ -100,7 +98,8 @@ class Equations:
 
     def forward(self, v: Array) -> Array:
         """A v − b at each equation's first node, in one exchange. A flow lies at its edge's second node."""
-        ties, v = self._ties, v.copy()
+        ties = self._ties
+        v = v.copy()
         plain_flow, first = self._flow & ~self._summed, ties.across & (ties.side > 0)
         heard = self._swap(np.where(plain_flow, v[self._size :, 0], self._own(v, 1.0)[0]), self._towards(1.0))
         v[self._size :, 0] = np.where(plain_flow & first, heard, v[self._size :, 0])
@@ -110,8 +109,11 @@ class Equations:
 
     def adjoint(self, y: Array) -> Array:
         """Aᵀ y. One exchange, in which those first nodes return y."""
-        ties, own, only = self._ties, y[:, 0], self._towards(-1.0)
-        heard, told = self._swap(own, only), only[:, IN] & ties.across
+        ties = self._ties
+        own = y[:, 0]
+        only = self._towards(-1.0)
+        heard = self._swap(own, only)
+        told = only[:, IN] & ties.across
         from_first = np.where(ties.at_ports(told)[ties.port] > 0, ties.at_ports(heard)[ties.port], own)
         return self._pulled(
             np.where(self._summed, from_first, np.where(told & ~self._flow, -heard, own)), heard
@@ -131,7 +133,9 @@ class Equations:
 
     def norm(self) -> Norm:
         """From the sums of the rows of |A|ᵀ|A|, and from the diagonal of AᵀA. One exchange, one reduction."""
-        ties, sizes, has = self._ties, abs(self._ties.matrix), np.abs(self._factor)
+        ties = self._ties
+        sizes = abs(self._ties.matrix)
+        has = np.abs(self._factor)
         own = (sizes.sum(axis=1) + ties.at_ports(has * self._flow))[ties.port]
         heard = self._swap(own)
         rows = np.where(
@@ -167,7 +171,8 @@ class OnEquations(CoupledMethod):
 
     def _earlier_multipliers(self) -> Array:
         """One for each entry's equation. The extra variables are taken over too."""
-        ties, extra = self.ties, self.x[len(self.problem.x0) :, 0]
+        ties = self.ties
+        extra = self.x[len(self.problem.x0) :, 0]
         (extra[:], y), found = self._take_entries(f"equations of {self.name}", extra, 0 * extra)
         means = ties.at_ports(y) / np.maximum(ties.at_ports(found), 1)
         return np.where(ties.kind == FLOW, means[ties.port], y)
@@ -196,7 +201,8 @@ class CoupledPrimal(OnEquations, Primal):
 
     def start(self) -> None:
         self._equations.first = self.tau / self.lam * self._earlier_multipliers()
-        self.s, self._laplacian = self.x, lambda v: self._equations.normal(v, self.k + 1)
+        self.s = self.x
+        self._laplacian = lambda v: self._equations.normal(v, self.k + 1)
 
     def _y(self) -> Array:
         return self.lam / self.tau * self._equations.last

@@ -65,12 +65,15 @@ class Splitting(CoupledMethod, has_lam=False, asynchronous=True):
             raise self.problem.refusal(f"alpha must lie between 0 and 1, not {self.alpha}")
         self._parts, self.ties = _prox_terms_apart(self)
         self._expect_of_ties()
-        self._links, self._bundles = self.network.links, self.problem.bundles(self.ties)
+        self._links = self.network.links
+        self._bundles = self.problem.bundles(self.ties)
         self._links.keep_to(self._bundles.widths > 0)
-        self._whole_rounds, self._is_warm = self._links.enough_rounds(MISSED), self.problem.start is not None
+        self._whole_rounds = self._links.enough_rounds(MISSED)
+        self._is_warm = self.problem.start is not None
         curvatures, self._curved = node_curvatures(self.problem)
         self._curvature = [diagonal(own).copy() for own in curvatures]
-        self.metric, self.centre = self.first_metric(curvatures), self.x[:, 0].copy()
+        self.metric = self.first_metric(curvatures)
+        self.centre = self.x[:, 0].copy()
         self._relaxation = self._usual_relaxation() * self._codec_factor()
         self._memory: dict[str, Array] = {}
         self._prepare()
@@ -81,7 +84,8 @@ class Splitting(CoupledMethod, has_lam=False, asynchronous=True):
         self._r = first
         if self.problem.start is not None:
             (v, force), _ = self._take_entries("ties", first, 0 * first)
-            self.state[:, :2], self.state[:, 2:4] = (v - self.metric.solved(force))[:, None], v[:, None]
+            self.state[:, :2] = (v - self.metric.solved(force))[:, None]
+            self.state[:, 2:4] = v[:, None]
             self.centre = self.problem.start.take("centres", self.problem.variable_keys[0], self.x)[0][:, 0]
 
     def hand_over(self, into: Handover) -> None:
@@ -120,14 +124,13 @@ class Splitting(CoupledMethod, has_lam=False, asynchronous=True):
     def _prepare(self) -> None:
         """The local solvers of the nodes and of the costs, in the current metric."""
         ties, scales = self.ties, self.metric.scales
-        self._shares, self._at_ports = self.metric.shares(), self.metric.at_ports()
+        self._shares = self.metric.shares()
+        self._at_ports = self.metric.at_ports()
         self._solvers: list[tuple[Array, Callable[[Array, Array], Array]]] = []
         added = blocks_of(self._parts, ties, self._at_ports)
         for batch, own, curvatures in zip(self._parts, added, self._curvature, strict=True):
-            shown, share = (
-                diagonal(own),
-                np.where(self._curved[batch.index] & batch.f.smooth, SMOOTH_PROXIMAL, PROXIMAL),
-            )
+            shown = diagonal(own)
+            share = np.where(self._curved[batch.index] & batch.f.smooth, SMOOTH_PROXIMAL, PROXIMAL)
             kept = share * np.where(shown > 0, shown, curvatures)
             self._solvers.append((batch.index, solvers.solver(batch.f, plus(own, kept))))
         self._proxes = []
@@ -144,11 +147,13 @@ class Splitting(CoupledMethod, has_lam=False, asynchronous=True):
 
     def _advance(self, iteration: int) -> None:
         ties, centre, (z, _, u, *_) = self.ties, self.centre, self.state.T
-        aim, x = ties.at_ports(ties.sign * z), np.empty(len(centre))
+        aim = ties.at_ports(ties.sign * z)
+        x = np.empty(len(centre))
         pull = ties.transposed @ (self._at_ports @ (ties.values(centre) - aim))
         for index, solve in self._solvers:
             x[index] = solve(centre[index], pull[index])
-        self.x, miss = x[:, None], ties.values(x) - aim
+        self.x = x[:, None]
+        miss = ties.values(x) - aim
         centre += 2 * self._relaxation * (x - centre)
         u[:] = z + ties.sign * self._shares * miss[ties.port]
         self._r = 2 * u - z
@@ -160,12 +165,17 @@ class Splitting(CoupledMethod, has_lam=False, asynchronous=True):
             self._round(None)
 
     def _round(self, iteration: int | None) -> None:
-        links, bundles, ties, r = self._links, self._bundles, self.ties, self._r
-        (held, z, _, v, told, heard), arrives = self.state.T, links.begin()
+        links = self._links
+        bundles = self._bundles
+        ties = self.ties
+        r = self._r
+        held, z, _, v, told, heard = self.state.T
+        arrives = links.begin()
         if links.coding is None:
             other = bundles.carry(links, self._noisy(r))
         elif self._jumps(iteration):
-            other, (out, came) = bundles.carry(links, r), bundles.by_entry(arrives, False).T
+            other = bundles.carry(links, r)
+            out, came = bundles.by_entry(arrives, False).T
             told[out], heard[came] = r[out], other[came]
         else:
             roots = np.sqrt(self.metric.scales)
@@ -179,7 +189,8 @@ class Splitting(CoupledMethod, has_lam=False, asynchronous=True):
             links.acknowledge()
         came = bundles.by_entry(arrives[:, IN], links.pace.speaks)
         middle = np.where(ties.across, (r + np.where(came, other, r)) / 2, 0.0)
-        reach, new = np.where(ties.across, 2 * ties.side, 1.0), middle.copy()
+        reach = np.where(ties.across, 2 * ties.side, 1.0)
+        new = middle.copy()
         for index, prox in self._proxes:
             new[index] += prox(reach[index] * (r - middle)[index], 0.0) / reach[index]
         before = z.copy()
@@ -237,7 +248,8 @@ def _prox_terms_apart(method: Splitting) -> tuple[list[Batch], Ties]:
     problem, parts, more = method.problem, [], []
     site = Site(method.network.graph, problem.owners[:0], problem.owners[:0], len(problem.owners))
     for batch in problem.parts:
-        apart, (count, dim) = batch.f.in_any_metric().others, batch.index.shape
+        apart = batch.f.in_any_metric().others
+        count, dim = batch.index.shape
         parts.append(batch.only(lambda term, apart=apart: term not in apart))  # type: ignore[misc]
         parts[-1].f.warm = batch.f.warm
         for term in apart:

@@ -39,16 +39,20 @@ def first_metric(
     """PASSES exchanges. With `full`, entries that must agree get a matrix for each edge."""
     from scipy import sparse
 
-    network, blocks, count = problem.network, list(wide_blocks(ties)) if full else [], len(ties.port)
+    network = problem.network
+    blocks = list(wide_blocks(ties)) if full else []
+    count = len(ties.port)
     down = np.concatenate([np.arange(0), *(np.repeat(own, own.shape[1], axis=1).ravel() for own in blocks)])
     across = np.concatenate([np.arange(0), *(np.tile(own, own.shape[1]).ravel() for own in blocks)])
     down, across = (
         np.r_[np.arange(count), down[down < across]],
         np.r_[np.arange(count), across[down < across]],
     )
-    swap, flow = _swapper(problem, ties.edge[down]), ties.kind == FLOW
+    swap = _swapper(problem, ties.edge[down])
+    flow = ties.kind == FLOW
     weights = np.where(ties.across, np.r_[network.graph.block.weights, 1.0][ties.edge], 1.0)
-    metric, values = TieMetric(ties, np.zeros(count)), np.zeros(len(down))
+    metric = TieMetric(ties, np.zeros(count))
+    values = np.zeros(len(down))
     for _ in range(PASSES):
         at_ports = metric.at_ports().multiply(~(ties.at_ports(flow) > 0)[:, None]).tocsr()
         pulled = ties.matrix @ _inverse(parts, curvatures, ties, at_ports)
@@ -90,7 +94,8 @@ def first_metric(
 
 def _swapper(problem: CoupledProblem, edges: Array) -> Callable[[Array], Array]:
     """Sends numbers along the edges given for them, until all have arrived."""
-    links, last = problem.network.links, len(problem.network.tails)
+    links = problem.network.links
+    last = len(problem.network.tails)
     order = np.argsort(np.where(edges < 0, last, edges), kind="stable")
     bundles = Bundles(links.graph, np.bincount(edges[edges >= 0], minlength=last), len(edges))
 
@@ -108,9 +113,11 @@ def _inverse(parts: Sequence[Batch], curvatures: list[Array], ties: Ties, at_por
     """Of each node's curvature plus the metric of its ports, as one sparse matrix."""
     from scipy import sparse
 
-    entries, size = list[tuple[Array, ...]](), ties.matrix.shape[1]
+    entries = list[tuple[Array, ...]]()
+    size = ties.matrix.shape[1]
     for batch, own, added in zip(parts, curvatures, blocks_of(parts, ties, at_ports), strict=True):
-        total, index = plus(own, added), batch.index
+        total = plus(own, added)
+        index = batch.index
         if total.ndim == 2:
             entries.append((1 / total, index, index))
         else:
@@ -131,7 +138,8 @@ def _inverse(parts: Sequence[Batch], curvatures: list[Array], ties: Ties, at_por
 def _invert_blocks(stiffness: Array, compliance: Array, index: Array, down: Array, across: Array) -> None:
     """Write the inverses of these blocks of `compliance`, which lists the pairs `down` and `across`."""
     keys = down.astype(np.int64) << 32 | across
-    order, (rows, columns) = np.argsort(keys), np.broadcast_arrays(index[:, :, None], index[:, None, :])
+    order = np.argsort(keys)
+    rows, columns = np.broadcast_arrays(index[:, :, None], index[:, None, :])
     places = order[np.searchsorted(keys[order], np.minimum(rows, columns) << 32 | np.maximum(rows, columns))]
     roots = np.sqrt(diagonal(compliance[places]))
     units = roots[:, :, None] * roots[:, None, :]

@@ -75,7 +75,9 @@ class TrackingAdmm(CoupledMethod):
             self._solvers.append((batch.index, solvers.solver(batch.f, plus(own, kept))))
 
     def step(self) -> None:
-        both, before, x = np.hstack([self.d, self.y]), self.x[:, 0], np.empty(len(self.x))
+        both = np.hstack([self.d, self.y])
+        before = self.x[:, 0]
+        x = np.empty(len(self.x))
         delta, ell = np.hsplit(both - self.lam * self.network.laplacian(both), 2)
         pull = self.ties.transposed @ self._by_port(ell + delta / self.tau)
         for index, solve in self._solvers:

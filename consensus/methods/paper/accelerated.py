@@ -35,7 +35,10 @@ class Accelerated(Method):
 
     def step(self) -> None:
         """Advance one iteration, with one halo exchange."""
-        x, tau, sigma, past = self.x, self.tau, self.lam / self.tau, self.total * self.s
+        x = self.x
+        tau = self.tau
+        sigma = self.lam / self.tau
+        past = self.total * self.s
         self.x = self.g.prox(self.descend(x) - tau * self.network.laplacian(sigma * x + past), tau)
         self.total += sigma
         self.s = (sigma * self.x + past) / self.total

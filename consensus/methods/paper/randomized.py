@@ -67,7 +67,9 @@ class Randomized(Method):
 
     def step(self) -> None:
         """One wake-up: one message to each neighbour of the woken node."""
-        k, node, delta = self.k, self.woken(self.k), self._silence
+        k = self.k
+        node = self.woken(self.k)
+        delta = self._silence
         if node in self._own:
             i, t = self._own[node]
             new = self.g.single(i).prox((self.x[i] - t * (self.base[i] + k * self.v[i]))[None], t)[0]

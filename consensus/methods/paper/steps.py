@@ -26,7 +26,8 @@ def plain_steps(
     problem: Problem, tau: float | None, lam: float | None, power: int, norm: Norm | None = None
 ) -> tuple[float, float]:
     """Steps with lam ‖L‖^power < 1 − tau beta."""
-    norm, beta = norm or problem.norm(power), problem.h_lipschitz
+    norm = norm or problem.norm(power)
+    beta = problem.h_lipschitz
     if tau is None:
         tau = balanced_tau(problem, power)
         if beta and (room := SMOOTH_SHARE if lam is None else SAFETY * (1 - lam * norm.lower)) > 0:

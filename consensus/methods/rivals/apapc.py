@@ -34,10 +34,14 @@ class Apapc(Method):
 
     def start(self) -> None:
         self._t = min(1, 1 / (4 * self.tau * self.smooth.lipschitz))
-        self.xf, self.y = self.x, np.zeros(self.x.shape)
+        self.xf = self.x
+        self.y = np.zeros(self.x.shape)
 
     def step(self) -> None:
-        x, t, eta, mu = self.x, self._t, self.tau, self.problem.modulus
+        x = self.x
+        t = self._t
+        eta = self.tau
+        mu = self.problem.modulus
         xg = t * x + (1 - t) * self.xf
         u = x - eta * (self.smooth.gradient(xg) - mu * xg)
         self.y = self.y + self.lam / eta * self.network.laplacian((u - eta * self.y) / (1 + eta * mu))

@@ -45,4 +45,5 @@ class Choco(MixingMethod, paper_names={"gamma": "lam", "beta": "momentum"}):
         network, tau = self.network, self.tau / (1 + self.decay * self.iteration)
         self.x = self.x - tau * self._velocity.of(self.smooth.gradient(self.x)) - self.lam * self.mixed
         q = network.exchange(self.x - self.tracked)
-        self.tracked, self.mixed = self.tracked + q[: network.rows], self.mixed + network.apply(q)
+        self.tracked = self.tracked + q[: network.rows]
+        self.mixed = self.mixed + network.apply(q)

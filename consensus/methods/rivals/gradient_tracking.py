@@ -28,7 +28,8 @@ class GradientTracking(MixingMethod):
         return self.smooth.gradient(x)
 
     def step(self) -> None:
-        mixed, dim = self.mix(np.hstack([self.x, self.y])), self.g.dim
+        mixed = self.mix(np.hstack([self.x, self.y]))
+        dim = self.g.dim
         self.x = mixed[:, :dim] - self.tau * self.y
         slope = self._gradient(self.x)
         self.y, self.slope = mixed[:, dim:] + slope - self.slope, slope

@@ -32,12 +32,11 @@ class Lead(MixingMethod, paper_names={"gamma": "lam"}):
         self.x = self.nonsmooth.prox(self.x - self.tau * self.smooth.gradient(self.x), self.tau)
 
     def step(self) -> None:
-        network, u = self.network, self.x - self.tau * self.smooth.gradient(self.x)
+        network = self.network
+        u = self.x - self.tau * self.smooth.gradient(self.x)
         q = network.exchange(u - self.tau * self.dual - self.tracked)
         gaps = network.apply(q)
         self.dual = self.dual + self.lam / self.tau * (self.mixed + gaps)
-        self.tracked, self.mixed = (
-            self.tracked + self.alpha * q[: network.rows],
-            self.mixed + self.alpha * gaps,
-        )
+        self.tracked = self.tracked + self.alpha * q[: network.rows]
+        self.mixed = self.mixed + self.alpha * gaps
         self.x = self.nonsmooth.prox(u - self.tau * self.dual, self.tau)

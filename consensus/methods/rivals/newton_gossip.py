@@ -62,7 +62,8 @@ class NewtonGossip(Method, has_lam=False):
         if (self.iteration + 1) % self.iterations_per_sweep() == 0:
             b, hessians = np.split(self.tracked, [self.g.dim], axis=1)
             self.x = self.x + self.tau * (times(inverses(unpack(hessians, True)), b) - self.x)
-            before, self.own = self.own, self._measured()
+            before = self.own
+            self.own = self._measured()
             self.tracked, self.weight = self.tracked + (self.own - before), 0.0
 
     def iterations_per_sweep(self) -> int:

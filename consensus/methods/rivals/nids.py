@@ -25,6 +25,8 @@ class Nids(MixingMethod):
         self.x = self.nonsmooth.prox(self.z, self.tau)
 
     def step(self) -> None:
-        x, descended = self.x, self.x - self.tau * self.smooth.gradient(self.x)
+        x = self.x
+        descended = self.x - self.tau * self.smooth.gradient(self.x)
         self.z = self.z - x + self.mix(x + descended - self.descended)
-        self.x, self.descended = self.nonsmooth.prox(self.z, self.tau), descended
+        self.x = self.nonsmooth.prox(self.z, self.tau)
+        self.descended = descended

@@ -23,6 +23,7 @@ class PgExtra(MixingMethod):
         self.correction = np.zeros_like(self.x)
 
     def step(self) -> None:
-        x, mixed = self.x, self.mix(self.x)
+        x = self.x
+        mixed = self.mix(self.x)
         self.x = self.nonsmooth.prox(mixed - self.tau * self.smooth.gradient(x) - self.correction, self.tau)
         self.correction += (x - mixed) / 2

@@ -98,7 +98,8 @@ class PushMethod(Method, has_lam=False, pushes=True):
             )
 
     def _change_of_slope(self) -> Array:
-        before, self.slope = self.slope, self.tau * self.smooth.gradient(self.x)
+        before = self.slope
+        self.slope = self.tau * self.smooth.gradient(self.x)
         return np.asarray(self.slope - before)
 
 
@@ -124,7 +125,8 @@ class PushPull(PushMethod):
             self.pulled = self._arcs.mix(both, pulled=self.g.dim)[:, : self.g.dim]
 
     def step(self) -> None:
-        x, dim = self._descended(self.pulled), self.g.dim
+        x = self._descended(self.pulled)
+        dim = self.g.dim
         self.x = x
         mixed = self._arcs.mix(np.concatenate([x, self.tracked + self._change_of_slope(), self.mass], 1), dim)
         self.pulled, self.tracked, self.mass = mixed[:, :dim], mixed[:, dim : 2 * dim], mixed[:, 2 * dim :]
@@ -141,7 +143,8 @@ class PushDiging(PushMethod):
     paper = "Nedić, Olshevsky and Shi 2017"
 
     def step(self) -> None:
-        rows, dim = [self.mass * self._descended(self.x), self.tracked, self.mass], self.g.dim
+        rows = [self.mass * self._descended(self.x), self.tracked, self.mass]
+        dim = self.g.dim
         mixed = self._arcs.mix(np.concatenate(rows, 1), pulled=0)
         self.x, self.mass = mixed[:, :dim] / mixed[:, -1:], mixed[:, -1:]
         self.tracked = mixed[:, dim:-1] + self._change_of_slope()

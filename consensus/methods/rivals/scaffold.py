@@ -22,7 +22,8 @@ class Scaffold(OnServer):
         return 1 / self.local_steps
 
     def start(self) -> None:
-        self.own, self.control = np.zeros(self.x.shape), np.zeros(self.g.dim)
+        self.own = np.zeros(self.x.shape)
+        self.control = np.zeros(self.g.dim)
 
     def step(self) -> None:
         y = self._stepped(self.x, self.control - self.own)

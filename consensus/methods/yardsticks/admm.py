@@ -43,7 +43,8 @@ class AllreduceAdmm(Method, has_metric=True, has_lam=False, look_every=10):
 
     def start(self) -> None:
         problem, nodes = self.problem, self.network.facts.nodes
-        curvatures, penalty = problem.learn(_diagonal).sums / nodes, np.array([[problem.scale]])
+        curvatures = problem.learn(_diagonal).sums / nodes
+        penalty = np.array([[problem.scale]])
         kind = problem.metric or ("scalar" if problem.kinds.by_prox else "full")
         if curvatures.any() and kind != "scalar":
             penalty = np.where(curvatures > 0, curvatures, curvatures.max())[None]

@@ -60,7 +60,10 @@ class SummedDescent(Method, has_lam=False, look_every=1):
     def start(self) -> None:
         if not self.problem.starts_alike:
             self.x = self._sets.prox(self._everywhere(self.problem.mean(self.x)), 1.0)
-        self.point, self.value, self.promise, self.finished = self.x[0], np.inf, 0.0, False
+        self.point = self.x[0]
+        self.value = np.inf
+        self.promise = 0.0
+        self.finished = False
 
     def _everywhere(self, point: Array) -> Array:
         return np.tile(point, (len(self.x), 1))
@@ -83,7 +86,9 @@ class SummedDescent(Method, has_lam=False, look_every=1):
         first, x = self.value == np.inf, self.x[0]
         known = self.iteration == 0 and self._knows_first_sums and self.problem.starts_alike
         sums = self.problem.learn(self._first_sums).sums if known else self.network.sum(self._shares(first))
-        value, gradient, more = float(sums[0]), sums[1 : len(x) + 1], sums[len(x) + 1 :]
+        value = float(sums[0])
+        gradient = sums[1 : len(x) + 1]
+        more = sums[len(x) + 1 :]
         if not first and not value <= self.value + SUFFICIENT * self.promise + ROUNDING * abs(value):
             return self._shorten()
         self.x = self._everywhere(aim := self.aim(x, gradient, more))
@@ -91,7 +96,9 @@ class SummedDescent(Method, has_lam=False, look_every=1):
         change = self.network.facts.nodes * (
             penalties(aim[None], lenient=True) - penalties(x[None], lenient=True)
         )
-        self.point, self.value, self.promise = x, value, min(0.0, float(gradient @ (aim - x) + change[0]))
+        self.point = x
+        self.value = value
+        self.promise = min(0.0, float(gradient @ (aim - x) + change[0]))
         self.finished = bool(np.abs(aim - x).max() <= ROUNDING * np.abs(x).max())
         return None
 
@@ -102,4 +109,5 @@ class SummedDescent(Method, has_lam=False, look_every=1):
         )
         best = int(values.argmin())
         self.finished = not values[best] < self.value
-        self.x, self.promise = self._everywhere(self.point if self.finished else points[best]), 0.0
+        self.x = self._everywhere(self.point if self.finished else points[best])
+        self.promise = 0.0

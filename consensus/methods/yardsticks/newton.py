@@ -45,7 +45,8 @@ class AllreduceNewton(SummedDescent):
         return np.asarray(pack(np.asarray(sum(parts)))[0])
 
     def aim(self, x: Array, gradient: Array, more: Array) -> Array:
-        self.hessian, nodes = more if len(more) else self.hessian, self.network.facts.nodes
+        self.hessian = more if len(more) else self.hessian
+        nodes = self.network.facts.nodes
         matrix = unpack(np.nan_to_num(self.hessian)[None], True)
         curvatures = np.diagonal(matrix[0])
         matrix = plus(matrix, np.where(curvatures > 0, RIDGE * curvatures, curvatures.max() or 1.0)[None])

@@ -87,7 +87,8 @@ class Top(Codec):
         return np.hstack([_saturated(values, "<f4"), label])
 
     def decode(self, packed: Array, width: int) -> Array:
-        rows, end = np.zeros((len(packed), width)), 4 * min(self.kept, width)
+        rows = np.zeros((len(packed), width))
+        end = 4 * min(self.kept, width)
         values = from_bytes(packed[:, :end], "<f4")
         np.put_along_axis(rows, self._positions(packed[:, end:], width), values, axis=1)
         return rows

@@ -23,7 +23,9 @@ PROBED_NUMBERS = 4096
 
 class Coding:
     def __init__(self, codec: Codec, draws: Draws) -> None:
-        self.codec, self._draws, self._rotations = codec, draws, Rotations(draws)
+        self.codec = codec
+        self._draws = draws
+        self._rotations = Rotations(draws)
 
     @cached_property
     def _contractive(self) -> Codec:
@@ -72,10 +74,12 @@ class Coding:
 
         Every process tries the codec on the same Gaussian rows, so nothing is sent.
         """
-        stream, codec = np.random.default_rng(0), self._contractive
+        stream = np.random.default_rng(0)
+        codec = self._contractive
         rows = stream.standard_normal((max(2, PROBED_NUMBERS // width), width))
         decoded = codec.decode(codec.encode(rows, stream.random(rows.shape)), width)
-        gain, power = float(np.vdot(decoded, rows)), float(np.vdot(decoded, decoded))
+        gain = float(np.vdot(decoded, rows))
+        power = float(np.vdot(decoded, decoded))
         return (
             (gain / power, gain**2 / power / float(np.vdot(rows, rows))) if gain > 0 < power else (0.0, 0.0)
         )

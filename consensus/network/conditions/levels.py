@@ -61,7 +61,8 @@ def _shares(rows: Array, whole: Array) -> Array:
 @compiled
 def _encode_levels(rows: Array, offsets: Array, width: int, deviations: float, fitted: bool) -> Array:
     """A place among the levels gets its offset, and is rounded down. They reach so many `deviations`."""
-    half, reach = (2**width - 1) / 2, np.abs(rows).max(axis=1, keepdims=True)
+    half = (2**width - 1) / 2
+    reach = np.abs(rows).max(axis=1, keepdims=True)
     if deviations:
         shares = _shares(rows, reach)
         reach *= np.minimum(1, deviations * np.sqrt(dots(shares, shares) / rows.shape[1]))[:, None]

@@ -97,13 +97,15 @@ class SimulatedPace(Pace):
 
     def __init__(self, graph: LocalGraph, speeds: Array, sleeps: bool) -> None:
         self._purpose = STEP if sleeps else SLEEP  # stored runs, which could not sleep, drew from the latter
-        self._tick, self._slowest = float(1 / (TICKS * speeds.max())), float(speeds.min())
+        self._tick = float(1 / (TICKS * speeds.max()))
+        self._slowest = float(speeds.min())
         self._chances = self._tick * speeds[np.column_stack([graph.nodes[graph.tails], graph.heads])]
         #: Whether the two ends of each edge ended a step in the last round; None during set-up.
         self._done: Array | None = None
 
     def release(self, take_in: Callable[[], None]) -> None:
-        self._done, self.hop_time = np.ones(self._chances.shape, bool), 2 / (self._tick * self._slowest)
+        self._done = np.ones(self._chances.shape, bool)
+        self.hop_time = 2 / (self._tick * self._slowest)
 
     def delivery_masks(
         self, round_: int, memory: dict[str, Array], deliveries: Deliveries, draws: Draws
@@ -178,7 +180,8 @@ class FreePace(Pace):
         self._links: dict[tuple[int, int], Iterator[Delivery]] = {}
 
     def release(self, take_in: Callable[[], None]) -> None:
-        self._take_in, self.mailbox = take_in, unbilled(self._channel).stop_waiting()
+        self._take_in = take_in
+        self.mailbox = unbilled(self._channel).stop_waiting()
         self._channel.out_of_step = True
 
     def _link(self, peer: int, way: int, deliveries: Deliveries) -> Iterator[Delivery]:

@@ -83,7 +83,8 @@ class OnSchedule(AlwaysUp):
         if self.facts.foreseen:
             seen = memory["seen"] = memory["seen"] | up
             if round_.bit_count() == 1 and round_ >= self.facts.foreseen:
-                memory["recurring"], memory["seen"] = seen, np.zeros(seen.shape, bool)
+                memory["recurring"] = seen
+                memory["seen"] = np.zeros(seen.shape, bool)
         return up
 
     def review(self, round_: int, memory: dict[str, Array]) -> bool | None:
@@ -92,6 +93,7 @@ class OnSchedule(AlwaysUp):
             or (age := max(round_, self.facts.foreseen - 1).bit_length()) == self.reviewed
         ):
             return None
-        before, now = memory.get("in use"), memory["recurring"][:, :1]
+        before = memory.get("in use")
+        now = memory["recurring"][:, :1]
         self.reviewed, memory["in use"] = age, now
         return before is None or bool((before != now).any())
