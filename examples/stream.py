@@ -11,14 +11,17 @@ signal = rng.standard_normal(UNKNOWNS)
 A = rng.standard_normal((SENSORS, WINDOW, UNKNOWNS))
 b = A @ signal
 
-result = consensus.solve("ring:16", LeastSquares(A, b))
-for sample in range(100):  # each sensor's newest reading replaces its oldest
-    signal += 0.01 * rng.standard_normal(UNKNOWNS)
-    A[:, sample % WINDOW] = rng.standard_normal((SENSORS, UNKNOWNS))
-    b[:, sample % WINDOW] = A[:, sample % WINDOW] @ signal + 0.05 * rng.standard_normal(SENSORS)
-    result = consensus.solve("ring:16", LeastSquares(A, b), start=result, max_iter=5, tol=0)
+with consensus.Solver("ring:16", LeastSquares(A, b)) as solver:
+    solver.solve()
+    for sample in range(100):  # each sensor's newest reading replaces its oldest
+        signal += 0.01 * rng.standard_normal(UNKNOWNS)
+        A[:, sample % WINDOW] = rng.standard_normal((SENSORS, UNKNOWNS))
+        b[:, sample % WINDOW] = A[:, sample % WINDOW] @ signal + 0.05 * rng.standard_normal(SENSORS)
+        solver.update(LeastSquares(A, b))
+        solver.step(5)
+    tracked, done = solver.local, solver.iteration
+    final = solver.solve()
 
-final = consensus.solve("ring:16", LeastSquares(A, b), start=result)
 if final.leads:
-    print(f"the sensors were within {np.abs(result.local - final.x).max():.1e} of the best fit")
-    print(f"left to finish, the run {final.status} after {final.iterations} more iterations")
+    print(f"the sensors were within {np.abs(tracked - final.x).max():.1e} of the best fit")
+    print(f"left to finish, the run {final.status} after {final.iterations - done} more iterations")

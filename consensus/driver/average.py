@@ -21,7 +21,7 @@ from consensus.options import pick
 
 
 def average(graph: GraphSource, values: Any, method: MethodSpec | None = None, **keywords: Any) -> Result:
-    """The mean of one row for each node, by messages between neighbours. Returns a `Result`.
+    """Return the mean of one row for each node, by messages between neighbours. It comes as a `Result`.
 
     graph, keywords: as for `solve`
     values: an array with a number, a row or a matrix for each node; a mapping by node; or a callable
@@ -54,7 +54,10 @@ def _by_node(values: Callable[[Hashable], Any]) -> Callable[[Hashable], SquaredL
 
 
 def _best_method(options: Options) -> str:
-    """Gossip keeps the sum only if every message arrives whole and in time."""
+    """Choose the method for this network.
+
+    Gossip keeps the sum only if every message arrives whole and in time.
+    """
     schedule = str(parse_schedule(options.schedule) or "")
     if options.directed:
         return "push-sum"

@@ -99,7 +99,7 @@ class BesideSteps(Gathering):
         return None
 
     def _poll(self, loop: Loop, figures: Figures) -> Maxima | None:
-        """The slowest rank takes no step past the cap, unless it turns out that another is behind it."""
+        """Return the maxima once all have answered. The slowest rank waits for them at the cap."""
         channel, at_cap = self._channel, self._was_slowest and loop.iteration >= loop.cap
         overdue = perf_counter() - self._answered_at > POLL_SECONDS
         if self._open is None and (at_cap or overdue or loop.iteration >= self._answered + STEPS):

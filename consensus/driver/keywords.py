@@ -35,6 +35,8 @@ PROBLEM = {
 
 
 class LinearKeywords(TypedDict, total=False):
+    """The options of `solve_linear`."""
+
     tau: float | None
     lam: float | None
     gamma: float | None
@@ -71,6 +73,8 @@ class _NetworkKeywords(TypedDict, total=False):
 
 
 class SolveKeywords(LinearKeywords, _NetworkKeywords, total=False):
+    """The options of `solve` and `Solver`."""
+
     stopping: Stopping
     checkpoint: str | os.PathLike[str] | None
     checkpoint_every: float
@@ -79,6 +83,8 @@ class SolveKeywords(LinearKeywords, _NetworkKeywords, total=False):
 
 
 class CompareKeywords(_NetworkKeywords, total=False):
+    """The options of `compare`."""
+
     tau: float | None
     lam: float | None
     gamma: float | None

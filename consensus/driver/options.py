@@ -206,7 +206,7 @@ class Options:
         return self.tau is not None or self.lam is not None
 
     def with_method(self, method: MethodSpec | None = None, folder: Path | None = None) -> Options:
-        """These options for one method, whose own settings win. `folder` is where its file is looked for."""
+        """Return the options for one method, whose own settings win. Its file is sought in `folder`."""
         spec = method or self.method or self.usual_methods[0]
         chosen, settings = parse_method(spec, PER_METHOD, folder)
         if (
@@ -305,7 +305,7 @@ class Options:
         )
 
     def shared(self) -> dict[str, str]:
-        """The options that every rank must have alike."""
+        """Return the options that every rank must have alike."""
         private = (
             "progress",
             "partition",
@@ -320,7 +320,7 @@ class Options:
 
 
 def listed_columns(given: Sequence[str | int]) -> Sequence[str | int]:
-    """One word may list several, with commas between them."""
+    """Return the columns, of which one word may list several with commas between them."""
     named = [given] if isinstance(given, str) else given
     return str(named[0]).split(",") if len(named) == 1 else named
 

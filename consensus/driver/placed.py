@@ -174,7 +174,7 @@ class VerdictSolver(PlacedSolver[Findings]):
             own = run.stage.inputs.updated(
                 self._changes.among_present(update, run.stage), run.stage.placement.labels
             )
-        self._stage = replace(stage, inputs=inputs)
+        self._stage = stage.with_inputs(inputs)
         if run:
             run.update(own)
 

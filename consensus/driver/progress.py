@@ -14,6 +14,8 @@ REDRAW = 0.1
 
 
 class ProgressBar:
+    """A bar that appears once a run has lasted half a second."""
+
     def __init__(self, title: str, wanted: bool) -> None:
         self._title = title
         self.shown = wanted and (sys.stderr.isatty() or TERMINAL_VARIABLE in os.environ)

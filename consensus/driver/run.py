@@ -71,7 +71,7 @@ class Run(ABC, Generic[T]):
 
     def update(self, inputs: Inputs) -> None:
         """Go on with these inputs, which have the same structure. Nothing is sent."""
-        self.stage = replace(self.stage, inputs=inputs)
+        self.stage = self.stage.with_inputs(inputs)
         self.is_updated = True
         with limited(self.loop.budget):
             follow_update(self.method, lambda: inputs.install(self.method.problem))

@@ -205,7 +205,7 @@ class Solver:
             raise
 
     def _end_job_unless_shared(self, error: BaseException) -> None:
-        """An error on some ranks only would leave the others waiting for ever."""
+        """End the job on an error that not all ranks raise, as the others would wait for ever."""
         if self._team.is_job and not _is_shared(error):
             job.end_job(error)
 

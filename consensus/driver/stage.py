@@ -20,7 +20,7 @@ from consensus.network.channel import Channel
 from consensus.network.conditions.pace import Pace
 
 
-@dataclass(frozen=True)
+@dataclass
 class Stage:
     """All that is needed to set a method up: the nodes that are present, their problem, and the start."""
 
@@ -32,6 +32,9 @@ class Stage:
     totals: Totals = field(default_factory=Totals)
     #: Whether another stage of this job came before.
     follows: bool = False
+
+    def with_inputs(self, inputs: Inputs) -> Stage:
+        return Stage(self.placement, inputs, self.options, self.start, self.totals, self.follows)
 
     def network(self, kind: type[Channel] = Channel, pace: Pace | None = None) -> Network:
         """Return a new network, whose schedule and faults go on where the last stage left them."""

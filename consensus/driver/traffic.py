@@ -71,7 +71,7 @@ class EdgeTraffic:
         return list(zip(*(getattr(self, name).tolist() for name in columns), strict=True))
 
     def listed(self, positions: Array) -> Array:
-        """`COLUMNS`, with the nodes by their `positions`."""
+        """Return `COLUMNS` as a table, with the nodes by their `positions`."""
         ends = (positions[own] for own in self._block.ends())
         return np.column_stack([*ends, *(getattr(self, name) for name in COLUMNS[2:])]).astype(np.int64)
 
@@ -97,7 +97,7 @@ def job_traffic(team: Team, own: RankTraffic) -> Traffic:
 
 
 def added_up(lists: Sequence[Any]) -> list[list[int]]:
-    """One row for each edge that any of the lists has."""
+    """Return one row for each edge that any of the lists has."""
     rows = np.concatenate([np.array(own, np.int64).reshape(-1, len(COLUMNS)) for own in lists])
     _, firsts, places = np.unique(arc_keys(rows[:, 0], rows[:, 1]), return_index=True, return_inverse=True)
     totals = np.zeros((len(firsts), len(COLUMNS)), np.int64)
@@ -107,7 +107,7 @@ def added_up(lists: Sequence[Any]) -> list[list[int]]:
 
 
 def listed_traffic(listed: list[list[int]], nodes: Array, labels: Array) -> EdgeTraffic:
-    """Of the edges out of `nodes`, from what `added_up` gave for the graph with these labels."""
+    """Return the traffic of the edges out of `nodes`, from what `added_up` gave."""
     rows = np.array(listed, np.int64).reshape(-1, len(COLUMNS))
     by_node = np.bincount(rows[:, 0], rows[:, -1], len(labels))
     own = rows[np.isin(rows[:, 0], nodes)]
@@ -122,7 +122,7 @@ def listed_traffic(listed: list[list[int]], nodes: Array, labels: Array) -> Edge
 
 
 def edge_traffic(team: Team, network: Network, sent: Communication, uneven: Array | None) -> EdgeTraffic:
-    """From the totals, and a tally's counts. Whatever those leave, all edges carried alike."""
+    """Return the edges' traffic. What the tally leaves of the totals, all edges carried alike."""
     graph = network.graph
     own = np.zeros((1, 3), np.int64) if uneven is None else uneven[:, :3]
     alike = np.array([sent.total_messages, sent.total_bytes, 0]) - sum(team.allgather(own.sum(axis=0))) * [
@@ -143,6 +143,6 @@ def edge_traffic(team: Team, network: Network, sent: Communication, uneven: Arra
 
 
 def gathered(team: Team, edges: EdgeTraffic) -> list[tuple[Any, ...]]:
-    """The rows of all processes with all `COLUMNS`: on the leader, or on all if it may yet die."""
+    """Return the rows of all processes with all `COLUMNS`: on the leader, or on all if it may yet die."""
     collect = team.allgather if team.survives else team.gather
     return [row for rows in collect(edges.rows(COLUMNS)) for row in rows]

@@ -208,10 +208,12 @@ class VerdictRun(Run[Findings]):
             status = Status.STALLED
         objective = math.inf if status is Status.INFEASIBLE else answer.objective
         dual = None if optimality.dual is None else inputs.rows(optimality.dual)
-        local = inputs.rows(method.x.copy() if self.loop.budget.expects_updates else method.x)
+        # A solver that is held may step on, and some methods write into their arrays.
+        kept = np.copy if self.loop.budget.expects_updates else np.asarray
+        local, average = (inputs.rows(kept(rows)) for rows in (method.x, method.average))
         return status, Findings(
             answer=answer._replace(x=answer.x.reshape(inputs.shape), objective=objective),
-            rows=OwnRows(self.stage.placement.labels, local, inputs.rows(method.average), dual),
+            rows=OwnRows(self.stage.placement.labels, local, average, dual),
             optimality=optimality.residual,
             parameters=self._parameters
             | hooks(method).chosen_parameters()

@@ -17,6 +17,8 @@ from consensus.topology.weights import mixes_as_it_is
 
 
 class Averaging(Method, has_lam=False):
+    """What the methods for a plain mean share."""
+
     weights = "metropolis"
     tunable = False
 
@@ -41,7 +43,7 @@ class Averaging(Method, has_lam=False):
         self.x = self.x + change
 
     def iterations_to_shrink(self, factor: float) -> int | None:
-        """A schedule that averages exactly does so in one period."""
+        """Return one period, if the schedule averages exactly."""
         return self.network.conditions.schedule.facts.exact_after
 
 

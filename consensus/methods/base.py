@@ -156,7 +156,7 @@ class Method:
         return self.problem.nonsmooth
 
     def local_solver(self, metric: Array | float) -> Solver:
-        """(x, w) -> argmin ⟨w, z⟩ + ½‖z − x‖²_metric + all the node's terms, for every row at once."""
+        """Return the function (x, w) -> argmin ⟨w, z⟩ + ½‖z − x‖²_metric + all the node's terms."""
         return self.problem.local_solver(metric)
 
     @property
@@ -166,7 +166,7 @@ class Method:
         return np.asarray(kept) if np.ndim(kept) else np.asarray(self.x)  # type: ignore[arg-type]
 
     def descend(self, x: Array) -> Array:
-        """A gradient step on the smooth term h."""
+        """Take a gradient step on the smooth term h."""
         return x if self.h is None else x - self.tau * self.h.gradient(x)
 
     def time_constant(self) -> float:

@@ -31,7 +31,7 @@ class Handover:
         self.tables[name] = Table(keys, keys if owners is None else owners, rows)
 
     def take(self, name: str, keys: Array, like: Array) -> tuple[Array, Array]:
-        """A row for each key, and which were found. The others are those of `like`."""
+        """Return a row for each key, and which were found. The others are those of `like`."""
         table = self.tables.get(name)
         if table is None or table.rows.shape[1:] != like.shape[1:] or not len(table.keys):
             return like.copy(), np.zeros(len(keys), bool)
@@ -74,7 +74,7 @@ class Handover:
 
     @classmethod
     def joined(cls, parts: Sequence[Handover]) -> Handover:
-        """Where two parts differ, the first holds."""
+        """Join several handovers. Where two differ, the first holds."""
         whole = cls(shared={name: value for part in parts[::-1] for name, value in part.shared.items()})
         for name in {name for part in parts for name in part.tables}:
             tables = [part.tables[name] for part in parts if name in part.tables]
@@ -85,7 +85,7 @@ class Handover:
         return whole
 
     def arrays(self) -> dict[str, Array]:
-        """As a checkpoint stores it."""
+        """Return the arrays that a checkpoint stores."""
         return {f"start.{name}": np.asarray(value) for name, value in self.shared.items()} | {
             f"start.{name}.{part}": array
             for name, table in self.tables.items()

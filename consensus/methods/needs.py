@@ -31,7 +31,9 @@ PROBES, DIFFERENCE = (1e-6, -1e-3, 1.0, -1.0, 1e3, -1e6), 1e-9
 
 
 def _prox_moves(problem: LocalProblem) -> Partial:
-    """The largest and minus the least length, in some direction, by which a node's prox moves each probe."""
+    """Return the largest and minus the least length, in some direction, by which a node's prox moves each
+    probe.
+    """
     direction, weights = np.random.default_rng(0).standard_normal((2, problem.g.dim)) / np.sqrt(problem.g.dim)
     terms = problem.g.only(lambda term: not term.smooth)
     points = np.outer(PROBES, direction) * np.sqrt(problem.g.dim)
@@ -42,13 +44,13 @@ def _prox_moves(problem: LocalProblem) -> Partial:
 
 
 def _proxes_differ(problem: Problem) -> bool:
-    """If a difference escapes this, the run ends as stalled."""
+    """Tell whether the nodes' proxes differ. If a difference escapes this, the run ends as stalled."""
     highest, lowest = problem.learn(_prox_moves).maxima.reshape(2, -1)
     return bool((highest + lowest > DIFFERENCE * (np.abs(highest) + np.abs(PROBES))).any())
 
 
 def _weights_of_squares(problem: LocalProblem) -> Partial:
-    """Whether there is any other term; and the largest and minus the least weight."""
+    """Tell whether there is any other term; and the largest and minus the least weight."""
     groups = [f for _, f in problem.whole.groups]
     plain = problem.h is None and all(
         f.square is not None and f.square.ndim == 2 and f.quadratic and not f.loss for f in groups

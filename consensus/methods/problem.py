@@ -39,7 +39,10 @@ class Problem(LocalProblem):
     _tilted: Problem | None = None
 
     def warmed(self) -> Self:
-        """The problem that a method works on. Its sums come in the reduction of the expected figures."""
+        """Return the problem that a method works on.
+
+        Its sums come in the reduction of the expected figures.
+        """
         if self.start is None:
             return self
         warm_start = Warming(self, self.start).warm_start(self)
@@ -58,7 +61,7 @@ class Problem(LocalProblem):
         return self.x0 if self.warm_start is None else self.warm_start.x
 
     def hand_over(self, into: Handover, x: Array, multipliers: Array | None) -> None:
-        """Without `multipliers`, minus each node's subgradient stands for them. Nothing is sent."""
+        """Leave x and the multipliers, which default to minus each node's subgradient. Nothing is sent."""
         if multipliers is None:
             nonsmooth = self.last_subgradients()
             multipliers = -self.posed.whole.gradient(x) - (0 if nonsmooth is None else nonsmooth[1])
@@ -67,7 +70,7 @@ class Problem(LocalProblem):
         hand_over(self.posed, self.warm_start, into, x, multipliers)
 
     def last_subgradients(self) -> tuple[LocalFunctions, Array] | None:
-        """Of the nonsmooth terms, from the last local solves; and whose those were."""
+        """Return the functions that were last solved, and the subgradients of their nonsmooth terms."""
         for source in self.solved.values():
             found = source.last_subgradients() if source.has_solved or self.nonsmooth.is_empty else None
             if found is not None:
@@ -116,7 +119,7 @@ class Problem(LocalProblem):
         )
 
     def sampled(self, functions: LocalFunctions) -> LocalFunctions:
-        """The same functions, whose `gradient` comes from a mini-batch if there is one."""
+        """Return the same functions, whose `gradient` comes from a mini-batch if there is one."""
         if self.sampler is None:
             return functions
         found = copy.copy(functions)
@@ -168,7 +171,7 @@ class Problem(LocalProblem):
         return {"": self.g, "nonsmooth": self.nonsmooth} | ({"whole": self.whole} if self.h else {})
 
     def warm_starts(self) -> dict[str, Array]:
-        """Where the iterative local solvers ended, which an exact resumption needs."""
+        """Return where the iterative local solvers ended, which an exact resumption needs."""
         return {f"{part}/{key}": a for part, f in self.solved.items() for key, a in f.warm_starts().items()}
 
     def restore_warm_starts(self, starts: dict[str, Array]) -> None:
@@ -182,7 +185,7 @@ class Problem(LocalProblem):
         return self.network.laplacian, self.network.laplacian
 
     def norm(self, power: int) -> Norm:
-        """The norm in the step condition of a method that applies L `power` times per iteration."""
+        """Return the norm in the step condition of a method that applies L `power` times per iteration."""
         facts = self.network.facts
         return Norm("||L||" if power == 1 else "||L||^2", facts.norm**power, facts.norm_floor**power)
 
@@ -244,7 +247,7 @@ class Problem(LocalProblem):
         return float(self.network.max([np.max(values)])[0])
 
     def refusal(self, message: str) -> InputError:
-        """An error that every rank raises alike, because it rests on global figures alone."""
+        """Return an error that every rank raises alike, because it rests on global figures alone."""
         return self.network.refusal(message)
 
 

@@ -14,6 +14,9 @@ DAMPING = 0.25
 
 
 def correction(dual: Array, primal: Array, most: float) -> Array:
-    """The factor on the metric, from squared motions. One stretch is noisy evidence, hence the limit."""
+    """Return the factor on the metric, from squared motions.
+
+    One stretch is noisy evidence, hence the limit.
+    """
     ratio = np.divide(dual, primal, out=np.where(dual > 0, np.inf, 1), where=primal > 0)
     return np.asarray(np.clip(ratio**DAMPING, 1 / most, most))

@@ -42,7 +42,7 @@ def split_list(text: str) -> list[str]:
 
 
 def settings_of(method: type[Method]) -> dict[str, object]:
-    """A method's own settings: its public class attributes that are plain values."""
+    """Return a method's own settings: its public class attributes that are plain values."""
     return {name: value for name, value in _plain_values(method).items() if name not in GIVEN}
 
 
@@ -59,7 +59,7 @@ def _plain_values(method: type[Method]) -> dict[str, object]:
 def parse_method(
     spec: MethodSpec, options: Collection[str] = (), folder: Path | None = None
 ) -> tuple[type[Method], dict[str, Any]]:
-    """The class with its own settings in place, and those settings that are among the run's `options`."""
+    """Return the class with its own settings in place, and those settings that are among the run's `options`."""
     if isinstance(spec, type) and issubclass(spec, Method):
         return spec, {}
     if not isinstance(spec, str):
@@ -81,7 +81,7 @@ def parse_method(
 
 
 def configured(method: type[Method], name: str, settings: Mapping[str, object]) -> type[Method]:
-    """A subclass in which these settings are fixed."""
+    """Return a subclass in which these settings are fixed."""
     namespace = {"name": name, "__module__": method.__module__, **settings}
     fixed = (*traits_of(method).fixed, *settings)
     return type(method)(method.__name__, (method,), namespace, fixed=fixed)  # type: ignore[misc, no-any-return]
@@ -95,7 +95,7 @@ def coupled_form(method: type[Method]) -> type[Method] | None:
 
 
 def source_of(text: str, folder: Path) -> Path | None:
-    """The file in which a user's method stands; None for a built-in one."""
+    """Return the file in which a user's method stands; None for a built-in one."""
     target = _parts(text.strip())[0]
     file = sys.modules[_load(target, folder).__module__].__file__ if ":" in target else None
     return Path(file) if file else None

@@ -42,6 +42,8 @@ FIXED = (
 
 @dataclass
 class State:
+    """A method's attributes as JSON and arrays."""
+
     #: By key, each attribute as JSON, in which an array stands as its name in `arrays`.
     values: dict[str, Any] = field(default_factory=dict)
     arrays: dict[str, Array] = field(default_factory=dict)
@@ -80,7 +82,7 @@ class StateKeeper:
         self._at_start = {name: first.digest(name) for name in first.values if self._is_cache(name)}
 
     def capture(self) -> State:
-        """Raises an InputError for an attribute that would be lost."""
+        """Return the state, or raise an InputError for an attribute that would be lost."""
         method = self._method
         state = State()
         for name, (_, owner, attribute) in self._declared.items():
@@ -122,7 +124,7 @@ class StateKeeper:
             state.arrays |= own.arrays
 
     def layouts(self, name: str, array: Array) -> set[Layout]:
-        """The layouts that an array of the state may have, as far as this process can tell."""
+        """Return the layouts that an array of the state may have, as far as this process can tell."""
         declared = self._declared.get(_attribute_of(name), (None,))[0]
         fitting: set[Layout] = {layout for layout, size in self._sizes.items() if array.shape[:1] == (size,)}
         if declared not in (None, "shared", *fitting):

@@ -43,6 +43,12 @@ class Partial(NamedTuple):
 Statistic = Callable[["LocalProblem"], Partial]
 
 
+def travels_whole(statistic: Statistic) -> Statistic:
+    """Mark a statistic whose zeros are sent too, because where they fall may depend on the ranks."""
+    statistic.travels_whole = True  # type: ignore[attr-defined]
+    return statistic
+
+
 @dataclass
 class LocalProblem:
     """This process's functions and options. Every rank must learn the same statistics, in the same order."""
@@ -168,7 +174,7 @@ def kinds(problem: LocalProblem) -> Partial:
 
 
 def start(problem: LocalProblem) -> Partial:
-    """The largest norm of x0; the largest and minus the least hash of its rows."""
+    """Return the largest norm of x0; the largest and minus the least hash of its rows."""
     if not (size := norms(problem.x0).max()):
         return Partial(maxima=np.zeros(3))
     hashes = (row_hashes(problem.x0) >> 11).astype(float)
@@ -176,7 +182,7 @@ def start(problem: LocalProblem) -> Partial:
 
 
 def forces(problem: LocalProblem) -> Partial:
-    """Their sum; then how many of the distances from x0 to where a set or a norm bends lie in each octave."""
+    """Add up the forces, and count by octave the distances from x0 to the kinks and bounds."""
     found = np.concatenate(
         [*(term.lengths(problem.x0[rows]).ravel() for rows, term in problem.g.terms()), []]
     )
@@ -185,7 +191,7 @@ def forces(problem: LocalProblem) -> Partial:
 
 
 def extremes(problem: LocalProblem) -> Partial:
-    """The sums of the least and of the largest curvature."""
+    """Return the sums of the least and of the largest curvature."""
     return Partial(sum(part.extremes(problem.x0).sum(axis=0) for part in (problem.g, problem.h) if part))
 
 
@@ -205,12 +211,12 @@ def g_lipschitz(problem: LocalProblem) -> Partial:
 
 
 def modulus(problem: LocalProblem) -> Partial:
-    """Minus the least."""
+    """Find minus the least modulus of strong convexity."""
     return Partial(maxima=-problem.g.each(curvature.moduli).min() if problem.gamma is None else 0.0)
 
 
 def slope(problem: LocalProblem) -> Partial:
-    """The largest gradient at zero."""
+    """Return the largest gradient at zero."""
     smooth = problem.g.only(lambda term: term.role != "other" and term.smooth)
     return Partial(maxima=norms(smooth.gradient(np.zeros_like(problem.x0))).max())
 

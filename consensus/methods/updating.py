@@ -16,9 +16,9 @@ def follow_update(method: Method, replace_functions: Callable[[], None]) -> None
     replace_functions()
     successors = dict(zip(map(id, before), _handed_out(method.problem), strict=False))
     attributes = vars(method)
-    attributes.update(
-        {name: successors[id(own)] for name, own in attributes.items() if id(own) in successors}
-    )
+    for name, own in attributes.items():
+        if id(own) in successors:
+            attributes[name] = successors[id(own)]
     hooks(method).take_update()
 
 

@@ -67,14 +67,14 @@ class WarmStart:
 
 
 def scales(problem: LocalProblem) -> Array:
-    """For each node, at x0: the diagonal of its curvature, and the size of its forces."""
+    """Return, for each node, at x0: the diagonal of its curvature, and the size of its forces."""
     built_in = problem.whole.only(lambda term: not isinstance(term, Foreign))  # differences would be dear
     curvatures = built_in.each(lambda f, x: curvature.metric(f, x, "diagonal"), problem.x0)
     return np.column_stack([curvatures, norms(problem.whole.gradient(problem.x0)) + problem.forces])
 
 
 def slopes(problem: LocalProblem, x: Array) -> Array:
-    """Of the terms that are smooth around x."""
+    """Return the gradient of the terms that are smooth around x."""
     return problem.whole.each(lambda f, at: f.gradient(at) + f.l1 * np.sign(at), x)
 
 
@@ -135,7 +135,7 @@ class Warming:
         )
 
     def _secant(self, change: Array) -> float:
-        """Along a path, one change is like the last. Then x and the multipliers move as they did before."""
+        """Return how many times the last change this one is, if the two are alike as along a path."""
         last = self._start.shared.get("change")
         if last is None or not self._start.has("solved", True) or not last.any():
             return 0.0

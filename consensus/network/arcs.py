@@ -15,6 +15,8 @@ from consensus.network.links import Copies, Links
 
 
 class Arcs:
+    """Mixes rows along one-way edges, by pulling values and pushing shares."""
+
     def __init__(self, links: Links, has_mass: bool, pace: float, units: Array) -> None:
         """If `has_mass`, the last column is a mass, to which the other pushed ones become proportional.
 
@@ -24,7 +26,7 @@ class Arcs:
         self._pace, self._units = pace, units
 
     def mix(self, rows: Array, pulled: int) -> Array:
-        """R times the first `pulled` columns, and C times the others. One exchange.
+        """Return R times the first `pulled` columns, and C times the others. It takes one exchange.
 
         R gives equal weights to a node and all that it hears, and C to a node and all that it tells.
         """
@@ -57,7 +59,7 @@ class Arcs:
         return np.hstack([up[:, IN, None] * values, shares])
 
     def _received(self, newest: Array, arrives: Array, own: Array) -> tuple[Array, Array]:
-        """From the values and the sums of shares that were sent: those values and shares that came now.
+        """Return the values and the shares that came in this round, from the sums that were sent.
 
         A pulled row that does not come counts as the node's own.
         """
@@ -69,7 +71,7 @@ class Arcs:
         return np.where(arrived, known[:, :pulled], own), shares[:, pulled:]
 
     def _coded(self, message: Array, pull: Array, pulled: int) -> Array:
-        """The change of each node's row. Partial are encoded per unit of mass, since that figure settles."""
+        """Return the change of each node's row. Shares are encoded per unit of mass, as that settles."""
         links = self._links
         memory = self._links.memory
         zeros = np.zeros(message.shape)

@@ -47,7 +47,7 @@ class Network:
             self.facts = replace(self.facts, norm=norm, norm_floor=min(norm, self.facts.norm_floor))
 
     def laplacian(self, v: Array) -> Array:
-        """This process's rows of L v. One exchange."""
+        """Return this process's rows of L v, in one exchange."""
         if type(v) is not np.ndarray or v.ndim != 2 or len(v) != self.rows:
             return _in_rows(self.laplacian, v, self.rows, "node")
         return self.apply(self._with_halo(v))
@@ -74,7 +74,7 @@ class Network:
         return self._substitution.from_heads(rows, self.iteration)
 
     def multicast(self, node: int, message: Array) -> tuple[Array, Array, Array] | None:
-        """One node sends `message` to its neighbours, and no other node speaks. Every rank calls this.
+        """Send one node's `message` to its neighbours, while no other speaks. Every rank calls this.
 
         Only the owner's `message` is read. Returns the rows here that hear it, their entries in the
         node's column of L, and the message; or None where nobody hears.
@@ -93,11 +93,11 @@ class Network:
         return self.channel.reduce(values, "sum")
 
     def max(self, values: ArrayLike) -> Array:
-        """The entrywise maximum of an array over all processes. One reduction."""
+        """Return the entrywise maximum of an array over all processes, in one reduction."""
         return self.channel.reduce(values, "max")
 
     def combine(self, sums: ArrayLike = (), rough: ArrayLike = (), maxima: ArrayLike = ()) -> list[Array]:
-        """Flat sums, sums of which five digits are enough, and maxima. One reduction."""
+        """Reduce exact sums, sums of which five digits are enough, and maxima, in one reduction."""
         exact, coarse, largest = (np.ravel(np.asarray(part, float)) for part in (sums, rough, maxima))
         size = exact.nbytes + coarse.nbytes // 2 + largest.nbytes
         totals, largest = self.channel.combine(np.r_[exact, coarse], largest, lambda *totals: size)
@@ -110,7 +110,7 @@ class Network:
         return rounded_columns(self.channel.combine(own, np.zeros(0), lambda *totals: size)[0])
 
     def neighbour_sum(self, with_halo: Array) -> Array:
-        """The weighted sum over each node's neighbours of rows that `exchange` already brought."""
+        """Return the weighted sum over each node's neighbours of rows that `exchange` already brought."""
         total: Array = self.degrees * with_halo[: self.rows]
         total -= self.apply(with_halo)
         return total
@@ -172,7 +172,7 @@ class Network:
         self.channel.settle()
 
     def refusal(self, message: str) -> InputError:
-        """An error that every rank raises alike, because it rests on global figures alone."""
+        """Return an error that every rank raises alike, because it rests on global figures alone."""
         error = InputError(message)
         error.shared_by = self.channel.ranks
         return error

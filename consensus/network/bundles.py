@@ -43,7 +43,7 @@ class Bundles:
         return np.concatenate([by_edge.take(self.edges, axis=0), rest])
 
     def carry(self, links: Links, values: Array, only: Array | None = None) -> Array:
-        """Each entry's partner, in the round that has begun. `only` picks entries, OUT and IN."""
+        """Return each entry's partner, in the round that has begun. `only` picks entries, OUT and IN."""
         wire = np.ascontiguousarray(values.reshape(len(values), values[:1].size or 1)).view(np.uint8)
         sent = links.sent
         chosen, counts = None, self.widths
@@ -62,7 +62,7 @@ class Bundles:
         return [(edges, self._starts[edges, None] + np.arange(self.widths[edges[0]])) for edges in groups]
 
     def corrections(self, links: Links, arrives: Array, corrections: Array) -> Copies:
-        """The same under a codec, for corrections that shrink: as decoded, or zero if lost."""
+        """Send corrections under a codec. Return them as they are decoded, or zero if lost."""
         assert links.coding is not None
         coded = [
             links.coding.encoded(corrections[index], edges, links.clock, links.memory)

@@ -57,7 +57,7 @@ class Channel:
         return self
 
     def carry(self, route: Route, rows: Array) -> Array:
-        """One round, in which every directed edge carries a row."""
+        """Run one round, in which every directed edge carries a row."""
         ledger, flood = self.ledger, self.flood
         ledger.exchanges += 1
         ledger.messages += self._links
@@ -85,7 +85,7 @@ class Channel:
         self.tally.add(LOST, edges)
 
     def carry_edges(self, rows: Array, sent: Array | None, lengths: Array | None = None) -> Array:
-        """A row by each edge, or by those that are `sent`, or as many of its bytes as `lengths` says.
+        """Send a row by each edge, or by those that are `sent`, cut to `lengths` bytes if given.
 
         Returns the rows that came the other way.
         """
@@ -107,7 +107,7 @@ class Channel:
         return heard.take(reverse, axis=0).view(rows.dtype)
 
     def carry_entries(self, route: Route, wire: Array, counts: Array, chosen: Array | None) -> Array:
-        """Rows of bytes, of which each edge sends `counts`: all of the route's, or the `chosen` ones."""
+        """Send rows of bytes, `counts` by each edge: all of the route's, or the `chosen` ones."""
         self.tally.add(BYTES, counts, wire.shape[1])
         return (
             self._transport.swap(route, wire)
@@ -123,14 +123,14 @@ class Channel:
         self._transport.acknowledge(self.graph.edge_route[0], answers.take(self.graph.route_places))
 
     def carry_signal(self, up: Array, round_: int) -> None:
-        """The stopping signal by itself, on the edges that are up, as the messages may be lost."""
+        """Send the stopping signal by itself on the edges that are up, as the messages may be lost."""
         if (flood := self.flood) is not None and flood.active:
             signal = flood.outgoing(self.graph.edge_route[0])
             self.tally.add(STOPPING_BYTES, up[:, OUT], signal.itemsize * signal.shape[1])
             flood.incoming(self.carry_edges(signal, up), up, round_)
 
     def multicast(self, node: int, degree: int, message: Array) -> Array:
-        """One round, in which a single node speaks."""
+        """Run one round, in which a single node speaks."""
         self.ledger.exchanges += 1
         self.ledger.messages += degree
         self.ledger.bytes += degree * message.nbytes
@@ -138,7 +138,7 @@ class Channel:
         return self._transport.multicast(node, message)
 
     def pass_rounds(self, rounds: int) -> None:
-        """Rounds in which nothing is sent."""
+        """Count rounds in which nothing is sent."""
         self.ledger.exchanges += rounds
 
     def reduce(self, values: ArrayLike, operation: Literal["sum", "max"]) -> Array:
@@ -156,7 +156,7 @@ class Channel:
         return sums, maxima
 
     def count_reduction(self, size: int) -> None:
-        """One reduction, whose messages hold `size` bytes. `pricing` gives the rule."""
+        """Count one reduction, whose messages hold `size` bytes. `pricing` gives the rule."""
         ledger, price = self.ledger, self.graph.facts.reduction
         # Whole messages, which come to the mean number of tries over the reductions.
         done = ledger.reductions + self._earlier_reductions
@@ -167,7 +167,7 @@ class Channel:
         ledger.reduction_bytes += self._tree_links * (round(size * price.tries) + price.acknowledged)
 
     def end_iteration(self) -> None:
-        """For a channel that keeps a record."""
+        """Mark the end of an iteration, for a channel that keeps a record."""
 
     def unsettled(self, *, clear: bool = False) -> Array | None:
         """Return this process's counts that the ledger lacks: the iterations', then those of set-up.
@@ -202,7 +202,7 @@ class Channel:
         self.tally.add_table(earlier.tally.snapshot())
 
     def align(self) -> None:
-        """Ranks that are out of step take the fastest one's count of rounds."""
+        """Give ranks that are out of step the fastest one's count of rounds."""
         self.ledger.exchanges = int(
             self._transport.reduce(np.array([self.ledger.exchanges], float), "max")[0]
         )
@@ -255,7 +255,7 @@ def _in_setup(count: str) -> str:
 
 
 def priced(sent: Communication, facts: GraphFacts) -> Communication:
-    """Counts that an earlier release stored, with the whole price of their reductions."""
+    """Add the whole price of their reductions to counts that an earlier release stored."""
     price, links = facts.reduction, 2 * (facts.nodes - 1)
     payload = round(sent.reduction_bytes / max(1, links) * price.tries) + sent.reductions * price.acknowledged
     return replace(

@@ -40,7 +40,7 @@ class Flood:
         return rows if route is self._graph.node_route else rows[self._graph.tails]
 
     def heard(self, route: Route) -> Array:
-        """For each edge, the row of the route that it hears."""
+        """Return, for each edge, the row of the route that it hears."""
         return self._graph.block.columns if route is self._graph.node_route else self._graph.edge_route[1]
 
     def incoming(self, heard: Array, up: Array | None = None, round_: int | None = None) -> None:

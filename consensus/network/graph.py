@@ -22,6 +22,8 @@ OUT, IN = 0, 1
 
 
 class ReductionPrice(NamedTuple):
+    """What one reduction costs on a network."""
+
     rounds: int = 0
     #: The mean number of times that an edge of the tree sends its message, and whether that is acknowledged.
     tries: float = 1.0
@@ -112,7 +114,7 @@ class LocalGraph:
         return np.where(self.nodes[self.tails] < self.heads, 1.0, -1.0)
 
     def sum_edges(self, by_edge: Array) -> Array:
-        """For each node, the sum of the rows of its edges."""
+        """Return, for each node, the sum of the rows of its edges."""
         return run_sums(by_edge, self.block.starts)
 
     @cached_property

@@ -69,7 +69,7 @@ class Links:
         return self.round, self.pace.common_round(self.round)
 
     def keep_to(self, edges: Array) -> None:
-        """From here on, only these edges carry messages. Both ends of an edge must say the same of it."""
+        """Let only these edges carry messages from here on. Both ends of an edge must agree."""
         used = np.column_stack([edges, edges])
         self.everything = Delivery(used, used)
 
@@ -79,7 +79,7 @@ class Links:
         return changed is not None and bool(self.channel.reduce([changed], "max")[0])
 
     def delivery_in(self, round_: int, memory: dict[str, Array]) -> Delivery:
-        """What the schedule and the faults make of a round, counted from 1."""
+        """Return which messages of a round are sent and which arrive. Rounds count from 1."""
         delivery = self.faults.delivery_masks(self.everything, self.draws, round_, memory)
         up = self.schedule.up(round_, memory)
         return delivery if up is None else Delivery(up, up) if delivery is self._all else delivery.only(up)
@@ -107,13 +107,13 @@ class Links:
         return self.channel.carry_edges(rows, None if sent is self._all.sent else sent, lengths)
 
     def arrived(self, rows: Array, direction: int) -> Array:
-        """With zeros for the edges whose message of this round did not arrive."""
+        """Return the rows with zeros for the edges whose message of this round did not arrive."""
         arrives = self._delivery.arrives
         everything = arrives is self._all.arrives or np.count_nonzero(arrives) == arrives.size
         return rows if everything else np.where(arrives[:, direction, None], rows, 0)
 
     def acknowledge(self) -> None:
-        """Acknowledgements are reliable."""
+        """Acknowledge the messages that arrived, if any can be lost. Acknowledgements are reliable."""
         if self.faults.loses and self.acknowledges:
             self.channel.acknowledge(self._delivery.arrives)
 
@@ -125,7 +125,7 @@ class Links:
         self.channel.pass_rounds(rounds)
 
     def enough_rounds(self, miss: float) -> int:
-        """Those after which an edge has delivered a message, but for the chance `miss`."""
+        """Return the rounds after which an edge has delivered a message, but for the chance `miss`."""
         facts, faults = self.schedule.facts, self.faults
         turns = (
             1 if facts.period or facts.ordered else facts.lull
@@ -135,7 +135,7 @@ class Links:
         return math.ceil(max(1, math.ceil(-math.log(miss) / rate)) * facts.lull / turns)
 
     def attempts(self, rounds: int | None = None) -> Iterator[Array]:
-        """Rounds on the edges that have yet to deliver, each of which yields which messages arrive.
+        """Run rounds on the edges that have yet to deliver, and yield which messages arrive in each.
 
         Without a number of `rounds` they go on until all have. That takes a reduction to learn, which is
         made once it is likely. Then the rounds pass in which delayed messages come in.
@@ -154,7 +154,7 @@ class Links:
         self.wait(self.faults.delay)
 
     def deliver(self, rows: Array) -> Array:
-        """Rows as they are, sent again until all have arrived. An edge that is never up keeps its own."""
+        """Send rows uncompressed until all have arrived. An edge that is never up keeps its own."""
         heard = rows.copy()
         for arrives in self.attempts():
             np.copyto(heard, self.carry(rows), where=arrives[:, IN, None])
@@ -164,12 +164,12 @@ class Links:
         return self.faults.noisy(rows, self.draws, self.draws.edge_keys[:, direction], self.round)
 
     def send(self, rows: Array) -> tuple[Array, Array]:
-        """One round without a codec. Returns the rows that came the other way, and which messages arrived."""
+        """Run one round without a codec. Return the rows that came back, and which messages arrived."""
         arrives = self.begin(self.in_use)
         return self.noisy(self.carry(rows), IN), arrives
 
     def correct(self, copies: Copies, corrections: Array, rate: float = 1.0) -> tuple[Copies, Array, Copies]:
-        """One round that adds encoded corrections to the copies.
+        """Run one round that adds encoded corrections to the copies.
 
         Also returns which messages arrived, and the corrections as they are decoded if they do.
         Noise comes before the codec, so that it acts on the value that is meant and the copies stay equal.
@@ -198,7 +198,7 @@ class Links:
         memory: dict[str, Array] | None = None,
         edges: Array | slice = slice(None),
     ) -> Array:
-        """`rows` as each edge's end may use them by now. Until any have come they are `first()`, or zeros.
+        """Return `rows` as each edge's end may use them by now; `first()` or zeros until any have come.
 
         Where there is not one row to an edge, `edges` has each row's, and the caller keeps the `memory`.
         """

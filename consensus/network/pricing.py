@@ -50,7 +50,7 @@ def price(tree: Tree, scheduled: Scheduled | None, faults: Faults) -> ReductionP
 def _crossed(
     keys: Array, rounds: Array, turn: NextTurn, faults: Faults, stream: np.random.Generator
 ) -> tuple[Array, int]:
-    """When each message has arrived, and how many were sent in all."""
+    """Return when each message has arrived, and how many were sent in all."""
     pending = np.arange(len(keys))
     sent = 0
     in_burst = None
@@ -70,7 +70,7 @@ def _turns(scheduled: Scheduled, stream: np.random.Generator) -> NextTurn:
     known, chances = scheduled.graph.keys[order], scheduled.chances[order]
 
     def place(keys: Array) -> Array:
-        """A bridge between components waits like the edge next to it in order."""
+        """Find an edge in the schedule. A bridge between components waits like the edge next to it."""
         return np.asarray(np.minimum(np.searchsorted(known, keys), len(known) - 1))
 
     if not isinstance(rule, Listed):

@@ -24,6 +24,8 @@ class Note:
 
 
 class RecordingChannel(Channel):
+    """A channel that keeps a note of every round and reduction."""
+
     def __init__(self, graph: LocalGraph, transport: Transport) -> None:
         super().__init__(graph, transport)
         self.notes: list[Note] = []
@@ -32,7 +34,7 @@ class RecordingChannel(Channel):
         self.notes.append(Note("iteration"))
 
     def _add(self, sizes: Array | int) -> None:
-        """To the round that has begun, whose parts travel as one message."""
+        """Add bytes to the round that has begun, whose parts travel as one message."""
         last = next(note for note in reversed(self.notes) if note.kind == "round")
         total = last.sizes + sizes
         last.sizes = total if isinstance(total, int) else total.astype(np.uint32)

@@ -24,7 +24,7 @@ def node_route(block: Block) -> Route:
 
 
 def edge_route(block: Block, tails: Array) -> tuple[Route, Array]:
-    """The route of one row per directed edge, and for each edge the row that came the other way."""
+    """Return the route of one row per directed edge, and for each edge the row that came the other way."""
     ends = np.r_[block.nodes, block.halo][block.columns], block.nodes[tails]
     outgoing, incoming = np.lexsort(ends), np.lexsort(ends[::-1])  # by (tail, head) and by (head, tail)
     reverse = np.empty(len(tails), dtype=np.intp)

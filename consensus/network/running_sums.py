@@ -28,7 +28,7 @@ def restart_sums(network: Network) -> None:
 
 
 def _laplacian(links: Links, v: Array) -> Array:
-    """One exchange."""
+    """Apply L to a running sum, in one exchange."""
     graph, memory, own = links.graph, links.memory, v[links.graph.tails]
     if links.coding is None:
         heard, arrives = links.send(own)
@@ -39,7 +39,7 @@ def _laplacian(links: Links, v: Array) -> Array:
 
 
 def _predicted(links: Links, own: Array) -> tuple[Copies, Array]:
-    """The state has the shape (edges, OUT and IN, d)."""
+    """Send what the prediction misses. The state has the shape (edges, OUT and IN, d)."""
     names = ("sum last", "sum slope", "sum age")
     zeros = np.zeros((len(own), 2, 1))
     last, slope, age = (links.memory.get(name, zeros) for name in names)

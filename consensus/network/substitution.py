@@ -44,7 +44,7 @@ class Substitution:
         return self._graph.sum_edges((self.weights[:, 0] * gaps.T).T)
 
     def _round(self, rows: Array, keys: Array, by_edge: Array | slice, iteration: int) -> tuple[Array, Array]:
-        """The rows as they are decoded, and what each edge hears."""
+        """Return the rows as they are decoded, and what each edge hears."""
         links = self._links
         if links.channel.setting_up:
             return rows, links.deliver(rows[by_edge])
@@ -104,7 +104,7 @@ class Substitution:
         return rows, heard, arrived
 
     def multicast(self, node: int, degree: int, message: Array) -> tuple[Array, Array, Array] | None:
-        """No later call could deliver a message that is late, so it is lost. Noise hits all hearers alike."""
+        """Send one node's message. One that is late is lost, and noise hits all hearers alike."""
         links = self._links
         graph = self._graph
         faults = self._links.faults

@@ -30,14 +30,14 @@ class Tally:
         self._unsettled: Array | None = None
 
     def add(self, kind: int, by_edge: Array, each: int = 1) -> None:
-        """`by_edge` must not change afterwards. Every process calls this."""
+        """Add counts by edge, which must not change afterwards. Every process calls this."""
         waiting = self._waiting[kind, each]
         waiting.append(by_edge)
         if len(waiting) > self._batch:
             self.unsettled()
 
     def add_known(self, edges: slice, size: int) -> None:
-        """A message on each of these edges, which the ledger has counted already."""
+        """Add a message on each of these edges, which the ledger has counted already."""
         self._table()[edges, :LOST] += 1, size
 
     def _table(self) -> Array:
@@ -46,7 +46,7 @@ class Tally:
         return self.counts
 
     def unsettled(self, *, clear: bool = False) -> Array | None:
-        """This process's totals that the ledger lacks; None if there have been no calls."""
+        """Return this process's totals that the ledger lacks; None if there have been no calls."""
         for (kind, each), waiting in self._waiting.items():
             by_edge = each * np.sum(waiting, axis=0)
             self._table()[:, kind] += by_edge

@@ -14,6 +14,9 @@ from consensus.problem.row_loss import RowLoss
 from consensus.problem.rows import SMALL, SparseRows, as_rows, padded
 from consensus.problem.terms import QuadraticTerm, SeparableTerm, Term
 
+#: The L1 weight and the bounds of a function that has none. They have no axis, which tells them apart.
+NO_WEIGHT, NO_LOWER, NO_UPPER = (np.array(value) for value in (0.0, -np.inf, np.inf))
+
 
 class Composite:
     """½ xᵀ square x + linear·x + loss(rows x) + l1·|x| + box(lower, upper) + curved + others.
@@ -47,10 +50,12 @@ class Composite:
         def fields(name: str) -> list[Array]:
             return [t.fields[name] for t in rest if isinstance(t, SeparableTerm) and name in t.fields]
 
-        self.l1: Array = sum(fields("weight"), np.array(0.0))
-        self.lower: Array = reduce(np.maximum, fields("lower"), np.array(-np.inf))
-        self.upper: Array = reduce(np.minimum, fields("upper"), np.array(np.inf))
         self.separable = any(term.role == "separable" for term in rest)
+        self.l1, self.lower, self.upper = NO_WEIGHT, NO_LOWER, NO_UPPER
+        if self.separable:
+            self.l1 = sum(fields("weight"), NO_WEIGHT)
+            self.lower = reduce(np.maximum, fields("lower"), NO_LOWER)
+            self.upper = reduce(np.minimum, fields("upper"), NO_UPPER)
         self.others = [term for term in rest if term.role == "other"]
         self.curved = [term for term in rest if term.role == "smooth"]
 

@@ -49,7 +49,11 @@ def _evenly_filled(stack: Stack, dim: int) -> list[Stack]:
     """Split a stack by its nodes' row counts if padding them to one count would waste much memory."""
     rows, terms = stack
     counts = next((term.counts for term in terms if isinstance(term, RowData)), None)
-    if counts is None or len(counts) * int(counts.max()) <= 2 * int(counts.sum()) + SMALL // (8 * dim):
+    if (
+        counts is None
+        or not counts.strides[0]
+        or len(counts) * int(counts.max()) <= 2 * int(counts.sum()) + SMALL // (8 * dim)
+    ):
         return [stack]
     classes = np.log2(counts + 1).astype(int)
     chosen = [np.flatnonzero(classes == size) for size in np.unique(classes)]

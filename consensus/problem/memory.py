@@ -12,4 +12,4 @@ class SolverMemory(dict[str, Array]):
 
     def __init__(self) -> None:
         #: By name, marks of the matrices that were factored, and the factors.
-        self.factors: dict[str, tuple[Array, Any]] = {}
+        self.factors: dict[str, tuple[list[Array], Any]] = {}

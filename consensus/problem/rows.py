@@ -14,10 +14,15 @@ from consensus.problem.meter import read
 SMALL = 2**22
 
 
+def most_rows(counts: Array) -> int:
+    """Return the largest count, and at least 1. A stacked array's counts are one number, broadcast."""
+    return max(1, int(counts.max() if counts.strides[0] else counts[0]))
+
+
 def padded(flat: Array, counts: Array) -> Array:
     """Rows that lie node after node, as an array with a leading node axis."""
-    most = max(1, int(counts.max()))
-    if counts.min() == most:
+    most = most_rows(counts)
+    if len(flat) == len(counts) * most:
         return flat.reshape(len(counts), most, *flat.shape[1:])
     result = np.zeros((len(counts), most, *flat.shape[1:]))
     result[np.arange(most) < counts[:, None]] = flat
@@ -25,12 +30,16 @@ def padded(flat: Array, counts: Array) -> Array:
 
 
 class DenseRows:
-    def __init__(self, stack: Array, counts: Array) -> None:
-        self.stack, self.counts, self._half = stack, counts, int(counts.sum()) / 2
+    def __init__(self, stack: Array, counts: Array, total: int | None = None) -> None:
+        """`total` is the sum of the counts, if that is known."""
+        self.stack, self.counts = stack, counts
+        self._half = (int(counts.sum()) if total is None else total) / 2
         self.shape: tuple[int, ...] = stack.shape
         self.size = stack.size
 
     def take(self, nodes: Array | slice) -> DenseRows:
+        if isinstance(nodes, slice) and nodes == slice(0, self.shape[0]):
+            return self
         return DenseRows(self.stack[nodes], self.counts[nodes])
 
     def marks(self) -> Array:
@@ -210,9 +219,9 @@ Rows = DenseRows | SparseRows
 
 
 def as_rows(matrix: Matrix, counts: Array) -> Rows:
-    nodes, most = len(counts), max(1, int(counts.max()))
     if not is_sparse(matrix):
-        return DenseRows(padded(matrix, counts), counts)
+        return DenseRows(padded(matrix, counts), counts, len(matrix))
+    nodes, most = len(counts), most_rows(counts)
     if matrix.shape[1] <= 500 and nodes * most * matrix.shape[1] <= max(SMALL, 3 * matrix.nnz):
         return DenseRows(padded(matrix.toarray(), counts), counts)
     lengths = padded(np.diff(matrix.indptr), counts).astype(np.int64)

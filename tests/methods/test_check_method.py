@@ -4,6 +4,7 @@ from support import CONSENSUS_METHODS, ROOT
 
 import consensus
 from consensus.methods.rivals.nids import Nids
+from consensus.network.channel import unbilled
 
 
 @pytest.mark.parametrize("method", [*CONSENSUS_METHODS, f"{ROOT}/examples/own_method.py:ExactDiffusion"])
@@ -54,6 +55,12 @@ class TalksOutOfTurn(Nids):
             self.network.sum([1.0])
 
 
+class SumsForFree(Nids):
+    def step(self):
+        super().step()
+        unbilled(self.network.channel).reduce(np.ones(1), "sum")
+
+
 @pytest.mark.parametrize(
     ("method", "failed", "words"),
     [
@@ -62,6 +69,7 @@ class TalksOutOfTurn(Nids):
         (DrawsByRow, {"partition"}, "seed random draws by node"),
         (Hides, {"exactly"}, "a resumed run differs"),
         (Scribbles, {"alone"}, "Work on copies"),
+        (SumsForFree, {"network"}, "the ledger has 0"),
         (TalksOutOfTurn, {"partition"}, "same calls"),
     ],
 )

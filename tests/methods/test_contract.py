@@ -1,5 +1,6 @@
 """A method of one's own is measured rightly."""
 
+import inspect
 import random
 from collections import deque
 
@@ -8,7 +9,7 @@ import numpy as np
 import oracles
 import pytest
 from scipy import sparse
-from support import each, irregular_graph, least_squares_solution, regression, relative
+from support import each, irregular_graph, least_squares_solution, python, regression, relative
 
 import consensus
 from consensus import InputError, Method
@@ -254,3 +255,119 @@ def test_reductions_in_set_up_are_shown_with_their_bytes():
     found = consensus.compare("ring:4", F.SquaredL2(1, np.arange(400.0).reshape(4, 100)), [Gathering])
     assert found[0].reached and found[0].reduction_bytes >= 6 * 800
     assert "global reductions" in str(found)
+
+
+class EdgeAdmm(Method, has_lam=False, asynchronous=True):
+    """Relaxed ADMM, which bears any delay."""
+
+    edge_state = ("z",)
+
+    def start(self):
+        self.z = np.zeros((len(self.network.tails), self.x.shape[1]))
+        self._solve = self.local_solver(self.network.degrees / self.tau)
+
+    def step(self):
+        self.x = self._solve(np.zeros_like(self.x), -self.network.sum_edges(self.z))
+        heard = self.network.exchange_edges(2 * self.x[self.network.tails] / self.tau - self.z)
+        self.z = (self.z + heard) / 2
+
+
+def test_a_method_of_ones_own_runs_asynchronously_and_can_lack_lam():
+    result = run(EdgeAdmm, tol=1e-7, max_iter=9000, asynchronous=True, speeds=[1, 4, 1, 1, 2, 1])
+    assert result.status == "converged" and relative(result.x, X) < 1e-6
+    slow = run(EdgeAdmm, max_iter=5, asynchronous=True, speeds=[1e-6, 1, 1, 1, 1, 1])
+    assert not slow.local[0].any() and slow.local[1:].any()
+    with pytest.raises(InputError, match="EdgeAdmm has no lam"):
+        run(EdgeAdmm, lam=0.1)
+    with pytest.raises(InputError, match="Did you mean 'has_lam'"):
+        type("Misspelt", (Method,), {}, haslam=False)
+
+
+@pytest.mark.ranks
+def test_a_method_of_ones_own_runs_asynchronously_on_ranks(write):
+    script = f"""
+import numpy as np, consensus
+from consensus import Method
+{inspect.getsource(EdgeAdmm)}
+functions = consensus.functions.SquaredL2(1, np.arange(6.0)[:, None])
+result = consensus.solve("ring:6", functions, EdgeAdmm, asynchronous=True)
+if result.leads: print(result.status, result.x.round(6))
+"""
+    assert python(write("own.py", script), ranks=3).stdout == "converged [2.5]\n"
+
+
+def test_a_method_of_ones_own_follows_an_update():
+    class Captures(Centralized):
+        def start(self):
+            self._gradient = self.g.gradient
+
+        def step(self):
+            self.x = self.x - self.tau * self.network.sum(self._gradient(self.x).sum(axis=0)) / 6
+
+    for method in (EdgeAdmm, Captures):
+        with consensus.Solver("ring:6", each(A, B), method) as solver:
+            solver.step(5)
+            solver.update(each(A, 2 * B))
+            assert relative(solver.solve().x, 2 * X) < 1e-6
+
+
+HOOKS = [name for name, value in vars(Method).items() if inspect.isfunction(value) and name[0] != "_"]
+FIRST_HOOKS = {
+    "choose_steps",
+    "start",
+    "step",
+    "resumed",
+    "shed_rounding",
+    "local_solver",
+    "descend",
+    "time_constant",
+}
+
+
+@pytest.mark.parametrize("name", ["k", "s", "has_lam", *sorted(set(HOOKS) - FIRST_HOOKS)])
+def test_a_setting_keeps_its_value_whatever_its_name(name, write, tmp_path):
+    source = f"""
+import consensus
+class Own(consensus.Method):
+    {name} = 3
+    def step(self):
+        self.x = self.x + self.{name}
+"""
+    result = run(f"{write('own.py', source)}:Own({name}=2)", checkpoint=tmp_path / "saved")
+    assert (result.local == 40).all() and (result.local_average == 40).all()
+
+
+def test_a_step_may_be_a_class_attribute():
+    assert run(type("Own", (EdgeAdmm,), {"tau": 0.25})).parameters["tau"] == 0.25
+
+
+@pytest.mark.parametrize(
+    ("method", "keywords", "note"),
+    [
+        ("choco(gamma=0.04)", {}, "gamma has no effect on choco(gamma=0.04)|set lam"),
+        ("dsgd(beta=0.9)", {}, "beta has no effect|set momentum"),
+        ("nids", {"metric": "full"}, "metric has no effect on nids|tau, lam"),
+        ("primal", {"speeds": [1] * 6}, "speeds has no effect without asynchronous"),
+        (type("Own", (EdgeAdmm,), {"h": 0.1}), {}, "attribute h is overwritten"),
+        ("accelerated(gamma=0.1)", {}, ""),
+        ("primal", {"beta": 1, "h": F.SquaredL2()}, ""),
+    ],
+)
+def test_a_setting_without_effect_gets_a_note(method, keywords, note, caplog):
+    run(method, **keywords)
+    assert all(words in caplog.text for words in note.split("|")) and bool(caplog.text) == bool(note)
+
+
+def test_compare_gives_no_note_on_a_setting_that_some_method_heeds(caplog):
+    consensus.compare("ring:6", each(A, B), ["accelerated", "nids", "lead(gamma=0.5)"], gamma=0.1, max_iter=5)
+    assert caplog.text.count("no effect") == 1 and "lead" in caplog.text
+
+
+def test_a_sum_through_the_transport_is_billed():
+    class Sneaks(Centralized):
+        def step(self):
+            total = self.network.transport.reduce(self.smooth.gradient(self.x).sum(axis=0), "sum")
+            self.x = self.x - self.tau * total / 6
+
+    assert run(Sneaks).communication == run(Centralized).communication
+    assert "global reductions as it iterates" in str(consensus.check_method(Sneaks, quiet=True))

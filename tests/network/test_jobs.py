@@ -87,14 +87,23 @@ def test_a_wrapped_rank_and_mpichs_port_mode():
 
 
 @pytest.mark.parametrize("aborts", [False, True])
-def test_a_silent_rank_is_named_with_its_neighbours(aborts):
+def test_a_silent_rank_is_named_with_its_neighbours(aborts, tmp_path):
+    """The watch begins after set-up, and the rank stays silent until it is named, so no load can matter."""
     body = f"""
+named, say = pathlib.Path(sys.argv[1]), consensus.mpi.job.say
+consensus.mpi.job.say = lambda text: (say(text), {aborts} or named.touch())
 def act(node, calls):
-    time.sleep({600 if aborts else 7} * ((node, calls) == (2, 60)))
-result = consensus.solve('path:5', lambda node: Slow(node, act), tau=1, dim=1, tol=0, max_iter=99,
-                         partition=range(5), stall_timeout=3, abort_on_stall={aborts})
+    while (node, calls) == (2, 60) and not named.exists():
+        time.sleep(0.1)
+solver = consensus.Solver('path:5', lambda node: Slow(node, act), tau=1, dim=1, tol=0, max_iter=99,
+                          partition=range(5), stall_timeout=0, abort_on_stall={aborts})
+solver.step(5)
+solver._team.allgather(None)
+solver._team.watchdog.timeout = 3
+solver.solve()
+solver.close()
 """
-    ended = job(body, ranks=5)
+    ended = job(body, tmp_path / "named", ranks=5)
     assert ended.returncode == aborts
     assert ended.stderr.count("no answer from rank 2 for 3 s. Waiting: the neighbouring ranks 1, 3") == 1
 

@@ -60,7 +60,7 @@ class Roster:
         return then
 
     def _pieces(self, totals: Totals, iteration: int) -> list[Array]:
-        """The connected groups of the nodes that have not left, from the largest down."""
+        """Return the connected groups of the nodes that have not left, from the largest down."""
         there = np.setdiff1d(np.flatnonzero(~self._away(iteration)), totals.gone)
         if not len(there):
             raise self._team.shared(InputError("the faults and the dead ranks leave no node: let more stay"))
@@ -70,7 +70,10 @@ class Roster:
         return sorted(found, key=lambda piece: (-len(piece), piece[0]))
 
     def _split(self, totals: Totals, iteration: int) -> tuple[Array, list[Array]]:
-        """The nodes that go on, and the parts that are cut off. A coupled graph may have had parts before."""
+        """Return the nodes that go on, and the parts that are cut off.
+
+        A coupled graph may have had parts before.
+        """
         pieces = self._pieces(totals, iteration)
         largest = set(
             np.unique(self._components[[piece[0] for piece in pieces]], return_index=True)[1].tolist()

@@ -61,7 +61,7 @@ def from_checkpoint(folder: Path, content: dict[str, Any], placement: Placement)
 
 
 def brought_here(own: Handover, placement: Placement) -> Handover:
-    """With the rows of this process's nodes, whichever process had them."""
+    """Return the handover with the rows of this process's nodes, whichever process had them."""
     team = placement.team
     keys = label_keys(placement.labels)
     if team.size == 1:
@@ -75,7 +75,7 @@ def brought_here(own: Handover, placement: Placement) -> Handover:
 
 
 def fitted(start: Handover, placement: Placement, inputs: Inputs) -> Handover:
-    """Refuses a start that has nothing to give, or is of another kind of problem."""
+    """Return the start, unless it has nothing to give or is of another kind of problem."""
     team = placement.team
     widths = inputs.widths()
     earlier, found = start.take("widths", label_keys(placement.labels), np.array(widths))

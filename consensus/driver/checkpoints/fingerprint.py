@@ -16,7 +16,7 @@ TOLERANCE = 1e-11
 
 
 def marks_of(f: Composite) -> Array:
-    """Positive sums for each node, which change with any of its parameters."""
+    """Return positive sums for each node, which change with any of its parameters."""
     stream = np.random.default_rng(0)
     columns = []
     for size in (1e-3, 1.0, 1e3):

@@ -49,7 +49,7 @@ def migrated(content: dict[str, Any], values: dict[str, Any], arrays: dict[str, 
 
 
 def _from_version_1(method: str, numbers: dict[str, float], arrays: dict[str, Array]) -> dict[str, Any]:
-    """Format 1 held a method's public numbers, and its public arrays with a row per node."""
+    """Convert format 1, which held a method's public numbers and its public arrays with a row per node."""
     values: dict[str, Any] = dict(numbers)
     if "iteration" in values:
         values["_own_iteration"] = values.pop("iteration")

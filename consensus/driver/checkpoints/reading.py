@@ -48,7 +48,7 @@ def read_manifest(folder: Path) -> dict[str, Any] | None:
 
 
 def read_parts(folder: Path, content: dict[str, Any], rank: int) -> Iterator[dict[str, Array]]:
-    """The rank's own part first, which is all that it needs if the ranks are the same."""
+    """Yield the parts. The rank's own comes first, and is all that it needs if the ranks are the same."""
     parts = content["parts"]
     for part in parts[rank % len(parts) :] + parts[: rank % len(parts)]:
         path = folder / Path(part["file"]).name
@@ -59,7 +59,7 @@ def read_parts(folder: Path, content: dict[str, Any], rank: int) -> Iterator[dic
 
 
 def read_handover(folder: Path, content: dict[str, Any], rank: int, nodes: Array, keys: Array) -> Handover:
-    """For the nodes with these positions and keys."""
+    """Read the warm-start state of the nodes with these positions and keys."""
     found = []
     missing = len(keys)
     for saved in read_parts(folder, content, rank):
@@ -71,7 +71,7 @@ def read_handover(folder: Path, content: dict[str, Any], rank: int, nodes: Array
 
 
 def _by_position(saved: dict[str, Array], nodes: Array, keys: Array) -> Handover:
-    """Formats 1 and 2 hold no labels. They give x, and the multipliers of a verdict."""
+    """Read x and a verdict's multipliers by position, as formats 1 and 2 hold no labels."""
     _, here, there = np.intersect1d(nodes, saved["nodes"], return_indices=True)
     x = saved["state.x"][there]
     part = Handover(shared={"coupling": "one shared x"})

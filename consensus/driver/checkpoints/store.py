@@ -47,6 +47,8 @@ KEYS = {"node": "nodes", "edge": "edges", "variable": "variables", "entry": "ent
 
 @dataclass(frozen=True)
 class Snapshot:
+    """All that one process saves of a run."""
+
     progress: dict[str, Any]  # the same on every rank
     state: State
     rows: dict[str, Array]  # the stopping test's, and the handover's
@@ -85,7 +87,7 @@ class Checkpoints:
         self._marks = inputs.marks(self._problem.posed)
 
     def save(self, capture: Callable[[], Snapshot]) -> None:
-        """If that fails, on a full disk for example, the last checkpoint stands and the run goes on."""
+        """Write a checkpoint. If that fails, the last one stands and the run goes on."""
         self._generation += 1
         try:
             with self._team.together():
@@ -202,7 +204,7 @@ class Checkpoints:
         return content
 
     def _read_rows(self, content: dict[str, Any]) -> dict[str, Array]:
-        """This process's rows, from whichever parts hold them."""
+        """Return this process's rows, from whichever parts hold them."""
         nodes, parts = self._placement.nodes, content["parts"]
         rows: dict[str, Array] = {}
         missing = len(nodes)

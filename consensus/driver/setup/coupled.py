@@ -95,7 +95,7 @@ class CoupledInputs(Inputs):
         return self.given
 
     def among(self, placement: Placement, rows: Array) -> Inputs:
-        """A score is of the whole x, so it is left out."""
+        """Pose the problem of these nodes again. A score is of the whole x, so it is left out."""
         couplings = [own.coupling.among(placement.positions) for own in self.couplings]
         points = {
             label: self.x0[self.site.starts[row] :][: self.dims[row], 0]
@@ -190,7 +190,7 @@ class CoupledInputs(Inputs):
         return unbilled(network.channel).reduce(share.copy(), "sum")
 
     def rows(self, x: Array) -> Array:
-        """An array of arrays, where the dimensions differ."""
+        """Return an array of arrays, where the dimensions differ."""
         own = x[: len(self.places), 0]
         if (self.dims == self.dims[0]).all():
             return own.reshape(len(self.dims), self.dims[0])

@@ -65,7 +65,7 @@ class Placement:
     def __init__(
         self, team: Team, graph: GraphSource, options: Options | None = None, *, in_parts: bool = False
     ) -> None:
-        """With `in_parts`, the graph need not be connected."""
+        """Read the graph and deal out its nodes. With `in_parts`, the graph need not be connected."""
         self._in_parts = in_parts
         given = options or Options()
         self.team = team
@@ -128,7 +128,7 @@ class Placement:
         self.graph, self.owners = self.team.from_leader(lambda: (self.graph, self.owners))
 
     def among(self, team: Team, present: Array) -> Placement:
-        """Of these nodes alone, on the `team` of the ranks that hold any. It needs `spread`."""
+        """Return the placement of these nodes alone, on the `team` that owns them. It needs `spread`."""
         fewer = copy.copy(self)
         fewer.team = team
         fewer.graph = self.whole.among(present)
@@ -157,7 +157,10 @@ class Placement:
     def network_for(
         self, options: Options, kind: type[Channel] = Channel, pace: Pace | None = None
     ) -> Network:
-        """A new network with an empty ledger, under the conditions of one run. The caller closes it."""
+        """Return a new network with an empty ledger, under the conditions of one run.
+
+        The caller closes it.
+        """
         schedule = parse_schedule(options.schedule)
         pushes = options.method is not None and traits_of(options.method_class).pushes
         faults = options.faults_of_messages or Faults()
@@ -172,7 +175,7 @@ class Placement:
         if key not in self._plans:
             self._plans[key] = self.team.deal(lambda: self._plan(*key))
         block, facts, local, halo, tree = self._plans[key]
-        oracle = self._laid_out(schedule)[1] if local and self.team.leads else None
+        oracle = self._laid_out(schedule)[1] if schedule and self.team.leads else None
 
         def fetch(first: int, count: int) -> Listed:
             rounds = self.team.from_leader(lambda: cast(Oracle, oracle).rounds(first, count))
@@ -245,12 +248,12 @@ class Placement:
         return self._schedules[schedule]
 
     def graph_for(self, options: Options) -> Graph:
-        """The edges that a run may use. On the leader alone."""
+        """Return the edges that a run may use. Only the leader can."""
         schedule = parse_schedule(options.schedule)
         return self._laid_out(schedule)[0].graph if schedule else self.whole
 
     def graph_in_use(self, options: Options) -> Graph:
-        """The edges that are known to carry messages. On the leader alone."""
+        """Return the edges that are known to carry messages. Only the leader can."""
         schedule = parse_schedule(options.schedule)
         scheduled = self._laid_out(schedule)[0] if schedule else None
         graph = (

@@ -19,7 +19,7 @@ ROUNDING = 1e-6
 
 
 def _size(function: object) -> float:
-    """One figure that changes with a built-in function's data; 0 for a placeholder."""
+    """Return one figure that changes with a built-in function's data; 0 for a placeholder."""
     terms = function.terms if isinstance(function, Function) else ()
     arrays: list[Any] = [
         array
@@ -32,7 +32,7 @@ def _size(function: object) -> float:
 
 
 def _sizes(functions: Any) -> list[float]:
-    """Of the first and the last node's function; none if they are alike, as a rank's own data would be."""
+    """Return the sizes of the first and the last node's function; none if those are alike."""
     if isinstance(functions, Function) and functions.count:
         ends = [
             Sum(*(term.take(np.array([node])) for term in functions.terms))

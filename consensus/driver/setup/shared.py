@@ -75,10 +75,10 @@ class SharedInputs(Inputs):
             g = self._rebuilt(g, update.functions, labels)
         if update.h is not None and h is not None:
             h = as_smooth(self._rebuilt(h, update.h, labels))
-        return replace(self, g=g, h=h)
+        return type(self)(g=g, h=h, x0=self.x0, shape=self.shape, score=self.score)
 
     def _rebuilt(self, old: LocalFunctions, stacks: Sequence[Stack], labels: Array) -> LocalFunctions:
-        require_same_dimensions(stacks, self.dimensions(), labels)
+        require_same_dimensions(stacks, old.dim, labels)
         new = LocalFunctions.build(stacks, old.dim, labels, self.shape)
         require_same_terms(old.stacks, new.stacks, labels)
         return new
@@ -217,13 +217,13 @@ def prepare(
 
 
 def _brought_start(stacks: list[Stack]) -> Array | None:
-    """The weights that the first node's `TorchModel` came with."""
+    """Return the weights that the first node's `TorchModel` came with."""
     objects = (getattr(term, "objects", [None])[0] for _, terms in stacks for term in terms)
     return next((own.first_weights for own in objects if hasattr(own, "first_weights")), None)
 
 
 def _shapes(placement: Placement, stacks: list[Stack]) -> dict[Shape, str]:
-    """Each shape of x that occurs, with a node that has it."""
+    """Return each shape of x that occurs, with a node that has it."""
     return {
         term.shape or (term.dim,): f"node {placement.labels[rows[0]]}"
         for rows, terms in reversed(stacks)
@@ -233,7 +233,7 @@ def _shapes(placement: Placement, stacks: list[Stack]) -> dict[Shape, str]:
 
 
 def _shape_of(start: Array, known: Collection[Shape], nodes: int) -> Shape:
-    """x0 is one point, or one per node. A matrix with a row for each node is the latter, if it can be."""
+    """Return the shape of x. A matrix x0 with a row for each node is taken as one point per node."""
     sizes = {math.prod(shape) for shape in known}
     if start.ndim == 1 or start.shape in known:
         return start.shape
@@ -254,7 +254,7 @@ def _only_shape(found: dict[Shape, str]) -> Shape:
 
 
 def as_smooth(h: LocalFunctions) -> LocalFunctions:
-    """The terms of h, which are taken through their gradient even if they have a prox."""
+    """Return the terms of h, which are taken through their gradient even if they have a prox."""
     if h.any(lambda f: not f.smooth):
         raise InputError(
             "h must be smooth, with a method grad(x): move its nonsmooth terms into the functions"

@@ -38,11 +38,14 @@ def structure_error(change: str) -> InputError:
     return InputError(f"an update takes new numbers in the same structure, but {change}. Make a new Solver")
 
 
-def require_same_dimensions(stacks: Sequence[Stack], dims: Array, labels: Array) -> None:
+def require_same_dimensions(stacks: Sequence[Stack], dims: Array | int, labels: Array) -> None:
+    """Refuse a term that does not have its node's dimension, which may be one number for all."""
     for rows, terms in stacks:
         for term in terms:
-            if term.dim is not None and (wrong := dims[rows] != term.dim).any():
-                row = rows[wrong.argmax()]
+            if term.dim is None or (isinstance(dims, int) and dims == term.dim):
+                continue
+            dims = np.broadcast_to(dims, len(labels))
+            for row in rows[dims[rows] != term.dim][:1]:
                 raise structure_error(
                     f"the dimension of node {labels[row]} is {dims[row]}, and its new {term.name} has "
                     f"{term.dim}"
@@ -69,7 +72,7 @@ def require_same_terms(
 
 
 def _is_alike(old: Stack, new: Stack) -> bool:
-    same_nodes = np.array_equal(old[0], new[0])
+    same_nodes = _are_equal(old[0], new[0])
     return same_nodes and len(old[1]) == len(new[1]) and all(map(_is_same_term, old[1], new[1]))
 
 
@@ -77,8 +80,13 @@ def _is_same_term(old: Term, new: Term) -> bool:
     if type(old) is not type(new) or old.smooth != new.smooth or _equations(old) != _equations(new):
         return False
     if isinstance(old, RowData) and isinstance(new, RowData):
-        return is_sparse(old.matrix) == is_sparse(new.matrix) and np.array_equal(old.counts, new.counts)
+        return is_sparse(old.matrix) == is_sparse(new.matrix) and _are_equal(old.counts, new.counts)
     return not isinstance(old, Foreign) or hasattr(old.objects[0], "prox") == (new.role == "other")
+
+
+def _are_equal(old: Array, new: Array) -> bool:
+    """Compare whole numbers. For a few of them, comparing bytes is several times quicker."""
+    return old.tobytes() == new.tobytes() or np.array_equal(old, new)
 
 
 def _equations(term: Term) -> int:

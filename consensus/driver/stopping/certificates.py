@@ -27,7 +27,7 @@ CLEAR_SLOPE = 100
 
 
 def is_separation(total: Array, magnitudes: Array, gap: float, rounding: float) -> bool:
-    """Farkas's lemma: normals of the sets that add up to `total`, at points that lie `gap` apart.
+    """Test Farkas's lemma on normals of the sets that add up to `total`, at points `gap` apart.
 
     If the total is zero, no point lies in all the sets. Sets that merely touch never yield this, nor do
     sets that meet at a small angle far away, since each coordinate must cancel by itself.
@@ -36,7 +36,7 @@ def is_separation(total: Array, magnitudes: Array, gap: float, rounding: float) 
 
 
 def feasibility(problem: Problem, x: Array, miss: Operator | None = None) -> bool | None:
-    """Whether the constraints have a common point; None if neither was proved.
+    """Tell whether the constraints have a common point; None if neither was proved.
 
     It minimizes the sum of the squared distances from the sets, starting at x, with one reduction a step.
     """
@@ -83,7 +83,7 @@ def feasibility(problem: Problem, x: Array, miss: Operator | None = None) -> boo
 
 
 def is_descent_ray(problem: Problem, direction: Array) -> bool:
-    """Whether the objective falls for ever along `direction`, from any feasible point.
+    """Tell whether the objective falls for ever along `direction`, from any feasible point.
 
     Terms with a minimum can only spoil a ray, so their data are read only if the others descend.
     """

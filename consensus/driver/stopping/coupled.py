@@ -80,7 +80,7 @@ class CoupledCriterion(Criterion):
         self._x_before = method.problem.x0[:, 0]
 
     def agree(self, x: Array, multipliers: Array, size: float = 0.0, multiple: float = 1.0) -> Agreed:
-        """One exchange, which is taken as reliable, and one reduction. `multiple` scales the offsets."""
+        """Agree on each tie's multiplier and gap, in one reliable exchange and one reduction."""
         ties, network = self._ties, self._network
         rows = ties.resource_row
         count = len(ties.at_most)
@@ -131,7 +131,7 @@ class CoupledCriterion(Criterion):
         return float(maxima.values[2])
 
     def shed_rounding(self) -> None:
-        """The recurrences under a coupling keep no sums that would need it."""
+        """Do nothing, as the recurrences under a coupling keep no running sums."""
 
     def at_zero(self, size: float) -> Optimality:
         return self._measure(0 * self.rows[:, 0], size or NO_SIZE)
@@ -150,7 +150,7 @@ class CoupledCriterion(Criterion):
         return Optimality(residual, None, multiplier_size, agreed.prices)
 
     def _residual(self, x: Array, agreed: Agreed) -> tuple[float, float]:
-        """Two reductions. Also gives the size of all multipliers."""
+        """Return the residual and the size of all multipliers. It takes two reductions."""
         ties, (size, multipliers, gaps, scales, _) = self._ties, agreed
         tol, pull = self.tol or USUAL_TOLERANCE, ties.transposed @ multipliers
         forces = np.abs(pull) if self.evidence.contradictory else self._sizes.T @ np.abs(multipliers)
@@ -195,7 +195,7 @@ class CoupledCriterion(Criterion):
         return super().has_stalled(iteration, found, least) and not self.evidence.contradictory
 
     def without_solution(self, drift: Array) -> Status | None:
-        """Where the ties cannot be met, the multipliers grow for ever along a certificate."""
+        """Seek a certificate: where the ties cannot be met, the multipliers grow for ever along one."""
         x = self.rows[:, 0]
         now = self.method.multipliers()
         before = self._before
@@ -215,7 +215,7 @@ class CoupledCriterion(Criterion):
         self._x_before = self.rows[:, 0].copy()
 
     def _falls_for_ever(self, x: Array, direction: Array) -> bool:
-        """Whether x meets the ties, and they stay met along a direction in which the objective falls."""
+        """Tell whether x meets the ties, and they stay met along a direction in which the objective falls."""
         problem, network = self.problem, self._network
         if not problem.kinds.may_fall or self.evidence.contradictory:
             return False
@@ -245,13 +245,13 @@ class CoupledCriterion(Criterion):
         return bool(not spoilt and total < -CLEAR_SLOPE * CANCELLATION * magnitude)
 
     def _data_size(self) -> float:
-        """A size of x that the offsets and the sets suggest."""
+        """Return a size of x that the offsets and the sets suggest."""
         reach = self._sizes.sum(axis=1)
         sizes = np.abs(self._ties.offset[reach > 0]) / reach[reach > 0]
         return float(max(sizes.max(initial=0), self.problem.length))
 
     def _separates(self, x: Array, agreed: Agreed) -> tuple[bool, bool]:
-        """Whether the Lagrangian of the sets is positive everywhere; and if so, by the equations alone."""
+        """Tell whether the Lagrangian of the sets is positive everywhere; and if so, by the equations alone."""
         ties, (size, multipliers, gaps, scales, _) = self._ties, agreed
         pull = ties.transposed @ multipliers
         gross = self._sizes.T @ np.abs(multipliers)
@@ -289,7 +289,7 @@ class CoupledCriterion(Criterion):
 
 
 def _step(batch: Batch, rows: Array, pull: Array, stiffness: Array) -> Array:
-    """A local solve that leaves the method's warm starts alone."""
+    """Solve the local problems, and leave the method's warm starts alone."""
     own = batch.only(lambda term: True)
     scalar = np.exp(np.log(stiffness).mean(axis=1, keepdims=True))
     return own.functions.solver(scalar if own.f.others else stiffness)(rows, pull)
@@ -300,7 +300,9 @@ def _projected(batch: Batch, rows: Array) -> Array:
 
 
 def _lowest(parts: Sequence[Batch], start: Array, force: Array, steps: Array) -> tuple[Array, Array]:
-    """The point of each domain that is lowest along the force, and the force that nothing there holds up."""
+    """Return the point of each domain that is lowest along the force, and the force that nothing there holds
+    up.
+    """
     domains = [batch.only(lambda term: term.constrains) for batch in parts]
     for batch in domains:
         steps[batch.index] = steps[batch.index].max(axis=1, keepdims=True)

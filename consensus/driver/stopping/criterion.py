@@ -154,7 +154,7 @@ class Criterion(ABC):
         return Record(*motion, sent.total_exchanges, sent.total_bytes, seconds, score, *overall)
 
     def has_stalled(self, iteration: int, found: Optimality, least: int) -> bool:
-        """Whether x and the subgradients have been at rest, away from a solution, for half of the run."""
+        """Tell whether x and the subgradients have been at rest, away from a solution, for half of the run."""
         rest = self.evidence.rest
         if (
             rest is None
@@ -165,6 +165,6 @@ class Criterion(ABC):
         return iteration >= max(2 * rest[0], least) and found.residual > max(self.tol, STALL_FLOOR)
 
     def is_at_floor(self, iteration: int, found: Optimality) -> bool:
-        """Whether the last three quarters of the run have not halved the residual."""
+        """Tell whether the last three quarters of the run have not halved the residual."""
         floor = self.evidence.floor = [*self.evidence.floor[-2:], [iteration, found.residual]]
         return len(floor) == 3 and min(floor[1][1], floor[2][1]) >= floor[0][1] / 2

@@ -61,7 +61,7 @@ class Motion:
         return self.tol > 0 and self.passes >= 2
 
     def iterations_left(self, iteration: int, size: float) -> float:
-        """Until the distance still to go is within the goal, if the speed keeps shrinking as it has."""
+        """Return the iterations until the distance left is within the goal, at the present rate."""
         (then, faster), speed = self.windows[0], self.windows[-1][1]
         if not 0 < speed < faster:
             return math.inf if speed * iteration > self.goal(size) else 0.0
@@ -69,7 +69,7 @@ class Motion:
         return decay * math.log(max(1.0, speed * decay / (self.goal(size) or math.inf)))
 
     def outgrew_rounding(self, iteration: int, change: float, size: float) -> bool:
-        """Whether x moves by no more than the rounding of a much larger start, which spoils the goal."""
+        """Tell whether x moves by no more than the rounding of a much larger start, which spoils the goal."""
         rounding = EPSILON * iteration * self.peak
         if not (self.peak > size / ZERO > 0 and change <= rounding and rounding > self.goal(size) > 0):
             return False
@@ -80,5 +80,5 @@ class Motion:
         return self.tol > 0 and size <= self.tol * ZERO * max(self.peak, self.length)
 
     def is_stuck(self, change: float, spread: float, size: float) -> bool:
-        """Whether x has all but stopped, and still misses its constraints."""
+        """Tell whether x has all but stopped, and still misses its constraints."""
         return spread > self.goal(size) and change < STUCK * spread

@@ -21,7 +21,7 @@ ELSEWHERE = 1e-2
 
 
 def search_multipliers(problem: Problem, test: OptimalityTest, tol: float) -> Optimality:
-    """Its exchanges are reliable, and count as set-up. It gives up once it finds the solution elsewhere."""
+    """Seek multipliers for the test's point, by reliable exchanges that count as set-up."""
     g = problem.g.only(lambda term: True)
     h = problem.h and problem.h.only(lambda term: True)
     fresh = replace(

@@ -38,7 +38,7 @@ class Hessian:
         ) + np.zeros(groups[0][1].dim)
 
     def own_floor(self) -> float:
-        """This process's share of a figure μ with H ≥ μ diag(H)."""
+        """Return this process's share of a figure μ with H ≥ μ diag(H)."""
         if not self._full or not self.bends.any():
             return 0.0
         seen, floor = self.bends > 0, 0.0
@@ -54,7 +54,7 @@ class Hessian:
         return floor
 
     def step_length(self, slope: Array, resistance: Array, sizes: Array, floor: float, goal: float) -> float:
-        """‖(H + resistance)⁻¹ slope / sizes‖: a bound from above if that is within `goal`, else an estimate.
+        """Return ‖(H + resistance)⁻¹ slope / sizes‖: a bound if within `goal`, else an estimate.
 
         It is infinite where nothing resists the slope.
         """
@@ -81,7 +81,7 @@ class Hessian:
 def _conjugate_gradients(
     product: Callable[[Array], Array], residual: Array, units: Array, lowest: Array, goal: float
 ) -> float:
-    """‖units · A⁻¹ residual‖, where A ≥ diag(lowest). Directions are kept conjugate, so d of them end it."""
+    """Return ‖units · A⁻¹ residual‖, where A ≥ diag(lowest). It takes d products at most."""
     step = np.zeros(len(residual))
     lengths = [0.0]
     reach = float((units / np.sqrt(lowest)).max())

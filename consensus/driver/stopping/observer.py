@@ -173,7 +173,7 @@ class StoppingTest(Observer):
         return None
 
     def _at_start(self, reading: Reading) -> Status | None:
-        """The run may have begun at a solution, and then has no motion to wait for."""
+        """Test a run that may have begun at a solution, and so has no motion to wait for."""
         criterion, early = self.criterion, reading.iteration < self._look_every
         moved = max(reading.change / reading.span, reading.spread)
         if not (self._may_be_there and moved <= NEARLY * self._motion.goal(reading.size)):
@@ -222,7 +222,7 @@ class StoppingTest(Observer):
         )
 
     def _probe(self, reading: Reading, still: bool) -> Status | None:
-        """At doubling intervals, once the run is long or x is at rest with constraints unmet."""
+        """Seek a certificate at doubling intervals, once the run is long or x rests outside its sets."""
         evidence, iteration = self.criterion.evidence, reading.iteration
         if not self.criterion.tol or self._by_neighbours or iteration < evidence.next_probe:
             return None
@@ -233,7 +233,7 @@ class StoppingTest(Observer):
         return self._without_solution()
 
     def _at_floor(self, iteration: int) -> Status | None:
-        """Under noise or plain rounding x never rests, so the residual is read at doubling intervals."""
+        """Read the residual at doubling intervals, since under noise x never rests."""
         criterion, floor = self.criterion, self.criterion.evidence.floor
         due = 2 * floor[-1][0] if floor else max(self._patience, self._motion.time_constant)
         if not (hooks(self._method).has_lasting_noise() and criterion.tol and iteration >= due):
@@ -248,7 +248,7 @@ class StoppingTest(Observer):
         return self.criterion.without_solution(self._drift)
 
     def conclusion(self, status: Status, x: Array) -> tuple[Status, Optimality]:
-        """The last word on finite iterates with the mean x. A run at its limit gets one more probe."""
+        """Return the final status and residual. A run at its limit gets one more probe."""
         if status in (Status.MAX_ITER, Status.TIME_LIMIT) and self.criterion.tol and self._anchored_at:
             status = self._without_solution() or status
         if status in (Status.INFEASIBLE, Status.UNBOUNDED):
@@ -256,7 +256,7 @@ class StoppingTest(Observer):
         return status, self.optimality or self.criterion.measure(mean=x)
 
     def state(self) -> tuple[dict[str, Any], dict[str, Array]]:
-        """The figures, and the arrays with a row per node."""
+        """Return the figures, and the arrays with a row per node."""
         motion, found = self._motion, self.optimality
         figures = {
             "began": self._began,
@@ -276,7 +276,7 @@ class StoppingTest(Observer):
     def restore(
         self, figures: dict[str, Any], rows: dict[str, Array], verdict: Status | None
     ) -> Status | None:
-        """Returns the earlier `verdict`, if it holds. One of format 1 has yet to pass the test."""
+        """Take up a saved state, and return its `verdict` if that holds. One of format 1 is tested."""
         self._anchored_at, self._anchor = figures["anchored_at"], rows["anchor"]
         self._began = figures.get("began", 0)
         self._forecasts, self._forecast = figures.get("forecasts", (0, None))

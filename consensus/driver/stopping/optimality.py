@@ -32,6 +32,8 @@ ROUNDING = 100 * EPSILON
 
 @dataclass(frozen=True)
 class Optimality:
+    """The outcome of a test of the optimality conditions."""
+
     residual: float
     #: Minus each node's subgradient, less their mean.
     dual: Array | None = None
@@ -93,21 +95,21 @@ class OptimalityTest:
         )
 
     def _reach(self, summands: Array) -> float:
-        """The rounding of x where curvature is largest. A flat coordinate gets no more."""
+        """Return the rounding of x where curvature is largest. A flat coordinate gets no more."""
         return float(ROUNDING * summands.max() / self._bends.max()) if self._bends.any() else 0.0
 
     def distance(self, move: Array) -> float:
-        """The length of a move, relative to x."""
+        """Return the length of a move, relative to x."""
         return float(np.nan_to_num(np.linalg.norm(move / self._sizes), nan=np.inf, posinf=np.inf))
 
     def balancing(self, pull: Array) -> Hints:
-        """For a single node, the subgradient that would cancel `pull`."""
+        """Return the subgradient that would cancel `pull` at a single node."""
         return Hints(self._problem.g, -pull - self._gradients)
 
     def measure(
         self, rows: Array, hints: Hints | None, smooth: bool, pull: Array | None = None
     ) -> Optimality:
-        """For the nodes' `rows`. `pull` is a force from outside, as that of A x = b."""
+        """Test the nodes' `rows`. `pull` is a force from outside, as that of A x = b."""
         outside = np.zeros(len(self.x)) if pull is None else pull
         if smooth:
             found = self._conclude(rows, None, np.abs(outside), outside)
@@ -154,7 +156,7 @@ class OptimalityTest:
     def _conclude(
         self, points: Array, subgradients: Array | None, forces: Array, outside: Array
     ) -> Optimality:
-        """One reduction, and those of the Newton step."""
+        """Turn the points and subgradients into a residual, in one reduction and the Newton step's."""
         network = self._network
         slope = self._slope
         multiplier_size = 0.0
@@ -193,7 +195,7 @@ def _warm_from(hints: Hints | None, rows: Array, f: Composite) -> None:
 
 
 def _summands(f: Composite, x: Array) -> Array:
-    """The sizes of what adds up to the gradient, which set its rounding."""
+    """Return the sizes of what adds up to the gradient, which set its rounding."""
     total = np.broadcast_to(np.abs(f.linear), x.shape).sum(axis=0)
     for term in f.curved:
         total += np.abs(term.gradients(x)).sum(axis=0)
@@ -201,7 +203,7 @@ def _summands(f: Composite, x: Array) -> Array:
 
 
 def _inner_forces(f: Composite) -> Array:
-    """The forces of a node's nonsmooth terms, which may cancel among themselves."""
+    """Return the forces of a node's nonsmooth terms, which may cancel among themselves."""
     separable = np.broadcast_to(f.l1, (f.count, f.dim)).sum(axis=0)
     others = np.abs(f.warm["forces"]).sum(axis=(0, 1)) if "forces" in f.warm else 0
     return np.asarray(

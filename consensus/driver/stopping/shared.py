@@ -55,7 +55,7 @@ class SharedCriterion(Criterion):
         return self.evidence.feasible is False
 
     def stays_feasible(self, direction: Array) -> bool:
-        """Whether the coupling lets x move for ever along a direction."""
+        """Tell whether the coupling lets x move for ever along a direction."""
         return True
 
     def without_solution(self, drift: Array) -> Status | None:

@@ -17,6 +17,8 @@ from consensus.problem.convexity import largest_curvature
 
 
 class Stationarity(NamedTuple):
+    """How far a point is from being stationary."""
+
     #: Relative to x, the larger of the nodes' distance from x and the length of a gradient step.
     residual: float
     gradient_norm: float
@@ -26,7 +28,7 @@ class Stationarity(NamedTuple):
 def stationarity(
     problem: Problem, rows: Array, x: Array, reduce: Callable[[Array, Literal["sum", "max"]], Array]
 ) -> Stationarity:
-    """At x, the mean of the rows. The step is one over the largest curvature there."""
+    """Measure stationarity at x, the mean of the rows, by a step of one over the curvature."""
     everywhere = np.broadcast_to(x, rows.shape)
     whole = problem.whole
     nodes = problem.network.facts.nodes

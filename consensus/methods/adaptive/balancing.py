@@ -13,6 +13,8 @@ MOST_CHANGE = 4.0
 
 
 class Balancing:
+    """Rescales a metric so that the values and the multipliers move equally far."""
+
     def __init__(self, x: Array, active: bool) -> None:
         self.active = active
         self.factor = np.ones((len(x), 1))
@@ -25,7 +27,7 @@ class Balancing:
             self.sent += message
 
     def primal_motion(self, x: Array, proximal: Metric) -> Array:
-        """Each node's squared move since the last call, in the norm of P."""
+        """Return each node's squared move since the last call, in the norm of P."""
         move, self.anchor = x - self.anchor, x
         return dots(move, applied(proximal, move))
 

@@ -23,7 +23,7 @@ class Blending:
         self._network = network
 
     def passed_on(self, rows: Array, informed: Array, hops: int) -> Array:
-        """A node that is not informed takes the mean of the first neighbours that are, and passes it on."""
+        """Fill each node that is not `informed` with the mean of the first neighbours that are."""
         news = informed
         for _ in range(self._swaps(hops, certain=True)):
             known = self._from_informed(rows, informed, news)
@@ -32,11 +32,11 @@ class Blending:
         return rows
 
     def _swaps(self, hops: int, certain: bool = False) -> int:
-        """In which news crosses that many edges."""
+        """Return the exchanges needed for a value to travel `hops` edges."""
         return hops
 
     def _from_informed(self, rows: Array, informed: Array, news: Array) -> Array:
-        """The weighted sum of the rows that a node hears, then the sum of their weights.
+        """Return the weighted sum of the rows that a node hears, then the sum of their weights.
 
         A row is sent once, when it is news. A message's first byte says whether one follows.
         """
@@ -51,7 +51,7 @@ class Blending:
         return graph.sum_edges(graph.weights * heard)
 
     def blended(self, rows: Array, rounds: int) -> Array:
-        """Each round replaces a node's row, in place, by a mean over itself and its neighbours."""
+        """Replace each node's row, in place and in each round, by a mean over itself and its neighbours."""
         for _ in range(self._swaps(rounds)):
             change = self._laplacian(rows)
             change *= SHARE / self._network.graph.degrees
@@ -62,14 +62,14 @@ class Blending:
         return self._network.laplacian(rows)
 
     def _spreading(self) -> tuple[float, int]:
-        """The crossing time that `spread` allows for, and its rounds."""
+        """Return the crossing time that `spread` allows for, and its rounds."""
         facts = self._network.graph.facts
         per_crossing = log(2 * facts.nodes) / 2
         crossing = min(facts.crossing_time, MOST_ROUNDS / per_crossing)
         return crossing, ceil(crossing * per_crossing)
 
     def spread(self, rows: Array) -> Array:
-        """Chebyshev's gossip, for just long enough that each row weighs between 0 and 2/n at every node."""
+        """Run Chebyshev's gossip until each row weighs between 0 and 2/n at every node."""
         crossing, rounds = self._spreading()
         previous = rows
         weight = 0.0
@@ -82,7 +82,7 @@ class Blending:
 def chebyshev_round(
     network: Network, gap: float, rows: Array, previous: Array, weight: float
 ) -> tuple[Array, float]:
-    """One exchange of the gossip that best damps L's eigenvalues from `gap` up. Start with a weight of 0."""
+    """Run one round of the gossip that best damps L's eigenvalues from `gap` up. The first weight is 0."""
     norm = network.facts.norm or 1.0
     mixed = rows - network.laplacian(rows) / ((norm + gap) / 2)
     if not weight:

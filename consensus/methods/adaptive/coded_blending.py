@@ -43,7 +43,7 @@ class CodedBlending(Blending):
         return code, *code.encode(own, riders, self._network.tails, self.told)
 
     def _carry(self, arrives: Array, code: FactorCode, header: Array, body: Array) -> Array:
-        """Both parts of one message. Returns the riders of those that came in."""
+        """Send both parts of one message, and return the riders of those that came in."""
         out, back = arrives[:, OUT], arrives[:, IN]
         their_header = self._links.carry(header)
         their_body = self._links.carry(
@@ -54,7 +54,7 @@ class CodedBlending(Blending):
         return riders
 
     def _swap(self, rows: Array) -> tuple[Array, Array]:
-        """One sweep. Returns which edges heard, and the rows that they heard."""
+        """Run one sweep. Return which edges heard, and the rows that they heard."""
         message = self._encoded(rows)
         heard = np.zeros(len(self.heard), bool)
         riders = np.empty((len(heard), rows.shape[1] - self._width))
@@ -77,17 +77,17 @@ class CodedBlending(Blending):
         return self._summed(edges, rows[self._network.tails[edges]] - heard)
 
     def _swaps(self, hops: int, certain: bool = False) -> int:
-        """A lost row is not sent again, as the next round's is better. There are more rounds instead."""
+        """Return the exchanges for `hops` edges. Lost rows are not sent again, so there are more rounds."""
         delivery = min(1, self._sweep * self._network.conditions.delivery)
         spare = SPARE_DEVIATIONS * sqrt(hops * (1 - delivery)) * certain
         return round((hops + spare) / delivery)
 
     def spread(self, rows: Array) -> Array:
-        """Plain means, since Chebyshev's pass through matrices that have no factor."""
+        """Spread by plain means, since Chebyshev's pass through matrices that have no factor."""
         return self.blended(rows.copy(), self._spreading()[1])
 
     def share(self, packed: Array) -> Array:
-        """The sum of each edge's two curvatures, as rounded. Its ends agree on it, whatever was lost.
+        """Return the sum of each edge's two curvatures, as rounded. Its ends agree on it, whatever was lost.
 
         So nobody has to learn whether all have arrived. One that has not is replaced by the other, and if
         neither has, the last two stand. A function's rounds cannot be foreseen, so there all must arrive.

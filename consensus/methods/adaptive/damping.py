@@ -46,7 +46,7 @@ class Damping:
         )
 
     def forget(self) -> None:
-        """A new metric, or a new edge, brings large corrections."""
+        """Forget the corrections so far, since a new metric or a new edge brings large ones."""
         self.record[:, :FACTOR] = 0
 
     def after(self, iterations: int) -> None:

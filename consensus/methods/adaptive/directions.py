@@ -33,6 +33,8 @@ NOISE = 1e-4
 
 
 class Spectrum:
+    """Finds the few directions in which the summed curvature stands out."""
+
     def __init__(self, problem: Problem, x: Array) -> None:
         self._network, self._dim = problem.network, problem.g.dim
         self._groups = [(f, curvature.row_weights(f, x[rows])) for rows, f in problem.whole.groups]
@@ -65,7 +67,7 @@ class Spectrum:
         )
 
     def _leading(self, most: int) -> tuple[Array, float, float]:
-        """The prominent eigenvectors, by subspace iteration; the largest and the mean eigenvalue left."""
+        """Return the prominent eigenvectors, by subspace iteration; the largest and the mean eigenvalue left."""
         stream = np.random.default_rng(0)
         block = np.zeros((self._dim, 0))
         width = min(FIRST_BLOCK, most)
@@ -89,7 +91,10 @@ class Spectrum:
             width = min(2 * width, most)
 
     def _least(self, vectors: Array, mean: float) -> float:
-        """The least eigenvalue, from above. Known directions, and those without data, count as the mean."""
+        """Return the least eigenvalue, from above.
+
+        Known directions, and those without data, count as the mean.
+        """
 
         def product(v: Array) -> Array:
             rest = (v - vectors @ (vectors.T @ v)) * (self._roots[:, 0] > 0)

@@ -18,6 +18,8 @@ from consensus.saved import Saved
 
 
 class EdgeFactors(AdaptiveMetric):
+    """A metric in which each edge keeps the factor of its own matrix."""
+
     _saved: ClassVar[Saved] = {
         **AdaptiveMetric._saved,
         "edge factors": ("edge", "factors"),

@@ -28,6 +28,8 @@ ORDERED_RELAXATION = 0.8
 
 
 class Edgewise(Method, has_metric=True, has_lam=False, batches="unsampled", asynchronous=True):
+    """The default on imperfect networks, with a multiplier on each directed edge."""
+
     name = "edgewise"
     paper = "this project's, after Bastianello, Carli, Schenato and Todescato 2021"
     weights = "metropolis"
@@ -40,7 +42,7 @@ class Edgewise(Method, has_metric=True, has_lam=False, batches="unsampled", asyn
     alpha: float | None = None
 
     def choose_steps(self, tau: float | None, lam: float | None) -> tuple[float, float]:
-        """tau only rescales the metric, and any positive value converges."""
+        """Take tau = 1 by default. It only rescales the metric, and any positive value converges."""
         return tau or 1.0, 1.0
 
     def _statistics(self, tau: float | None) -> tuple[Statistic, ...]:
@@ -65,7 +67,7 @@ class Edgewise(Method, has_metric=True, has_lam=False, batches="unsampled", asyn
         self.resumed()
 
     def stop_waiting(self) -> None:
-        """Both ends of an edge must change its metric at once, so curvature that moves is learnt first."""
+        """Learn the metric in step first, since both ends of an edge must change it at once."""
         for iteration in range(self.metric.learning_time()):
             self._advance(iteration)
         self._refreshes = False

@@ -12,7 +12,7 @@ from consensus.methods.adaptive.blending import Blending
 from consensus.methods.adaptive.directions import Spectrum
 from consensus.methods.adaptive.metric import pack, unpack
 from consensus.methods.problem import Problem
-from consensus.methods.statistics import GUESSES, LocalProblem, MetricKind, Partial, Statistic
+from consensus.methods.statistics import GUESSES, LocalProblem, MetricKind, Partial, Statistic, travels_whole
 from consensus.problem import curvature, pressure
 from consensus.problem.composite import Composite
 from consensus.problem.low_rank import Frame
@@ -47,7 +47,7 @@ def _is_uneven(f: Composite) -> bool:
 
 
 def _is_rough(f: Composite) -> bool:
-    """Whether the curvature is only a guess, to be corrected from the motion."""
+    """Tell whether the curvature is only a guess, to be corrected from the motion."""
     flat = not _has_data(f) and (f.others or (f.separable and f.square is None))
     return bool(flat or (f.loss and f.loss.kinked))
 
@@ -57,7 +57,7 @@ def _moves(f: Composite) -> bool:
 
 
 def _is_opaque(f: Composite) -> bool:
-    """Whether a metric with entries off the diagonal would make the local solve much dearer."""
+    """Tell whether a metric with entries off the diagonal would make the local solve much dearer."""
     return bool(f.curved) or bool(f.loss and f.loss.kinked)
 
 
@@ -66,20 +66,20 @@ def _has_kinks(f: Composite) -> bool:
 
 
 def _rows_held(f: Composite) -> Array:
-    """Totals 4 rows a coordinate, a node's curvature is as representative as it gets."""
+    """Return each node's rows, up to the 4 a coordinate at which its curvature is representative."""
     if f.loss is None or f.loss.constrains:
         return np.full(f.count, float(f.dim))
     return np.minimum(f.loss.counts, 4.0 * f.dim)
 
 
 def _shows_curvature(f: Composite) -> Array:
-    """A term that is known by its gradient is taken to, since it would be dear to find out."""
+    """Tell which nodes have curvature. A term known by its gradient is assumed to."""
     found = np.full(f.count, bool(f.curved)) | (f.square is not None and diagonal(f.square).any(axis=1))
     return np.asarray(found | (f.loss is not None and not f.loss.constrains and f.loss.counts > 0))
 
 
 def data_kinds(problem: LocalProblem) -> Partial:
-    """Six flags; the rows held; the nodes without curvature, and those without a force either.
+    """Add up six flags, the rows held, and the nodes without curvature or without a force either.
 
     The two maxima cancel if all nodes have the same box.
     """
@@ -102,6 +102,7 @@ def lacks_curvature(problem: LocalProblem) -> Partial:
     return _lacks(problem, "curvature", problem.network.graph.node_keys)
 
 
+@travels_whole
 def lacks_neighbours_curvature(problem: LocalProblem) -> Partial:
     return _lacks(problem, "curvature", problem.network.graph.keys)
 
@@ -168,7 +169,7 @@ class CurvatureEstimate:
         return {"full": (dim, dim), "scalar": (1,)}.get(self.kind, (dim + self.frame.rank,))
 
     def _own(self, x: Array, extra: Array | float = 0.0, earlier: Array | None = None) -> Array:
-        """With `extra` times the identity added."""
+        """Return each node's own curvature, with `extra` times the identity added."""
         each, extra = self._problem.whole.each, self._problem.guesses[:, None] + extra
         if self.frame.rank or earlier is None:
             total = each(
@@ -184,7 +185,7 @@ class CurvatureEstimate:
         return plus(total, extra) if extra.any() else total
 
     def first(self, x: Array) -> Array:
-        """H at the start. Nodes without data take their neighbours' H, however far it has to travel."""
+        """Return H at the start. Nodes without data take their neighbours' H, however far it travels."""
         network = self._network
         own = pack(self._own(x))
         if 0 < self._lacking < network.facts.nodes:
@@ -201,7 +202,7 @@ class CurvatureEstimate:
     def again(
         self, x: Array, earlier: Array, old: Array, factor: Array, passengers: Array, extra: Array
     ) -> tuple[Array, Array]:
-        """Packed H at x, where `old` was `factor` times H; and `passengers`, blended along with it.
+        """Return packed H at x, where `old` was `factor` times H, and the `passengers` blended with it.
 
         `extra` is added to each node's own curvature.
         """
@@ -219,7 +220,7 @@ class CurvatureEstimate:
         return pack(_definite(unpack(packed, self.kind == "full")))
 
     def condition(self) -> float:
-        """How much flatter than the metric the flattest direction may be."""
+        """Return how much flatter than the metric the flattest direction may be."""
         if self.kind != "scalar":
             return 1.0
         least, most = self._problem.curvatures
@@ -227,7 +228,7 @@ class CurvatureEstimate:
 
 
 def _below(lower: Array, upper: Array, full: bool) -> bool:
-    """Whether every packed matrix of `lower` is below that of `upper`, in all directions."""
+    """Tell whether every packed matrix of `lower` is below that of `upper`, in all directions."""
     if not full:
         return bool((lower <= upper).all())
     for part in chunks(len(lower), 2 * lower.shape[1]):

@@ -28,7 +28,7 @@ WIDTH_BITS = 5
 
 
 def factor(stack: Array) -> Array:
-    """Of positive semidefinite matrices. What is not finite, in a run that diverges, counts as zero."""
+    """Factor positive semidefinite matrices. An entry that is not finite counts as zero."""
     stack = np.nan_to_num(stack, posinf=0, neginf=0)
     roots = np.sqrt(np.maximum(diagonal(stack), NOTHING**2))
     if stack.ndim == 2:
@@ -58,7 +58,7 @@ def squared(factors: Array) -> Array:
 
 
 def solved(factors: Array, right: Array) -> Array:
-    """factors⁻¹ right, for rows or matrices. By substitution, as pivoting would mix unlike units."""
+    """Return factors⁻¹ right. It substitutes, as pivoting would mix unlike units."""
     if factors.ndim == 2:
         return np.asarray(right / factors)
     found = np.array(right if right.ndim == 3 else right[:, :, None])
@@ -69,7 +69,7 @@ def solved(factors: Array, right: Array) -> Array:
 
 
 def _rounded(factors: Array) -> tuple[Array, Array]:
-    """The logarithms of the diagonal and the entries below it, in whole steps.
+    """Return the logarithms of the diagonal and the entries below it, in whole steps.
 
     Each row makes up for the errors of those above it, as in Babai's rounding. So the relative error is
     that of one step, however badly the matrix is conditioned.
@@ -102,7 +102,7 @@ class FactorCode:
         self._sizes = np.r_[self._dim + riders, np.arange(1, self._dim if self._full else 0)]
 
     def encode(self, new: Array, riders: Array, tails: Array, last: Array) -> tuple[Array, Array]:
-        """For each edge, the header and the body that tell of the node `tails`."""
+        """Return, for each edge, the header and the body that tell of the node `tails`."""
         with np.errstate(all="ignore"):
             alone, widths = (by_node[tails] for by_node in self._codes(new, riders))
             change, fewer = self._codes(solved(last, new[tails]), riders[tails])
@@ -127,11 +127,11 @@ class FactorCode:
         return fields[:, 0] > 0, np.repeat(fields[:, 1:], self._sizes, axis=1)
 
     def length(self, header: Array) -> Array:
-        """The bytes of the body."""
+        """Return the bytes of the body."""
         return bits.lengths(self._layout(header)[1])
 
     def decode(self, header: Array, body: Array, last: Array) -> tuple[Array, Array]:
-        """The factors and the riders."""
+        """Return the factors and the riders."""
         relative, widths = self._layout(header)
         dim = self._dim
         logs, below = np.split(bits.unfolded(bits.unpack_ragged(body, widths)), self._sizes[:1], axis=1)

@@ -27,7 +27,7 @@ ALONE = 0.01
 
 
 def pack(stack: Array) -> Array:
-    """One row per node. A symmetric matrix travels as its upper triangle."""
+    """Return one row per node, in which a symmetric matrix stands as its upper triangle."""
     if stack.ndim == 2:
         return stack
     rows, columns = np.triu_indices(stack.shape[1])
@@ -35,7 +35,7 @@ def pack(stack: Array) -> Array:
 
 
 def positions(dim: int) -> Array:
-    """Where each entry of a symmetric matrix lies in its packed row."""
+    """Return where each entry of a symmetric matrix lies in its packed row."""
     position = np.zeros((dim, dim), dtype=int)
     position[np.triu_indices(dim)] = np.arange(dim * (dim + 1) // 2)
     return np.maximum(position, position.T)
@@ -46,11 +46,13 @@ def unpack(packed: Array, full: bool) -> Array:
 
 
 def edge_factor(facts: GraphFacts, tau: float) -> float:
-    """M_ij over weight_ij (H_i + H_j). With the mean degree in it, scaling all weights changes nothing."""
+    """Return M_ij over weight_ij (H_i + H_j). Scaling all weights changes nothing."""
     return 1 / (SOFTNESS * tau * sqrt(facts.gap * facts.degree)) if facts.edges else 1 / tau
 
 
 class EdgeMetric:
+    """Applies L_M, from the curvature of the nodes and of their neighbours."""
+
     def __init__(self, network: Network, with_halo: Array, frame: Frame, tau: float) -> None:
         """`with_halo` is the curvature of the nodes here, and then that of their neighbours."""
         self._network = network
@@ -60,7 +62,7 @@ class EdgeMetric:
         self._excess = network.apply(self.with_halo.reshape(len(self.with_halo), -1)).reshape(self.own.shape)
 
     def proximal(self) -> Array:
-        """P"""
+        """Return P, the metric of each node's local problem."""
         if self._network.facts.edges == 0:
             return ALONE * self._factor * self.own
         total: Array = self.own * (2 * self._network.degrees).reshape(-1, *[1] * (self.own.ndim - 1))
@@ -69,7 +71,7 @@ class EdgeMetric:
         return total
 
     def add_laplacian(self, total: Array, scale: float, u: Array) -> None:
-        """total += scale L_M u, which is H (L u) − (L H) u + L (H u) and so needs no matrix per edge.
+        """Add scale L_M u to `total`. That is H (L u) − (L H) u + L (H u), so no edge needs a matrix.
 
         One exchange. u is overwritten, since on a million nodes each array counts.
         """
@@ -94,7 +96,7 @@ class EdgeMetric:
         total += network.apply(known)
 
     def energies(self, u: Array) -> Array:
-        """Each node's share of uᵀ L_M u. One exchange."""
+        """Return each node's share of uᵀ L_M u, in one exchange."""
         network = self._network
         known = self._frame.lifted(self._network.exchange(u))
         by_edge = np.empty(len(network.tails))

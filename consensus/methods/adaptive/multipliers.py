@@ -28,6 +28,8 @@ OVERSHOOT = 1.25
 
 
 class EdgeMultipliers:
+    """The multipliers on this process's edges, and the messages that correct them."""
+
     _saved: ClassVar[Saved] = {
         "multipliers held": ("edge", "held"),
         "multipliers newest": ("edge", "newest"),
@@ -79,16 +81,16 @@ class EdgeMultipliers:
         return by_edge if in_use is None else by_edge * in_use
 
     def pull(self, centre: Array) -> Array:
-        """Σⱼ (M centre − zᵢⱼ): the linear term of the local problem, written around `centre`."""
+        """Return Σⱼ (M centre − zᵢⱼ), the linear term of the local problem around `centre`."""
         by_edge = times(self.factors, self._whitened(centre) - self.held)
         return self.frame.lowered(self._network.sum_edges(self._used(by_edge)))
 
     def forces(self, x: Array) -> Array:
-        """C⁻¹ of the force that each edge exerts on its node."""
+        """Return C⁻¹ of the force that each edge exerts on its node."""
         return self._used(self.held - self._whitened(x))
 
     def exchange(self, x: Array, iteration: int) -> None:
-        """One round."""
+        """Correct the multipliers, in one round."""
         self._round(reflected(self.held, self._whitened(x)))
         self.take_in()
         self.damping.after(iteration + 1)
@@ -113,7 +115,7 @@ class EdgeMultipliers:
         self.held = self._links.late("z", self.newest, lambda: before)
 
     def change_factors(self, factors: Array, x: Array) -> None:
-        """z += (M⁺ − M) x keeps each edge's force. Where there are copies, x is one that both ends know."""
+        """Change the metric and keep each edge's force, by z += (M⁺ − M) x at an x that both ends know."""
         old, self.factors = self.factors, factors
         self.damping.forget()
         if self.encoded:

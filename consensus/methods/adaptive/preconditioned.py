@@ -39,6 +39,8 @@ def relaxation(estimate: CurvatureEstimate) -> float:
 
 
 class Preconditioned(Method, has_metric=True, has_lam=False, batches="unsampled"):
+    """The default method, which needs no step size."""
+
     name = "preconditioned"
     paper = "this project's, after Malitsky 2017 and Pock and Chambolle 2011"
     weights = "metropolis"
@@ -48,7 +50,7 @@ class Preconditioned(Method, has_metric=True, has_lam=False, batches="unsampled"
     shared_state = ("rho",)
 
     def choose_steps(self, tau: float | None, lam: float | None) -> tuple[float, float]:
-        """tau only rescales the metric, and any positive value converges."""
+        """Take tau = 1 by default. It only rescales the metric, and any positive value converges."""
         return tau or 1.0, 1.0
 
     def _statistics(self, tau: float | None) -> tuple[Statistic, ...]:

@@ -37,20 +37,22 @@ MOST_CHANGE = 10.0
 
 
 def _apart(f: Composite, scalar: bool) -> list[Term]:
-    """In a scalar metric, all but a lone term. In any other, polyhedral sets do better as rows."""
+    """Return the terms that are split off: in a scalar metric all but a lone one, else no polyhedra."""
     if not scalar:
         return f.in_any_metric().others
     return [] if f.closed_form else [term for term in f.terms if term.role == "other"]
 
 
 def most_prox_terms(problem: LocalProblem) -> Partial:
-    """At any node: in a metric that is not scalar, and in one that is."""
+    """Find the most terms that a node splits off: in a metric that is not scalar, and in one that is."""
     return Partial(
         maxima=[max(len(_apart(f, scalar)) for _, f in problem.whole.groups) for scalar in (False, True)]
     )
 
 
 class ProxTerms:
+    """The forces and the stiffness of the terms that are split off their nodes."""
+
     _saved: ClassVar[Saved] = {
         "prox forces": ("node", "forces"),
         "prox stiffness": ("node", "stiffness"),
@@ -99,11 +101,11 @@ class ProxTerms:
             self.force_anchors = self.forces.copy()
 
     def curvature(self) -> Array:
-        """A term that presses bends its node's function by about c, and the node's edges must follow."""
+        """Return the curvature that active terms add to their nodes, which is about c."""
         return np.asarray((self.stiffness * self.forces.any(axis=2)).sum(axis=1, keepdims=True))
 
     def solver(self, proximal: Metric, relaxation: float, near: Near) -> Solver:
-        """(z, w) -> x, which also updates the forces."""
+        """Return the local solver (z, w) -> x, which also updates the forces."""
         groups = self._problem.whole.groups
         return self._problem.whole.joined(
             [

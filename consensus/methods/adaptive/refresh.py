@@ -65,7 +65,7 @@ class AdaptiveMetric:
                 self.share(pack(estimate.kept))
 
     def _graph(self) -> str:
-        """What the edges' matrices depend on, beside the curvature."""
+        """Describe what the edges' matrices depend on, beside the curvature."""
         return f"{self._network.facts.digest} {self._tau}"
 
     def take_over(self, start: Handover) -> bool:
@@ -101,7 +101,7 @@ class AdaptiveMetric:
         raise NotImplementedError
 
     def proximal(self) -> Array:
-        """P, the metric of each node's local problem."""
+        """Return P, the metric of each node's local problem."""
         raise NotImplementedError
 
     def is_due(self, iteration: int) -> bool:
@@ -109,7 +109,7 @@ class AdaptiveMetric:
         return listed and iteration >= self.settled and self._after(iteration, FIRST_REFRESH)
 
     def learning_time(self) -> int:
-        """The iterations that take in the first few refreshes."""
+        """Return the iterations that take in the first few refreshes."""
         wanted = max(LEAST_LEARNING, FIRST_BALANCING * self._network.facts.crossing_time)
         return (
             1 + min(k for k in self._times if k >= min(wanted, max(self._times)))
@@ -118,7 +118,7 @@ class AdaptiveMetric:
         )
 
     def refresh(self, iteration: int, x: Array, extra: Array, dual_motion: Callable[[], Array]) -> None:
-        """`dual_motion` gives each node's share of the multipliers' squared move since the last call."""
+        """Measure the curvature again. `dual_motion` gives each node's share of the multipliers' move."""
         balancing = self.balancing
         motion = np.zeros((len(x), 0))
         if balancing.active:
@@ -176,7 +176,7 @@ class NodeMetric(AdaptiveMetric):
         return self.edges.proximal()
 
     def dual_motion(self, relaxation: float) -> Array:
-        """One exchange."""
+        """Return each node's share of the multipliers' squared move, in one exchange."""
         sent = self.balancing.sent
         self.balancing.sent = np.zeros(self.balancing.sent.shape)
         return self.edges.energies(relaxation * sent)  # w moved by L_M of this

@@ -20,6 +20,8 @@ FREE_PERIODS = 2
 
 
 class Restarts:
+    """Resets the state to its recent mean at the end of each period."""
+
     def __init__(self, network: Network, layout: Layout) -> None:
         self._saved: Saved = {f"{layout} means": (layout, "means")}
         self._period = int(PERIOD * max(LEAST_CROSSING * network.conditions.hop_time, network.crossing_time))

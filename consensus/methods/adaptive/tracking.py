@@ -25,6 +25,8 @@ SEEN_MOVE = EPSILON**0.5
 
 
 class AdaptiveTracking(Method, has_lam=False):
+    """The default without convexity."""
+
     name = "adaptive-tracking"
     paper = "this project's, after Di Lorenzo and Scutari 2016 and Malitsky and Mishchenko 2020"
     weights = "metropolis"
@@ -36,7 +38,7 @@ class AdaptiveTracking(Method, has_lam=False):
         return kinds, g_lipschitz, h_lipschitz
 
     def choose_steps(self, tau: float | None, lam: float | None) -> tuple[float, float]:
-        """tau is θ. A node whose curvature is negative must be held by its neighbours."""
+        """Choose θ as tau. A node whose curvature is negative must be held by its neighbours."""
         return tau or min(0.25, 0.5 / max(1.0, self.network.crossing_time)), 1.0
 
     def start(self) -> None:
@@ -49,9 +51,7 @@ class AdaptiveTracking(Method, has_lam=False):
         self._window = round(WINDOW * max(2.0, self.network.crossing_time))
 
     def _watch(self, move: Array) -> None:
-        """A node that keeps circling, or pulling away from its neighbours, is unstable, and shortens its
-        step.
-        """
+        """Halve the step of a node that keeps circling, or pulling away from its neighbours."""
         self.paths[:, 0] += move
         if (self.iteration + 1) % self._window == 0 and self.problem.sampler is None:
             path, earlier = self.paths.T

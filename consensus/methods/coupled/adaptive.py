@@ -24,6 +24,8 @@ SOFTEST = 1e-6
 
 
 class Adaptive(Splitting, has_metric=True, batches="unsampled"):
+    """The splitting that `preconditioned` and `edgewise` stand for under a coupling."""
+
     weights = "metropolis"
     tunable = False
     alpha = None
@@ -38,7 +40,7 @@ class Adaptive(Splitting, has_metric=True, batches="unsampled"):
     }
 
     def choose_steps(self, tau: float | None, lam: float | None) -> tuple[float, float]:
-        """tau only rescales the first metric."""
+        """Take tau = 1 by default. It only rescales the metric, and any positive value converges."""
         return tau or 1.0, 1.0
 
     def _usual_relaxation(self) -> float:
@@ -86,7 +88,7 @@ class Adaptive(Splitting, has_metric=True, batches="unsampled"):
         return metric
 
     def _suits_start(self) -> bool:
-        """Whether the data are still of the scale that the earlier metric was made for."""
+        """Tell whether the data are still of the scale that the earlier metric was made for."""
         start, now = self.problem.start, self.problem.scale
         then = start.shared.get("tie scale", 0.0) if start else 0.0
         suits = bool(max(then, now) <= LIKE_CURVATURE * min(then, now))
@@ -123,7 +125,7 @@ class Adaptive(Splitting, has_metric=True, batches="unsampled"):
         super().resumed()
 
     def stop_waiting(self) -> None:
-        """Both ends of an edge must change its metric at once, so it is learnt first."""
+        """Learn the metric in step first, since both ends of an edge must change it at once."""
         for iteration in range(round(LEARNING * self.network.conditions.hop_time)):
             self._advance(iteration)
         self.adapts = False
@@ -158,7 +160,7 @@ class Adaptive(Splitting, has_metric=True, batches="unsampled"):
                 self.centre[:] = self.centre_means
 
     def _rescale(self, factors: Array) -> None:
-        """The values v and the multipliers M (z − v) stay."""
+        """Multiply the metric by these factors, and keep the values v and the multipliers M (z − v)."""
         held, z, _, v, *_ = self.state.T
         factors = np.maximum(factors, self._softest / self.metric.scales)
         held[:] = z[:] = v + (z - v) / factors

@@ -34,6 +34,8 @@ STEPS = 16
 
 
 class Balancing:
+    """Rescales a metric so that the values and the multipliers move equally far."""
+
     _saved: ClassVar[Saved] = {
         "balancing anchors": ("entry", "anchors"),
         "balancing motions": ("entry", "motions"),
@@ -63,7 +65,7 @@ class Balancing:
         self.codes = np.zeros((len(units), 2, 2), np.uint16)
 
     def period_of(self, iteration: int) -> tuple[int, int] | None:
-        """The refreshes before and after it, or None once they are over."""
+        """Return the refreshes before and after it, or None once they are over."""
         place = bisect(self._times, iteration)
         return (self._times[place - 1], self._times[place]) if place < len(self._times) else None
 
@@ -77,7 +79,7 @@ class Balancing:
         self.codes = np.zeros(self.codes.shape, np.uint16)
 
     def ride(self, links: Links, bundles: Bundles, arrives: Array) -> None:
-        """One pass, in the round that has begun."""
+        """Pass the motions on once, in the round that has begun."""
         mixed = self._mean(self.motions, self._alike)
         with np.errstate(divide="ignore"):
             logs = np.log2(np.maximum(np.nan_to_num(self._mean(mixed, self._units)), 0))

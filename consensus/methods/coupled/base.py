@@ -36,7 +36,7 @@ class CoupledProblem(Problem):
     only_resources = False
 
     def warmed(self) -> Self:
-        """No multipliers need balancing, since each lies on an edge."""
+        """Return the problem itself: each multiplier lies on an edge, so none needs balancing."""
         return self
 
     @cached_property
@@ -91,19 +91,21 @@ class CoupledProblem(Problem):
 
 
 class CoupledMethod(Method):
+    """A method whose x is one column of all the variables here."""
+
     problem: CoupledProblem
     ties: Ties
 
     def multipliers(self) -> Array:
-        """λ for each port of the problem, with 0 ∈ ∂g(x) + matrixᵀ λ at a solution."""
+        """Return λ for each port of the problem, with 0 ∈ ∂g(x) + matrixᵀ λ at a solution."""
         raise NotImplementedError
 
     def gaps(self) -> Array:
-        """By how much each entry missed its tie in the last iteration, as far as its node knows."""
+        """Return by how much each entry missed its tie in the last iteration, as far as its node knows."""
         raise NotImplementedError
 
     def level(self) -> None:
-        """The equations contradict each other. From here on weigh them alike, as least squares does."""
+        """Weigh all equations alike from here on, as least squares does, since they contradict each other."""
 
     @property
     def _entry_keys(self) -> tuple[Array, Array]:
@@ -119,7 +121,7 @@ class CoupledMethod(Method):
         into.put(name, keys, np.column_stack(columns), owners)
 
     def _take_entries(self, name: str, *like: Array) -> tuple[Array, Array]:
-        """The columns that an earlier run left, and which entries it had. The others are `like`."""
+        """Return the columns that an earlier run left, and which entries it had. The others are `like`."""
         rows, found = (self.problem.start or Handover()).take(
             name, self._entry_keys[0], np.column_stack(like)
         )

@@ -15,7 +15,7 @@ RIDGE = 1e-7
 
 
 def node_curvatures(problem: CoupledProblem) -> tuple[list[Array], Array]:
-    """For each batch of nodes; and for each variable, whether its curvature is its own.
+    """Return each batch's curvature, and for each variable whether that is its own.
 
     A variable without a cost borrows from those that share an equation with it.
     """
@@ -52,7 +52,7 @@ def node_curvatures(problem: CoupledProblem) -> tuple[list[Array], Array]:
 
 
 def _equations(batch: Batch, size: int) -> Sparse:
-    """The rows of the batch's affine sets, in the columns of the flat array."""
+    """Return the rows of the batch's affine sets, in the columns of the flat array."""
     from scipy import sparse
 
     found = [sparse.csr_array((0, size))]
@@ -65,7 +65,7 @@ def _equations(batch: Batch, size: int) -> Sparse:
 
 
 def _spread(squares: Sparse, known: Array) -> Array:
-    """A row is as stiff as its known variables in series, and lends that to its other variables."""
+    """Lend each row's stiffness, that of its known variables in series, to its other variables."""
     while True:
         compliance = squares @ np.divide(1, known, out=np.zeros(len(known)), where=known > 0)
         lent = squares.T @ np.divide(1, compliance, out=np.zeros(len(compliance)), where=compliance > 0)

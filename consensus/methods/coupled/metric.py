@@ -29,7 +29,7 @@ class TieMetric:
         return np.asarray(self.scales * by_entry + roots * (self.correlations @ (roots * by_entry)))
 
     def solved(self, by_entry: Array) -> Array:
-        """M⁻¹ of it."""
+        """Multiply by M⁻¹."""
         if self.correlations is None:
             return np.asarray(by_entry / self.scales)
         from scipy import sparse
@@ -40,11 +40,11 @@ class TieMetric:
         return np.asarray(spsolve(matrix.tocsc(), by_entry / roots) / roots)
 
     def shares(self) -> Array:
-        """The part of a change at a port that each of its entries takes. The softer ones take more."""
+        """Return the part of a change at a port that each of its entries takes. The softer ones take more."""
         return np.asarray(1 / self.scales / self.ties.at_ports(1 / self.scales)[self.ties.port])
 
     def at_ports(self) -> Sparse:
-        """The flows of a port act like springs in series."""
+        """Return the metric at the ports, where the flows act like springs in series."""
         from scipy import sparse
 
         ties = self.ties
@@ -63,12 +63,12 @@ class TieMetric:
 
 
 def is_dense(f: Composite) -> bool:
-    """Whether a full matrix for each node costs little beside its local solve."""
+    """Tell whether a full matrix for each node costs little beside its local solve."""
     return f.dim <= curvature.FULL_DIMENSION or (f.coupled and f.dim <= curvature.DECOMPOSED_DIMENSION)
 
 
 def blocks_of(parts: Sequence[Batch], ties: Ties, at_ports: Sparse) -> list[Array]:
-    """For each batch, its nodes' blocks of matrixᵀ W matrix, or a diagonal that is at least as large."""
+    """Return, for each batch, its nodes' blocks of matrixᵀ W matrix, or a diagonal that is at least as large."""
     sizes = abs(ties.matrix)
     bound = sizes.T @ (abs(at_ports) @ sizes.sum(axis=1))
     tangled = bound > (sizes**2).T @ at_ports.diagonal() * (1 + 1e-9)  # by more than rounding

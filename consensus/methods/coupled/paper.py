@@ -57,7 +57,7 @@ class Equations:
         return ties
 
     def _swap(self, values: Array, only: Array | None = None) -> Array:
-        """One exchange. Entries that hear nothing get 0."""
+        """Return each entry's partner, in one exchange. Entries that hear nothing get 0."""
         edges = None if only is None else np.column_stack([self._on_edges(only[:, way]) for way in (OUT, IN)])
         self._links.begin(edges)
         heard = self._bundles.carry(self._links, values, only)
@@ -69,20 +69,20 @@ class Equations:
         )
 
     def _own(self, v: Array, multiple: float) -> tuple[Array, Array]:
-        """Each entry's port less its flows, and the extra variables with their factors."""
+        """Return each entry's port less its flows, and the extra variables with their factors."""
         ties, extra = self._ties, self._factor * v[self._size :, 0]
         return (ties.values(v[: self._size, 0], multiple) - ties.at_ports(extra * self._flow))[
             ties.port
         ], extra
 
     def _pulled(self, residual: Array, across: Array) -> Array:
-        """Aᵀ of a residual, given that of the partners of the flows."""
+        """Return Aᵀ of a residual, given that of the partners of the flows."""
         ties, self.last = self._ties, residual
         extra = -self._factor * (residual - across * self._flow)
         return np.asarray(np.r_[ties.transposed @ (ties.at_ports(residual) / self._counts), extra][:, None])
 
     def normal(self, v: Array, multiple: float) -> Array:
-        """Aᵀ(A v − multiple · b). One exchange, after which both ends of an edge know its equations."""
+        """Return Aᵀ(A v − multiple · b). After its one exchange, both ends know an edge's equations."""
         own, extra = self._own(v, multiple)
         plain_flow = self._flow & ~self._summed
         own = own + self.first * plain_flow
@@ -97,7 +97,7 @@ class Equations:
         return np.column_stack([ties.leads & (ties.side == -side), ties.leads & (ties.side == side)])
 
     def forward(self, v: Array) -> Array:
-        """A v − b at each equation's first node, in one exchange. A flow lies at its edge's second node."""
+        """Return A v − b at each equation's first node, in one exchange. A flow lies at the second."""
         ties = self._ties
         v = v.copy()
         plain_flow, first = self._flow & ~self._summed, ties.across & (ties.side > 0)
@@ -108,7 +108,7 @@ class Equations:
         return np.asarray(np.where(self._flow, summed, own - heard - extra)[:, None])
 
     def adjoint(self, y: Array) -> Array:
-        """Aᵀ y. One exchange, in which those first nodes return y."""
+        """Return Aᵀ y, after one exchange in which those first nodes return y."""
         ties = self._ties
         own = y[:, 0]
         only = self._towards(-1.0)
@@ -129,10 +129,10 @@ class Equations:
         )
 
     def prepare(self, tau: float) -> None:
-        """Each prox prepares itself at its first call."""
+        """Do nothing, as each prox prepares itself at its first call."""
 
     def norm(self) -> Norm:
-        """From the sums of the rows of |A|ᵀ|A|, and from the diagonal of AᵀA. One exchange, one reduction."""
+        """Bound ‖A‖² by the row sums of |A|ᵀ|A| and the diagonal of AᵀA, in an exchange and a reduction."""
         ties = self._ties
         sizes = abs(self._ties.matrix)
         has = np.abs(self._factor)
@@ -149,6 +149,8 @@ class Equations:
 
 
 class OnEquations(CoupledMethod):
+    """What the paper's methods share under a coupling."""
+
     needs = PLAIN_GRAPH
 
     def _statistics(self, tau: float | None) -> tuple[Statistic, ...]:
@@ -170,7 +172,7 @@ class OnEquations(CoupledMethod):
         self.ties = self._equations.follow(multiple=self.k)
 
     def _earlier_multipliers(self) -> Array:
-        """One for each entry's equation. The extra variables are taken over too."""
+        """Take over a multiplier for each entry's equation, and the extra variables."""
         ties = self.ties
         extra = self.x[len(self.problem.x0) :, 0]
         (extra[:], y), found = self._take_entries(f"equations of {self.name}", extra, 0 * extra)
@@ -182,7 +184,7 @@ class OnEquations(CoupledMethod):
         self._leave_entries(into, f"equations of {self.name}", self.x[len(self.problem.x0) :, 0], self._y())
 
     def _y(self) -> Array:
-        """The multiplier of each entry's equation."""
+        """Return the multiplier of each entry's equation."""
         return self._equations.last
 
     def multipliers(self) -> Array:
@@ -193,6 +195,8 @@ class OnEquations(CoupledMethod):
 
 
 class CoupledPrimal(OnEquations, Primal):
+    """`primal` under a coupling."""
+
     _saved: ClassVar[Saved] = {
         "x": ("extended", "x"),
         "s": ("extended", "s"),
@@ -209,6 +213,8 @@ class CoupledPrimal(OnEquations, Primal):
 
 
 class CoupledPdhg(OnEquations, Pdhg):
+    """`pdhg` under a coupling."""
+
     _saved: ClassVar[Saved] = {
         **{name: ("extended", name) for name in ("x", "s", "extrapolated")},
         "y": ("entry", "y"),

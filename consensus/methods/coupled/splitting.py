@@ -39,6 +39,8 @@ MISSED = 1e-3
 
 
 class Splitting(CoupledMethod, has_lam=False, asynchronous=True):
+    """The recurrence above. A subclass chooses the metric M."""
+
     needs = ("two-way edges",)
     _saved: ClassVar[Saved] = {
         "x": ("variable", "x"),
@@ -98,7 +100,7 @@ class Splitting(CoupledMethod, has_lam=False, asynchronous=True):
         return self.alpha or 0.9
 
     def _codec_factor(self) -> float:
-        """The copies of r lag behind, so z must not move faster than they do."""
+        """Return the factor on the relaxation that keeps z from outrunning the lagging copies of r."""
         if (coding := self._links.coding) is None:
             return 1.0
         widest = int(self.problem.largest(self._bundles.widths.max(initial=1)))
@@ -122,7 +124,7 @@ class Splitting(CoupledMethod, has_lam=False, asynchronous=True):
         self._prepare()
 
     def _prepare(self) -> None:
-        """The local solvers of the nodes and of the costs, in the current metric."""
+        """Make the local solvers of the nodes and of the costs, in the current metric."""
         ties, scales = self.ties, self.metric.scales
         self._shares = self.metric.shares()
         self._at_ports = self.metric.at_ports()
@@ -219,7 +221,7 @@ class Splitting(CoupledMethod, has_lam=False, asynchronous=True):
         )
 
     def _jumps(self, iteration: int | None) -> bool:
-        """Whether r has just jumped. Under a codec it is then sent whole, since its copies would lag."""
+        """Tell whether r has just jumped. Under a codec it is then sent whole, since its copies would lag."""
         return iteration is not None and iteration < self._whole_rounds * self._is_warm
 
     def _ride(self, iteration: int | None, arrives: Array) -> bool:
@@ -244,7 +246,7 @@ class Splitting(CoupledMethod, has_lam=False, asynchronous=True):
 
 
 def _prox_terms_apart(method: Splitting) -> tuple[list[Batch], Ties]:
-    """A term that is known by its prox needs a scalar metric. So it is tied to its node like a neighbour."""
+    """Tie each term that is known by its prox to its node like a neighbour, in a scalar metric."""
     problem, parts, more = method.problem, [], []
     site = Site(method.network.graph, problem.owners[:0], problem.owners[:0], len(problem.owners))
     for batch in problem.parts:

@@ -26,7 +26,10 @@ FLOOR = 1e-3
 
 
 def wide_blocks(ties: Ties) -> Iterator[Array]:
-    """The blocks whose entries must agree, and are few enough for a full matrix. One array per width."""
+    """Return the blocks whose entries must agree, and are few enough for a full matrix.
+
+    One array per width.
+    """
     entries = np.flatnonzero(ties.kind == AGREE)
     widths = np.bincount(ties.block[entries])[ties.block[entries]]
     for width in np.unique(widths[(widths > 1) & (widths <= curvature.FULL_DIMENSION)]):
@@ -36,7 +39,7 @@ def wide_blocks(ties: Ties) -> Iterator[Array]:
 def first_metric(
     problem: CoupledProblem, ties: Ties, parts: Sequence[Batch], curvatures: list[Array], full: bool
 ) -> TieMetric:
-    """PASSES exchanges. With `full`, entries that must agree get a matrix for each edge."""
+    """Find the first metric, in `PASSES` exchanges. With `full`, an edge's shared names get a matrix."""
     from scipy import sparse
 
     network = problem.network
@@ -93,7 +96,7 @@ def first_metric(
 
 
 def _swapper(problem: CoupledProblem, edges: Array) -> Callable[[Array], Array]:
-    """Sends numbers along the edges given for them, until all have arrived."""
+    """Return a function that sends numbers along the edges given for them, until all have arrived."""
     links = problem.network.links
     last = len(problem.network.tails)
     order = np.argsort(np.where(edges < 0, last, edges), kind="stable")
@@ -110,7 +113,7 @@ def _swapper(problem: CoupledProblem, edges: Array) -> Callable[[Array], Array]:
 
 
 def _inverse(parts: Sequence[Batch], curvatures: list[Array], ties: Ties, at_ports: Sparse) -> Sparse:
-    """Of each node's curvature plus the metric of its ports, as one sparse matrix."""
+    """Return the inverse of each node's curvature plus its ports' metric, as one sparse matrix."""
     from scipy import sparse
 
     entries = list[tuple[Array, ...]]()

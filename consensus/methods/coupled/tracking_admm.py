@@ -24,6 +24,8 @@ PROXIMAL = 1e-8
 
 
 class TrackingAdmm(CoupledMethod):
+    """ADMM in which the nodes track the mean violation of a resource."""
+
     name = "tracking-admm"
     paper = "Falsone, Notarnicola, Notarstefano and Prandini 2020"
     weights = "metropolis"

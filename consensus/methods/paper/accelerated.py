@@ -16,6 +16,8 @@ from consensus.methods.paper.steps import accelerated_steps
 
 
 class Accelerated(Method):
+    """The primal method with a step that shrinks."""
+
     name = "accelerated"
     paper = "Malitsky 2017, arXiv 1706.02602"
     needs: ClassVar[tuple[Need, ...]] = ("no h", "strong convexity", *PLAIN_GRAPH)

@@ -18,6 +18,8 @@ from consensus.methods.paper.steps import accelerated_steps, plain_steps
 
 
 class Pdhg(Method):
+    """The baseline, which keeps a dual variable."""
+
     name = "pdhg"
     paper = "Chambolle and Pock 2011; Condat 2013; Vũ 2013"
     needs = PLAIN_GRAPH
@@ -50,6 +52,8 @@ class Pdhg(Method):
 
 
 class AcceleratedPdhg(Pdhg):
+    """The baseline with a step that shrinks."""
+
     name = "accelerated-pdhg"
     paper = "Chambolle and Pock 2011"
     needs = ("no h", "strong convexity", *PLAIN_GRAPH)

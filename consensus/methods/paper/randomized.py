@@ -28,6 +28,8 @@ def _top_degree(problem: LocalProblem) -> Partial:
 
 
 class Randomized(Method):
+    """The primal method with one node awake at a time."""
+
     name = "randomized"
     paper = "Luke and Malitsky 2018"
     needs = ("no h", "global stopping", *PLAIN_GRAPH)
@@ -59,14 +61,17 @@ class Randomized(Method):
         _ = network.all_degrees  # fetched now, so that no step makes a global call
 
     def woken(self, k: int) -> int:
-        """The node of wake-up k. It depends on the seed and k alone, so a resumed run draws the same."""
+        """Return the node of wake-up k.
+
+        It depends on the seed and k alone, so a resumed run draws the same.
+        """
         if self._draws[0] != k // DRAWS:
             stream = np.random.default_rng([self.problem.seed, k // DRAWS])
             self._draws = k // DRAWS, stream.integers(self.network.facts.nodes, size=DRAWS).tolist()
         return self._draws[1][k % DRAWS]
 
     def step(self) -> None:
-        """One wake-up: one message to each neighbour of the woken node."""
+        """Wake one node, which sends one message to each of its neighbours."""
         k = self.k
         node = self.woken(self.k)
         delta = self._silence

@@ -15,7 +15,7 @@ SMOOTH_SHARE = 0.5
 
 
 def balanced_tau(problem: Problem, power: int) -> float:
-    """The tau that damps the slowest mode of L^power about critically, at the problem's curvature."""
+    """Return the tau that damps the slowest mode of L^power about critically, at the problem's curvature."""
     facts = problem.network.facts
     if facts.edges == 0:
         return 1 / (problem.curvatures[0] or problem.scale)
@@ -25,7 +25,7 @@ def balanced_tau(problem: Problem, power: int) -> float:
 def plain_steps(
     problem: Problem, tau: float | None, lam: float | None, power: int, norm: Norm | None = None
 ) -> tuple[float, float]:
-    """Steps with lam ‖L‖^power < 1 − tau beta."""
+    """Return steps with lam ‖L‖^power < 1 − tau beta."""
     norm = norm or problem.norm(power)
     beta = problem.h_lipschitz
     if tau is None:
@@ -48,7 +48,7 @@ def plain_steps(
 def accelerated_steps(
     problem: Problem, tau: float | None, lam: float | None, power: int
 ) -> tuple[float, float]:
-    """The first tau, and lam with lam ‖L‖^power ≤ 1."""
+    """Return the first tau, and lam with lam ‖L‖^power ≤ 1."""
     norm = problem.norm(power)
     if lam is not None and lam * norm.lower > 1 + SLACK:
         raise _too_large(problem, lam, norm, "<= 1", 1.0)

@@ -17,6 +17,8 @@ from consensus.methods.needs import PLAIN_GRAPH
 
 
 class Admm(Method, has_lam=False):
+    """Decentralized ADMM with one penalty for all edges."""
+
     name = "admm"
     paper = "Shi, Ling, Yuan, Wu and Yin 2014"
     needs = ("no h", *PLAIN_GRAPH)

@@ -18,6 +18,8 @@ from consensus.methods.statistics import Statistic, g_lipschitz, h_lipschitz
 
 
 class Apapc(Method):
+    """An accelerated primal-dual gradient method for strongly convex functions."""
+
     name = "apapc"
     paper = "Kovalev, Salim and Richtárik 2020"
     weights = "metropolis"

@@ -20,6 +20,8 @@ CAUTION = 0.25
 
 
 class Choco(MixingMethod, paper_names={"gamma": "lam", "beta": "momentum"}):
+    """Gradient descent with gossip on compressed differences."""
+
     name = "choco"
     paper = "Koloskova, Stich and Jaggi 2019"
     needs = ("smooth", *PLAIN_GRAPH)

@@ -11,6 +11,8 @@ from consensus.methods.rivals.mixing import MixingMethod
 
 
 class Dgd(MixingMethod):
+    """Gradient descent with one round of mixing in each step."""
+
     name = "dgd"
     paper = "Nedić and Ozdaglar 2009; Zeng and Yin 2018"
     node_state = ()

@@ -14,6 +14,8 @@ from consensus.methods.rivals.velocity import Velocity
 
 
 class Dsgd(LocalSteps, paper_names={"gamma": "tau", "beta": "momentum"}):
+    """Local stochastic gradient steps, each stretch followed by one round of mixing."""
+
     name = "dsgd"
     paper = "Lian and others 2017; Koloskova, Loizou, Boreiri, Jaggi and Stich 2020"
     node_state = ()
@@ -24,7 +26,7 @@ class Dsgd(LocalSteps, paper_names={"gamma": "tau", "beta": "momentum"}):
         self._velocity = Velocity(self, self.momentum)
 
     def shed_rounding(self) -> None:
-        """The velocity fades, and with it its rounding."""
+        """Do nothing, as the velocity fades, and its rounding with it."""
 
     def _direction(self, x: Array) -> Array:
         return self._velocity.of(self.smooth.gradient(x))

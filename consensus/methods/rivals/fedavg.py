@@ -12,6 +12,8 @@ from consensus.methods.rivals.local_steps import OnServer
 
 
 class FedAvg(OnServer):
+    """Local steps, each stretch followed by a server's mean."""
+
     name = "fedavg"
     paper = "McMahan, Moore, Ramage, Hampson and Agüera y Arcas 2017"
     node_state = ()

@@ -13,6 +13,8 @@ from consensus.methods.rivals.mixing import MixingMethod
 
 
 class GradientTracking(MixingMethod):
+    """Gradient descent along each node's estimate of the mean gradient."""
+
     name = "gradient-tracking"
     paper = "Nedić, Olshevsky and Shi 2017"
     needs = ("smooth", "two-way edges")

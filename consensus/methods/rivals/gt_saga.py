@@ -16,7 +16,7 @@ from consensus.saved import Saved
 
 
 def _table_shape(problem: LocalProblem) -> Partial:
-    """The most terms, rows and outputs at a node; and whether a loss hides its rows' slopes."""
+    """Return the most terms, rows and outputs at a node; and whether a loss hides its rows' slopes."""
     sizes = [
         (number + 1, row_counts(term).max(), getattr(term, "classes", 1), isinstance(term, Foreign))
         for _, term, number in sampled_terms(problem.whole)
@@ -25,6 +25,8 @@ def _table_shape(problem: LocalProblem) -> Partial:
 
 
 class GtSaga(GradientTracking, batches="exact"):
+    """Gradient tracking with variance reduction."""
+
     name = "gt-saga"
     paper = "Xin, Khan and Kar 2020"
     _saved: ClassVar[Saved] = {"saga slopes": ("node", "_table"), "saga gradient": ("node", "_known")}

@@ -15,6 +15,8 @@ from consensus.methods.rivals.mixing import MixingMethod
 
 
 class Lead(MixingMethod, paper_names={"gamma": "lam"}):
+    """A primal-dual gradient method on compressed differences."""
+
     name = "lead"
     paper = "Liu, Li, Wang, Tang and Yan 2021"
     needs = ("shared nonsmooth terms", *PLAIN_GRAPH)

@@ -7,6 +7,8 @@ from consensus.methods.rivals.mixing import MixingMethod
 
 
 class LocalSteps(MixingMethod):
+    """A method that takes `local_steps` gradient steps in an iteration."""
+
     local_steps = 1
     #: The step of iteration k is τ / (1 + decay · k).
     decay = 0.0

@@ -46,14 +46,14 @@ class MixingMethod(Method):
         return 1.0 if mixes_as_it_is(facts.weights) else 1 / (facts.norm or 1)
 
     def safe_step(self, lowest: float) -> float:
-        """The default τβ, given the lowest eigenvalue of W."""
+        """Return the default τβ, given the lowest eigenvalue of W."""
         raise NotImplementedError
 
     def shed_rounding(self) -> None:
         self.start()
 
     def mix(self, v: Array) -> Array:
-        """W v. One exchange."""
+        """Return W v. It takes one exchange."""
         mixed = self.network.laplacian(v)
         mixed *= -self.lam
         mixed += v

@@ -24,6 +24,8 @@ CROSSINGS = 3
 
 
 class NewtonGossip(Method, has_lam=False):
+    """Newton's method on sums that gossip finds."""
+
     name = "newton-gossip"
     paper = "after Zanella, Varagnolo, Cenedese, Pillonetto and Schenato 2011"
     weights = "metropolis"

@@ -10,6 +10,8 @@ from consensus.methods.rivals.mixing import MixingMethod
 
 
 class Nids(MixingMethod):
+    """An exact gradient method whose step does not depend on the graph."""
+
     name = "nids"
     paper = "Li, Shi and Yan 2019"
     node_state = ("z", "descended")

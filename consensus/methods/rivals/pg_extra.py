@@ -12,6 +12,8 @@ from consensus.methods.rivals.mixing import MixingMethod
 
 
 class PgExtra(MixingMethod):
+    """An exact proximal gradient method with one exchange."""
+
     name = "pg-extra"
     paper = "Shi, Ling, Wu and Yin 2015"
     node_state = ("correction",)

@@ -26,7 +26,7 @@ LAG_MARGIN = 3.0
 
 
 def pace_under_codec(method: Method, width: int) -> float:
-    """The share of the way that a round mixes, for messages of this many numbers."""
+    """Return the share of the way that a round mixes, for messages of this many numbers."""
     problem, links = method.problem, method.network.links
     if links.coding and links.faults.loses and not links.acknowledges:
         raise problem.refusal(
@@ -86,7 +86,7 @@ class PushMethod(Method, has_lam=False, pushes=True):
         )
 
     def resumed(self) -> None:
-        """Format 2 held shares that a codec had yet to pass on. They go back to their senders."""
+        """Give back to their senders the shares that format 2 held for a codec to pass on."""
         memory, graph, dim = self.network.links.memory, self.network.graph, self.g.dim
         if "copy" in memory:
             owed = graph.sum_edges(memory.pop("sums")[:, : 2 * dim] - memory["copy"])

@@ -15,6 +15,8 @@ from consensus.methods.base import Method
 
 
 class RelaxedAdmm(Method, has_lam=False, asynchronous=True):
+    """ADMM with a multiplier on each directed edge, which survives lost messages."""
+
     name = "relaxed-admm"
     paper = "Bastianello, Carli, Schenato and Todescato 2021"
     needs = ("two-way edges",)

@@ -13,6 +13,8 @@ from consensus.methods.rivals.local_steps import OnServer
 
 
 class Scaffold(OnServer):
+    """Federated averaging with corrections for the clients' drift."""
+
     name = "scaffold"
     paper = "Karimireddy, Kale, Mohri, Reddi, Stich and Suresh 2020"
     node_state = ("own",)

@@ -28,6 +28,8 @@ def _diagonal(problem: LocalProblem) -> Partial:
 
 
 class AllreduceAdmm(Method, has_metric=True, has_lam=False, look_every=10):
+    """Consensus ADMM with a global mean."""
+
     name = "allreduce-admm"
     paper = "Boyd, Parikh, Chu, Peleato and Eckstein 2011"
     node_state = ("u",)

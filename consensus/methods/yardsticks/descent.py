@@ -23,17 +23,19 @@ ROUNDING = 100 * EPSILON
 
 
 class SummedDescent(Method, has_lam=False, look_every=1):
+    """A descent method that sums its derivatives over all nodes."""
+
     paper = "Nocedal and Wright 2006"
     tunable = False
     #: The last point that was accepted, its value, the slope of the step from there, and whether it is final.
     shared_state: ClassVar[tuple[str, ...]] = ("point", "value", "promise", "finished")
 
     def derivatives(self, x: Array, first: bool) -> Array:
-        """This process's share of whatever the method needs beside the gradient."""
+        """Return this process's share of whatever the method needs beside the gradient."""
         raise NotImplementedError
 
     def aim(self, x: Array, gradient: Array, more: Array) -> Array:
-        """The end of the next step, from the sums at x."""
+        """Return the end of the next step, from the sums at x."""
         raise NotImplementedError
 
     def _statistics(self, tau: float | None) -> tuple[Statistic, ...]:
@@ -77,7 +79,7 @@ class SummedDescent(Method, has_lam=False, look_every=1):
         return np.asarray(np.r_[self._values(self.x), gradient, self.derivatives(self.x, first)])
 
     def _first_sums(self, problem: LocalProblem) -> Partial:
-        """They share the reduction that checks the problem."""
+        """Return the first iteration's sums, which share the reduction of set-up."""
         return Partial(self._shares(first=True))
 
     def step(self) -> None:

@@ -19,6 +19,8 @@ from consensus.saved import Saved
 
 
 class AllreduceLbfgs(SummedDescent):
+    """L-BFGS with a global sum in each iteration."""
+
     name = "allreduce-lbfgs"
     paper = "Liu and Nocedal 1989"
     needs = ("smooth",)

@@ -25,6 +25,8 @@ def _has_moving_hessian(problem: LocalProblem) -> Partial:
 
 
 class AllreduceNewton(SummedDescent):
+    """Newton's method with a global sum in each iteration."""
+
     name = "allreduce-newton"
     paper = "Lee, Sun and Saunders 2014"
     needs = ("shared nonsmooth terms",)

@@ -22,7 +22,7 @@ def _codes_of(bits: Array) -> Array:
 
 
 def pack(codes: Array, width: int) -> Array:
-    """Numbers from 0 to 2^width − 1."""
+    """Pack numbers from 0 to 2^width − 1 into bytes."""
     return np.packbits(_bits_of(codes, width).reshape(len(codes), codes.shape[1] * width), axis=1)
 
 
@@ -31,19 +31,19 @@ def unpack(packed: Array, count: int, width: int) -> Array:
 
 
 def lengths(widths: Array) -> Array:
-    """The bytes that each row takes, given each number's width."""
+    """Return the bytes that each row takes, given each number's width."""
     return np.asarray((widths.sum(axis=1, dtype=np.int64) + 7) // 8)
 
 
 def _masks(widths: Array) -> tuple[Array, Array]:
-    """Which bits of each number are used, and which bits of each row."""
+    """Return which bits of each number are used, and which bits of each row."""
     totals = widths.sum(axis=1, dtype=np.int64)
     places = np.arange(widths.max(initial=0), dtype=np.uint8)
     return places < widths[:, :, None], np.arange(totals.max(initial=0)) < totals[:, None]
 
 
 def pack_ragged(codes: Array, widths: Array) -> Array:
-    """Each number at its own width. Short rows end in zeros, which need not be sent."""
+    """Pack each number at its own width. Short rows end in zeros, which need not be sent."""
     used, filled = _masks(widths)
     bits = np.zeros(filled.shape, np.uint8)
     bits[filled] = _bits_of(codes, used.shape[2])[used]
@@ -58,7 +58,7 @@ def unpack_ragged(packed: Array, widths: Array) -> Array:
 
 
 def folded(signed: Array) -> Array:
-    """0, −1, 1, −2, … become 0, 1, 2, 3, …, so that small numbers of either sign take few bits."""
+    """Map 0, −1, 1, −2, … to 0, 1, 2, 3, …, so that small numbers of either sign take few bits."""
     return np.asarray((signed << 1) ^ (signed >> 63))
 
 

@@ -14,6 +14,8 @@ from consensus.network.conditions import bits
 
 @dataclass(frozen=True)
 class Codec:
+    """Encodes rows of numbers as bytes, and decodes them."""
+
     name: str
     #: Whether the range is so narrow that a shrinking correction has to be rescaled.
     narrow: ClassVar[bool] = False
@@ -28,18 +30,18 @@ class Codec:
         return False
 
     def encode(self, rows: Array, draws: Array) -> Array:
-        """`draws` holds a number from [0, 1) for each entry, if the codec is random."""
+        """Encode rows as bytes. For a random codec, `draws` has a number from [0, 1) for each entry."""
         raise NotImplementedError
 
     def decode(self, packed: Array, width: int) -> Array:
         raise NotImplementedError
 
     def contractive(self) -> Codec:
-        """The variant for corrections, which must not overshoot."""
+        """Return the variant for corrections, which must not overshoot."""
         return self
 
     def misfit(self, dim: int) -> str | None:
-        """Why the codec cannot serve a problem of this dimension, if it cannot."""
+        """Say why the codec cannot serve a problem of this dimension, if it cannot."""
         return None
 
 
@@ -57,6 +59,8 @@ def _saturated(rows: Array, dtype: str) -> Array:
 
 
 class Float32(Codec):
+    """Sends each number in single precision."""
+
     dtype = "<f4"
 
     def encode(self, rows: Array, draws: Array) -> Array:
@@ -67,6 +71,8 @@ class Float32(Codec):
 
 
 class Float16(Float32):
+    """Sends each number in half precision."""
+
     dtype = "<f2"
     narrow = True
 
@@ -94,7 +100,7 @@ class Top(Codec):
         return rows
 
     def _label(self, rows: Array, draws: Array) -> Array:
-        """The bytes that tell the receiver which entries were kept."""
+        """Return the bytes that tell the receiver which entries were kept."""
         largest = np.argsort(-np.abs(rows), axis=1, kind="stable")[:, : self.kept]
         return bits.pack(largest, (rows.shape[1] - 1).bit_length())
 

@@ -22,6 +22,8 @@ PROBED_NUMBERS = 4096
 
 
 class Coding:
+    """Applies a codec to the corrections on a process's edges."""
+
     def __init__(self, codec: Codec, draws: Draws) -> None:
         self.codec = codec
         self._draws = draws
@@ -40,7 +42,7 @@ class Coding:
     def encoded(
         self, rows: Array, edges: Array | slice, clock: tuple[int, int], memory: dict[str, Array]
     ) -> tuple[Array, Callable[[Array, Array], Array]]:
-        """Corrections on these edges as bytes. `clock` has this process's round, and one that the ends share.
+        """Encode corrections on these edges. `clock` has this process's round, and a shared one.
 
         With them comes the function that takes the bytes heard and which messages arrive. It gives both
         directions as they are decoded if they do arrive, with the shape (OUT and IN, edges, d).
@@ -70,7 +72,7 @@ class Coding:
         return packed, decoded
 
     def quality(self, width: int) -> tuple[float, float]:
-        """The best factor on a decoded correction, and the share of its square that this then removes.
+        """Return the best factor on a decoded correction, and the share of its square that this then removes.
 
         Every process tries the codec on the same Gaussian rows, so nothing is sent.
         """

@@ -23,7 +23,7 @@ MOST_BITS = 32
 
 
 def parse_codec(value: object, folder: Path | None = None) -> Codec | None:
-    """`folder` is where a user's file is looked for."""
+    """Return the codec that a value names. A user's file is sought in `folder`."""
     if value is None or isinstance(value, Codec):
         return value
     if not isinstance(value, str):

@@ -14,6 +14,8 @@ BATCH, KEPT_BATCHES = 64, 8
 
 
 class Draws:
+    """Random numbers that depend on the seed, the round and the edge alone."""
+
     def __init__(self, seed: int, tails: Array, heads: Array) -> None:
         """`tails` and `heads` are the positions in the whole graph of the ends of this process's edges."""
         self._root = mixed(np.array([seed % 2**64], np.uint64), 0)
@@ -28,11 +30,11 @@ class Draws:
         return mixed(self._root, nodes)
 
     def one(self, keys: Array, purpose: int, round_: Array | int) -> Array:
-        """A number from [0, 1) for each key."""
+        """Return a number from [0, 1) for each key."""
         return uniform(mixed(mixed(keys, purpose), round_))
 
     def by_edge(self, purpose: int, round_: int) -> Array:
-        """Such a number for each edge, OUT and IN. Those of SLEEP and STEP belong to the sender."""
+        """Draw from [0, 1) for each edge, OUT and IN. Draws for SLEEP and STEP belong to the sender."""
         first = round_ - round_ % self._batch
         if (purpose, first) not in self._batches:
             if len(self._batches) >= KEPT_BATCHES:
@@ -44,9 +46,9 @@ class Draws:
         return np.asarray(self._batches[purpose, first][round_ - first])
 
     def rows(self, keys: Array, purpose: int, round_: Array | int, count: int) -> Array:
-        """`count` such numbers for each key."""
+        """Draw `count` numbers from [0, 1) for each key."""
         return uniform(mixed(mixed(mixed(keys, purpose), round_)[:, None], np.arange(count)))
 
     def signs(self, rounds: Array, count: int) -> Array:
-        """For each round `count` times ±1, the same on all edges."""
+        """Draw `count` signs for each round, the same on all edges."""
         return np.where(self.rows(self._root, SIGNS, rounds, count) < 0.5, -1.0, 1.0)

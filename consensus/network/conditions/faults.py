@@ -25,6 +25,8 @@ LONGEST_DELAY = 1000
 
 @dataclass(frozen=True)
 class Faults:
+    """The chances that a message is lost, late or noisy, and who is present."""
+
     loss: float = 0.0
     burst: float = 0.0
     length: float = 5.0  # of a burst, on average
@@ -77,7 +79,7 @@ class Faults:
         return delivery
 
     def in_burst(self, chances: Array, before: Array | None) -> Array:
-        """Gilbert and Elliott's chain of a good and a bad state, started in its steady state."""
+        """Step Gilbert and Elliott's chain of a good and a bad state, which starts in its steady state."""
         share, length = self.burst, self.length
         if before is None:
             return chances < share
@@ -93,7 +95,7 @@ class Faults:
         first: Callable[[], Array] | None,
         edges: Array | slice,
     ) -> Array:
-        """`rows` as they were when each edge's last message that has come through was sent.
+        """Return `rows` as they were when each edge's last message that has come through was sent.
 
         No message overtakes another. Before any has come through, the rows are `first()`, or zeros.
         """
@@ -113,7 +115,7 @@ class Faults:
         return np.asarray(draws.by_edge(DELAY, round_) * (self.delay + 1) < 1)
 
     def noisy(self, rows: Array, draws: Draws, keys: Array, round_: int) -> Array:
-        """With Gaussian noise, by Box and Muller's transform."""
+        """Add Gaussian noise, by Box and Muller's transform."""
         if not self.noise:
             return rows
         radii, angles = np.split(draws.rows(keys, NOISE, round_, 2 * rows.shape[1]), 2, axis=1)
@@ -121,7 +123,7 @@ class Faults:
 
 
 def parse_faults(value: object) -> Faults | None:
-    """One fault or a list. In one text, they are joined by a plus, a comma or a space."""
+    """Read one fault or a list. In one text, they are joined by a plus, a comma or a space."""
     if value is None or isinstance(value, Faults):
         return value
     texts = list(value) if isinstance(value, Iterable) and not isinstance(value, str | dict) else [value]

@@ -60,7 +60,7 @@ def _shares(rows: Array, whole: Array) -> Array:
 
 @compiled
 def _encode_levels(rows: Array, offsets: Array, width: int, deviations: float, fitted: bool) -> Array:
-    """A place among the levels gets its offset, and is rounded down. They reach so many `deviations`."""
+    """Round each entry to a level, after adding its offset. The levels span so many `deviations`."""
     half = (2**width - 1) / 2
     reach = np.abs(rows).max(axis=1, keepdims=True)
     if deviations:

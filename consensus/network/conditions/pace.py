@@ -25,7 +25,7 @@ Deliveries = Callable[[int, dict[str, Array]], Delivery]
 
 
 def parse_speeds(value: Any) -> tuple[float, ...] | None:
-    """In the order of the nodes."""
+    """Read the speeds, in the order of the nodes."""
     if value is None:
         return None
     try:
@@ -65,19 +65,19 @@ class Pace:
         first: Callable[[], Array],
         edges: Array | slice,
     ) -> Array:
-        """What has come in by each edge, as its node's current step sees it."""
+        """Return what has come in by each edge, as its node's current step sees it."""
         return rows
 
     def finished_step(self) -> Array | None:
-        """For each edge, whether its node ended a step in the last round; None if every node did."""
+        """Return, for each edge, whether its node ended a step in the last round; None if every node did."""
         return None
 
     def common_round(self, round_: int) -> int:
-        """A count that the two ends of an edge share."""
+        """Return a count that the two ends of an edge share."""
         return round_ if self.in_step else 0
 
     def has_backlog(self) -> bool:
-        """Whether more messages have arrived, which the next round would take in without sending any."""
+        """Tell whether more messages have arrived, which the next round would take in without sending any."""
         return False
 
     def pause(self) -> None:

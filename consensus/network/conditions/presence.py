@@ -20,6 +20,8 @@ PURPOSE = 2000
 
 
 class Change(NamedTuple):
+    """One node's planned leave or join."""
+
     #: The iterations that are done before it.
     at: int
     node: str
@@ -70,12 +72,12 @@ class Presence:
         return self.changes[-1].at if self.changes else 0
 
     def next_change(self, iteration: int) -> int | None:
-        """The first iteration after this one at which the nodes may differ."""
+        """Return the first iteration after this one at which the nodes may differ."""
         planned = [change.at for change in self.changes if change.at > iteration]
         return min(planned + [(iteration // self.length + 1) * self.length] * bool(self.churn), default=None)
 
     def positions(self, labels: Array) -> dict[str, int]:
-        """Of the nodes that are named. Refuses a plan that does not fit them."""
+        """Return the positions of the nodes that are named, or refuse a plan that does not fit them."""
         known = {str(label).replace(" ", ""): position for position, label in enumerate(labels.tolist())}
         found = {}
         for name in {change.node for change in self.changes}:
@@ -91,7 +93,7 @@ class Presence:
         return found
 
     def absent(self, iteration: int, positions: dict[str, int], nodes: int, seed: int) -> Array:
-        """For each node, whether it misses the step after this many iterations."""
+        """Return, for each node, whether it misses the step after this many iterations."""
         absent = np.zeros(nodes, bool)
         for _, node, kind in reversed(self.changes):
             absent[positions[node]] = kind == "join"

@@ -14,7 +14,7 @@ MATRIX_WIDTH = 32
 
 
 def _hartley(rows: Array) -> Array:
-    """It is its own inverse."""
+    """Apply Hartley's transform, which is its own inverse."""
     spectrum = np.fft.fft(rows, norm="ortho")
     return np.asarray(spectrum.real - spectrum.imag)
 
@@ -33,7 +33,7 @@ class Rotations:
         self._batches: dict[int, tuple[int, Array]] = {}
 
     def at(self, round_: int, width: int) -> tuple[Operator, Operator]:
-        """The rotation of rows, and its inverse."""
+        """Return the rotation of rows, and its inverse."""
         first, batch = self._batches.get(width, (0, ()))
         if not 0 <= round_ - first < len(batch):
             signs = self._draws.signs(round_ + np.arange(min(BATCH, 1 + CACHED_NUMBERS // width)), width)

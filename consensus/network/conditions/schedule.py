@@ -21,31 +21,34 @@ class AlwaysUp:
     reviewed = 0
 
     def at(self, round_: int) -> tuple[Array, Array] | None:
-        """Whether each edge is up, OUT and IN, and the larger of its ends' degrees; None if all are."""
+        """Tell whether each edge is up, OUT and IN, and the larger of its ends' degrees; None if all are."""
         return None
 
     def first_memory(self) -> dict[str, Array]:
         return {}
 
     def up(self, round_: int, memory: dict[str, Array]) -> Array | None:
-        """The edges of a round that takes place."""
+        """Return the edges of a round that takes place."""
         return None
 
     def coming(self, round_: int) -> Array:
-        """The edges of the round after this one. Only a method that has asked for a schedule calls it."""
+        """Return the edges of the round after this one.
+
+        Only a method that has asked for a schedule calls it.
+        """
         found = self.at(round_ + 1)
         assert found is not None
         return found[0]
 
     def weights(self, round_: int, graph: LocalGraph) -> Array | None:
-        """Each round has its own Metropolis weights; others are the graph's, on the edges that are up."""
+        """Return a round's weights: its own Metropolis weights, or the graph's on the edges that are up."""
         if (found := self.at(round_)) is None:
             return None
         up, metropolis = found[0][:, IN, None], graph.facts.weights == "metropolis"
         return np.asarray(up / (1.0 + found[1][:, None]) if metropolis else up * graph.weights)
 
     def review(self, round_: int, memory: dict[str, Array]) -> bool | None:
-        """Whether the edges in use here have changed; None, on all processes, if no review is due."""
+        """Tell whether the edges in use here have changed; None, on all processes, if no review is due."""
         return None
 
 

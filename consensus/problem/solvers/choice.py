@@ -91,11 +91,11 @@ def _on_support(f: Composite, metric: Array, support: Support, near: Near | None
 
 def _linear(f: Composite, metric: Array) -> Solver:
     """One Newton step, with factors made once. Its rounding error shrinks with the step."""
-    weights, everyone = np.ones((f.count, 1)), np.ones((f.count, 1), dtype=bool)
 
     def make() -> System:
+        everyone = np.ones((f.count, 1), dtype=bool)
         system = System(f.with_square(metric), f.rows, "never")
-        system.prepare(weights, everyone, everyone[:, 0])
+        system.prepare(everyone.astype(float), everyone, everyone[:, 0])
         return system
 
     def renew(system: System, changed: Array) -> System:

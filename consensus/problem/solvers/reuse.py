@@ -6,15 +6,16 @@ Users change their arrays in place, so the old matrices cannot be compared with 
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
-from consensus.arrays import Array, diagonal, probe
+from consensus.arrays import CACHED_NUMBERS, Array, diagonal, probe
 from consensus.problem.composite import Composite
 from consensus.problem.solvers.budget import expects_updates
 
 T = TypeVar("T")
+NOTHING: tuple[list[Array], Any] = [], None
 
 
 def reused(
@@ -31,9 +32,10 @@ def reused(
     if not expects_updates():
         return make()
     marks = _marks(f, metric)
-    earlier, factors = f.warm.factors.pop(name, (marks[:, :0], None))
-    changed = (earlier != marks).any(axis=1) if earlier.shape == marks.shape else None
-    if changed is None or changed.all() or (renew is None and changed.any()):
+    earlier, factors = f.warm.factors.pop(name, NOTHING)
+    changed = _changed(earlier, marks, f.count) if earlier else None
+    count = f.count if changed is None else np.count_nonzero(changed)
+    if changed is None or count == f.count or (renew is None and count):
         factors = make()
     elif renew is not None:
         factors = renew(factors, changed)
@@ -42,12 +44,22 @@ def reused(
     return found
 
 
-def _marks(f: Composite, metric: Array) -> Array:
-    """Return a row for each node that changes with any of its matrices. Columns stay apart, as units do."""
-    total = f.with_square(metric)
-    parts = [probe(f.dim) @ total, diagonal(total)] if total.ndim == 3 else [total]
-    if f.rows is not None:
-        parts.append(f.rows.marks())
+def _marks(f: Composite, metric: Array) -> list[Array]:
+    """Return rows by node that change with any of its matrices. Columns stay apart, as their units may."""
+    marks = [] if f.rows is None else [f.rows.marks()]
     if f.loss is not None and not f.squares:
-        parts.append(f.loss.table(f.targets)[:, 1:3].sum(axis=1))
-    return np.concatenate([np.broadcast_to(own, (f.count, own.shape[1])) for own in parts], axis=1)
+        marks.append(f.loss.table(f.targets)[:, 1:3].sum(axis=1))
+    total = f.with_square(metric)
+    if total.size <= CACHED_NUMBERS or total.ndim == 2:
+        return [*marks, total.reshape(len(total), -1).copy()]
+    return [*marks, probe(f.dim) @ total, diagonal(total).copy()]
+
+
+def _changed(earlier: list[Array], marks: list[Array], count: int) -> Array | None:
+    """Return which nodes' marks differ, or None if all do."""
+    changed = np.zeros(count, bool)
+    for old, new in zip(earlier, marks, strict=False):
+        if old.shape != new.shape or np.count_nonzero(differs := old != new) == new.size:
+            return None
+        changed |= differs.any(axis=1)
+    return changed

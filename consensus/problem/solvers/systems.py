@@ -71,7 +71,7 @@ class System:
     def prepare(self, weights: Array, free: Array, wanted: Array) -> None:
         """Fix W and the free coordinates for the `wanted` nodes."""
         if self._known is None or not self.direct:
-            self._known, stale = (weights.copy(), free.copy()), np.ones(len(free), dtype=bool)
+            self._known, stale = (weights.copy(), free.copy()), None
         else:
             old_weights, old_free = self._known
             reweighted, switched = weights != old_weights, free != old_free
@@ -88,15 +88,16 @@ class System:
             self._factor(*self._known, changed)
         return self
 
-    def _factor(self, weights: Array, free: Array, stale: Array) -> None:
-        if not self.direct or not stale.any():
+    def _factor(self, weights: Array, free: Array, stale: Array | None) -> None:
+        """Factor the matrices of the `stale` nodes, or of all."""
+        nodes = np.arange(len(free)) if stale is None else np.flatnonzero(stale)
+        if not self.direct or not len(nodes):
             return
         shape = self._base.shape if self._rows is None else self._rows.shape
         side = shape[1] if self._by_rows else shape[2]
         if self._matrices is None:
             in_place = self._once and self._base.ndim == 3 and self._base.flags.owndata
             self._matrices = self._base if in_place else np.empty((len(free), side, side))
-        nodes = np.flatnonzero(stale)
         for part in chunks(len(nodes), side * side):
             chosen = part if len(nodes) == len(free) else nodes[part]
             matrices = self._assemble(chosen, weights[chosen], free[chosen])
@@ -110,7 +111,7 @@ class System:
             root, outer = np.sqrt(weights), self._rows.take(nodes).outer(free / base)
             return plus(root[:, :, None] * outer * root[:, None, :], np.ones((1, 1)))
         matrices = base if self._rows is None else plus(self._rows.take(nodes).gram(weights), base)
-        if free.all():
+        if np.count_nonzero(free) == free.size:
             return matrices
         return np.where(free[:, :, None] & free[:, None, :], matrices, np.eye(free.shape[1]))
 
