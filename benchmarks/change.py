@@ -1,7 +1,5 @@
 """Warm starts, a node that leaves, and tracking a stream beside tvopt.   python benchmarks/change.py"""
 
-from time import perf_counter
-
 import networkx as nx
 import numpy as np
 from common import print_table
@@ -115,13 +113,15 @@ def tracking_error(points, data):
 
 
 def ours(graph, data):
-    last, results, calls = None, [], []
-    for A, b, _ in data:
-        functions, began = LeastSquares(A, b), perf_counter()
-        last = consensus.solve(graph, functions, start=last, tol=0, max_iter=STEPS)
-        calls.append(perf_counter() - began)
-        results.append(last)
-    return results, np.median(calls) / np.median([result.seconds for result in results])
+    """Each sample's iterates, and what one sample sends."""
+    points = []
+    with consensus.Solver(graph, LeastSquares(*data[0][:2])) as solver:
+        before = solver.communication.overall_rounds
+        for A, b, _ in data:
+            solver.update(LeastSquares(A, b))
+            solver.step(STEPS)
+            points.append(solver.local)
+        return points, (solver.communication.overall_rounds - before) // len(data)
 
 
 def tvopt_points(graph, data, name, step):
@@ -138,7 +138,7 @@ def tvopt_points(graph, data, name, step):
 def tracking():
     data = list(stream(10, 20, SAMPLES))
     for spec, graph in GRAPHS.items():
-        results, _ = ours(graph, data)
+        points, sent = ours(graph, data)
         with np.errstate(all="ignore"):
             tried = {
                 (name, step): np.nan_to_num(
@@ -147,13 +147,12 @@ def tracking():
                 for name in ("dpgm", "pg_extra", "nids", "aug_dgm")
                 for step in 0.032 / 2 ** np.arange(7)
             }
-        (name, step), sent = min(tried, key=tried.get), results[-1].communication
-        own = tracking_error([result.local for result in results], data)
+        name, step = min(tried, key=tried.get)
+        own = tracking_error(points, data)
         yield (
             spec,
             f"{own:.1e}",
-            sent.total_exchanges,
-            sent.overall_rounds,
+            sent,
             f"{tried[name, step]:.1e}",
             f"{name}, {step:g}",
         )
@@ -169,11 +168,4 @@ if __name__ == "__main__":
     ]
     print_table(head, warm_starts())
     print_table(["20 penalties on", *both], lasso_paths())
-    sizes = ((10, 20), (50, 100), (60, 2000))
-    print_table(
-        ["features", "rows per node", "a call over its 5 iterations"],
-        ((*size, f"{ours(GRAPHS['ring:32'], list(stream(*size, 12)))[1]:.1f}") for size in sizes),
-    )
-    print_table(
-        ["graph", "our error", *(f"{k} a sample" for k in both), "tvopt's error", "its best"], tracking()
-    )
+    print_table(["graph", "our error", "overall rounds a sample", "tvopt's error", "its best"], tracking())

@@ -2,6 +2,7 @@
 
 import ast
 import inspect
+import re
 
 import networkx as nx
 import pytest
@@ -60,3 +61,19 @@ def test_every_option_is_a_keyword_a_flag_and_a_study_key():
         assert not row.flag or name in {*PROBLEM_KEYS, *SWEEP_KEYS, "partition"}
     with pytest.raises(consensus.InputError, match="Did you mean 'max_iter'"):
         consensus.solve("ring:3", None, maxiter=3)
+
+
+def sources(skipped):
+    return [path for path in (ROOT / "consensus").rglob("*.py") if path.parts[-2] != skipped]
+
+
+def test_mpi4py_stays_inside_its_package():
+    assert not [
+        path for path in sources("mpi") if re.search(r"(?m)^\s*(from|import) mpi4py", path.read_text())
+    ]
+
+
+def test_no_method_takes_the_unbilled_way_and_nobody_uses_a_methods_private_members():
+    for path in (ROOT / "consensus").rglob("*.py"):
+        forbidden = r"\bunbilled\b" if "methods" in path.parts else r"\bmethod(_class)?\._[a-z]"
+        assert not re.search(forbidden, path.read_text()), path

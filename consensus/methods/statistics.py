@@ -132,6 +132,7 @@ class LocalProblem:
     def anywhere(self, condition: bool) -> Callable[[], bool]:
         """Return a function that tells if the condition holds anywhere. It rides on the next `learn`."""
 
+        @travels_whole
         def statistic(problem: LocalProblem) -> Partial:
             return Partial(maxima=float(condition))
 

@@ -98,6 +98,7 @@ def _lacks(problem: LocalProblem, table: str, keys: Array) -> Partial:
     return Partial(maxima=start is not None and "metric grounds" in start.shared and start.lacks(table, keys))
 
 
+@travels_whole
 def lacks_curvature(problem: LocalProblem) -> Partial:
     return _lacks(problem, "curvature", problem.network.graph.node_keys)
 
@@ -107,6 +108,7 @@ def lacks_neighbours_curvature(problem: LocalProblem) -> Partial:
     return _lacks(problem, "curvature", problem.network.graph.keys)
 
 
+@travels_whole
 def lacks_edge_factors(problem: LocalProblem) -> Partial:
     return _lacks(problem, "factors", problem.network.graph.edge_keys)
 
