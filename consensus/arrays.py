@@ -167,3 +167,21 @@ def chunks(count: int, numbers_each: int) -> tuple[slice, ...]:
 def probe(size: int) -> Array:
     """Return a fixed random vector, whose product with a matrix changes whenever the matrix does."""
     return np.random.default_rng(0).uniform(1, 2, size)
+
+
+def tightness_in(matrices: Array, sizes: Array) -> Array:
+    """Return, for each node and column j, the largest |aᵢⱼ| / Σₖ |aᵢₖ| sizesₖ over the rows that have a size."""
+    found = np.empty(sizes.shape)
+    for part in chunks(len(sizes), matrices[0].size):
+        entries = np.abs(matrices if len(matrices) == 1 else matrices[part])
+        totals = entries @ sizes[part, :, None]
+        found[part] = (entries / np.where(totals > 0, totals, np.inf)).max(axis=1)
+    return found
+
+
+def sparse_tightness(matrix: Sparse, totals: Array) -> Array:
+    """Return, for each column of a matrix in compressed rows, its largest entry over that row's total."""
+    found = np.zeros(matrix.shape[1])
+    ratios = np.abs(matrix.data) / np.repeat(np.where(totals > 0, totals, np.inf), np.diff(matrix.indptr))
+    np.maximum.at(found, matrix.indices, ratios)
+    return found

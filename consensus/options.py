@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import sys
 from collections.abc import Collection, Mapping
 from dataclasses import MISSING, Field, dataclass, field, fields
 from numbers import Integral, Real
@@ -78,7 +79,9 @@ def from_keywords(table: type[T], command: str, keywords: Mapping[str, object]) 
 def check(values: Table) -> None:
     for name, row in rows(type(values)).items():
         value = getattr(values, name)
-        if row.choices is not None and value not in (None, *row.choices):
+        if row.choices is not None and not (
+            value is None or (isinstance(value, str) and value in row.choices)
+        ):
             raise unknown(name, value, row.choices)
         if row.kind == "switch" and not (value is None or isinstance(value, Integral | np.bool_)):
             raise InputError(f"{name} must be True or False, not {value!r}")
@@ -90,7 +93,8 @@ def require_number(name: str, value: object, *, zero: bool = False, whole: bool 
     """Refuse anything but None or a finite positive number."""
     if value is None:
         return
-    number = float(value) if isinstance(value, Real) and not isinstance(value, bool) else math.nan
+    is_number = isinstance(value, Real) and not isinstance(value, bool)
+    number = float(min(value, sys.float_info.max)) if is_number and value != math.inf else math.nan  # type: ignore[call-overload]
     if not 0 <= number < math.inf or (number == 0 and not zero) or (whole and not number.is_integer()):
         kind = f"a {'whole ' if whole else ''}number {'of at least' if zero else 'above'} 0"
         raise InputError(f"{name} must be {kind}, not {value!r}")

@@ -86,6 +86,11 @@ class Reading:
     places: Array | None = None
 
 
+def has_length(given: Any) -> bool:
+    """Tell whether `len` works on a value. It fails on a sparse matrix, and on an array without axes."""
+    return hasattr(given, "__len__") and not is_sparse(given) and getattr(given, "ndim", 1) > 0
+
+
 def require_for_nodes(given: Any, graph: Graph, what: str) -> None:
     """A mapping, a sequence or a callable that covers the graph's nodes, and no others."""
     if isinstance(given, Mapping):
@@ -96,7 +101,7 @@ def require_for_nodes(given: Any, graph: Graph, what: str) -> None:
                 "or add the node"
             )
     elif not callable(given):
-        if isinstance(given, str) or not hasattr(given, "__len__") or is_sparse(given):
+        if isinstance(given, str) or not has_length(given):
             raise InputError(f"{what} must be a sequence in node order, a mapping by node, or a callable")
         if len(given) != graph.nodes:
             raise InputError(f"{what} has {len(given)} entries for {graph.nodes} nodes: give one per node")

@@ -5,6 +5,7 @@ from __future__ import annotations
 import inspect
 from collections.abc import Hashable, Mapping
 from dataclasses import replace
+from operator import eq
 from typing import Any
 
 import numpy as np
@@ -27,7 +28,9 @@ Pair = tuple[Hashable, Hashable]
 class EdgeCost(Coupling):
     """Each edge (i, j), with i before j in node order, adds cost(A_ij x_i − A_ji x_j).
 
-    cost: any function or set; one for all edges, or a mapping or a callable by edge. None is no cost
+    cost: any function or set; one for all edges, or a mapping or a callable by edge. None is no cost. A
+    mapping's
+        key (j, i) turns the difference round
     maps: `maps[i, j]` is A_ij, from a mapping or a callable (default: the identity)
 
     >>> pull = consensus.couplings.EdgeCost(L1(1))
@@ -36,6 +39,10 @@ class EdgeCost(Coupling):
     """
 
     def __init__(self, cost: Any, maps: Any = None) -> None:
+        if isinstance(cost, type):
+            raise InputError(
+                f"EdgeCost was given the class {cost.__name__}: call it, as in {cost.__name__}(1.0)"
+            )
         self.cost, self.maps = cost, maps
 
     def among(self, positions: Mapping[Hashable, int]) -> EdgeCost:
@@ -65,27 +72,43 @@ class EdgeCost(Coupling):
                     )
         return [None] * len(blocks)
 
-    def _costs(self, pairs: list[Pair], sides: Array) -> list[Function | None]:
+    def _costs(self, pairs: list[Pair], sides: Array) -> tuple[list[Function | None], Array]:
+        """Return each directed edge's cost, and +1 where its own node comes first in that cost's key."""
         found: dict[Pair, Function | None] = {}
-        ordered = [pair if side > 0 else pair[::-1] for pair, side in zip(pairs, sides.tolist(), strict=True)]
-        for pair in dict.fromkeys(ordered):
-            if isinstance(self.cost, Mapping) and pair not in self.cost and pair[::-1] not in self.cost:
-                raise InputError(f"EdgeCost's cost has no entry for the edge {pair!r}: add one, or None")
-            own = _of_edge(
-                self.cost, pair[::-1] if isinstance(self.cost, Mapping) and pair not in self.cost else pair
+        keys = [
+            self._key(pair if side > 0 else pair[::-1])
+            for pair, side in zip(pairs, sides.tolist(), strict=True)
+        ]
+        for key in dict.fromkeys(keys):
+            own = _of_edge(self.cost, key)
+            found[key] = None if own is None else _one_function(own, f"the edge {key!r}")
+        return [found[key] for key in keys], np.where(list(map(eq, keys, pairs)), 1.0, -1.0)
+
+    def _key(self, pair: Pair) -> Pair:
+        """Return the edge as a mapping of costs has it."""
+        if not isinstance(self.cost, Mapping):
+            return pair
+        listed = [key for key in (pair, pair[::-1]) if key in self.cost]
+        given = [key for key in listed if self.cost[key] is not None]
+        if not listed:
+            raise InputError(f"EdgeCost's cost has no entry for the edge {pair!r}: add one, or None")
+        if len(given) > 1:
+            raise InputError(
+                f"EdgeCost's cost has both {pair!r} and {pair[::-1]!r}, and an edge has one cost: "
+                "keep one key, or give the other in a second EdgeCost"
             )
-            found[pair] = None if own is None else _one_function(own, f"the edge {pair!r}")
-        return [found[pair] for pair in ordered]
+        return (given or listed)[0]
 
     def read(self, graph: LocalGraph, plan: None) -> Reading:
         ends = graph.labels[graph.tails], graph.labels[graph.block.columns]
         edges, stacks, maps = np.arange(len(graph.tails)), list[Stack](), None
+        sides = graph.sides
         if not is_function(self.cost) or self.maps is not None:
             pairs = list(zip(*(own.tolist() for own in ends), strict=True))
         if is_function(self.cost):
             stacks = [(edges, [term.take(0 * edges) for term in _one_function(self.cost, "all edges").terms])]
         else:
-            costs = self._costs(pairs, graph.sides)
+            costs, sides = self._costs(pairs, graph.sides)
             edges = np.array([edge for edge, cost in enumerate(costs) if cost is not None], int)
             stacks = stacks_of([cost.terms for cost in costs if cost is not None])
         tails, dims = graph.tails[edges], []
@@ -138,7 +161,7 @@ class EdgeCost(Coupling):
                 widths,
                 edges,
                 tails,
-                graph.sides[edges],
+                sides[edges],
                 ranks_within(np.repeat(np.arange(len(edges)), widths)),
             )
             return replace(found, costs=list(batches(stacks, widths.cumsum() - widths, widths, labels)))

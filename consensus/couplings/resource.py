@@ -36,8 +36,8 @@ class Resource(Coupling):
     spans = True
 
     def __init__(self, matrices: Any, total: Any, sense: str = "==") -> None:
-        if sense not in SENSES:
-            hint = " For at least a total, negate the matrices and the total" * (sense == ">=")
+        if not isinstance(sense, str) or sense not in SENSES:
+            hint = " For at least a total, negate the matrices and the total" * (str(sense) == ">=")
             raise InputError(f"{unknown('sense of a Resource', sense, SENSES)}.{hint}")
         self.matrices, self.total, self.sense = (
             matrices,

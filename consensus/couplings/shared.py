@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from consensus.arrays import Array, Sparse
-from consensus.couplings.base import Coupling, Reading, Site, by_label, of_node, require_for_nodes
+from consensus.couplings.base import Coupling, Reading, Site, by_label, has_length, of_node, require_for_nodes
 from consensus.couplings.ties import AGREE, Ties
 from consensus.errors import InputError
 from consensus.network.graph import LocalGraph
@@ -74,9 +74,7 @@ class Shared(Coupling):
         """The one that joins the nodes that share a name."""
         from scipy import sparse
 
-        listed = next(
-            (own for own in (self.names, functions) if not callable(own) and hasattr(own, "__len__")), None
-        )
+        listed = next((own for own in (self.names, functions) if not callable(own) and has_length(own)), None)
         if listed is None:
             raise InputError(
                 "without a graph, the names or the functions must list the nodes: "

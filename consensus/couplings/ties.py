@@ -99,6 +99,11 @@ class Ties:
         """By port: whether its equation is a sum over nodes that are all neighbours of each other."""
         return np.asarray((self.at_ports(self.kind == FLOW) > 0) & (self.resource_row == NONE))
 
+    def port_shares(self, nodes: int) -> Array:
+        """Return each port's share of its tie, so that a sum over all ports counts each tie once."""
+        holders = 1 + self.at_ports(self.across)
+        return np.where(self.resource_row == NONE, 1 / holders, 1 / nodes)
+
     def values(self, x: Array, multiple: float = 1.0) -> Array:
         """Of the ports, with this multiple of their offsets."""
         return np.asarray(self.matrix @ x - multiple * self.offset)

@@ -29,6 +29,8 @@ from consensus.topology.scheduled import ScheduleFacts
 from consensus.topology.weights import WEIGHTS
 
 DEFAULT_ITERATIONS = 100_000
+#: Counts up to this are exact as floats, and fit NumPy's integers.
+LARGEST_COUNT = 10**15
 #: The options that one method may have for itself, as in nids(lam=1.3).
 PER_METHOD = (
     "tau",
@@ -175,6 +177,10 @@ class Options:
         check(self)
         for name in ("batch", "local_steps"):
             require_number(name, getattr(self, name), whole=True)
+            if (getattr(self, name) or 0) > LARGEST_COUNT:
+                raise InputError(
+                    f"{name} must be at most {LARGEST_COUNT:.0e}: take a smaller one, or leave it out"
+                )
         if self.resume and self.checkpoint is None:
             raise InputError(
                 "resume needs the checkpoint's folder: add --checkpoint DIR (checkpoint= in Python)"

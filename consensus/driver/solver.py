@@ -207,7 +207,7 @@ class Solver:
     def _end_job_unless_shared(self, error: BaseException) -> None:
         """End the job on an error that not all ranks raise, as the others would wait for ever."""
         if self._team.is_job and not _is_shared(error):
-            job.end_job(error)
+            job.end_job(error, could_survive=True)
 
 
 def _is_shared(error: BaseException) -> bool:

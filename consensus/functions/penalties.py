@@ -201,6 +201,11 @@ class GroupL1(Function, Term):
     def recession(self, direction: Array) -> Array:
         return self.values(direction)
 
+    def tightness(self, sizes: Array) -> Array:
+        lengths, found = self._group_norms(sizes), np.zeros(sizes.shape)
+        found[:, self._members] = np.repeat(1 / np.where(lengths > 0, lengths, np.inf), self._sizes, axis=1)
+        return found
+
     def _group_norms(self, x: Array) -> Array:
         starts = np.cumsum(self._sizes) - self._sizes
         return np.asarray(np.sqrt(np.add.reduceat(x[:, self._members] ** 2, starts, axis=1)))

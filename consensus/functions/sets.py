@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import ArrayLike
 
-from consensus.arrays import EPSILON, Array, Matrix, is_sparse, norms
+from consensus.arrays import EPSILON, Array, Matrix, is_sparse, norms, tightness_in
 from consensus.errors import InputError
 from consensus.functions.base import Function
 from consensus.problem.row_loss import Equalities, Inequalities
@@ -119,6 +119,9 @@ class HalfSpace(Indicator):
     def lengths(self, x: Array) -> Array:
         return self.as_rows(*x.shape)[0].lengths(x)
 
+    def tightness(self, sizes: Array) -> Array:
+        return tightness_in(self.fields["a"][:, None], sizes)
+
     def as_rows(self, count: int, dim: int) -> list[Term]:
         return [_rows(Inequalities, self.fields["a"][:, None], self.fields["b"], count, dim)]
 
@@ -174,6 +177,9 @@ class AffineSet(Indicator):
         basis = self.fields["basis"]
         excess = (basis @ v[:, :, None])[:, :, 0] - self.fields["offset"]
         return np.asarray(v - (excess[:, None, :] @ basis)[:, 0])
+
+    def tightness(self, sizes: Array) -> Array:
+        return tightness_in(self.fields["equations"], sizes)
 
     def as_rows(self, count: int, dim: int) -> list[Term]:
         return [_rows(Equalities, self.fields["basis"], self.fields["offset"], count, dim)]

@@ -7,14 +7,16 @@ from functools import cached_property
 
 import numpy as np
 
-from consensus.arrays import EPSILON, Array, Matrix, Operator, is_sparse
+from consensus.arrays import EPSILON, Array, Matrix, Operator, is_sparse, sparse_tightness
 from consensus.linear.constraint import Constraint
+from consensus.linear.units import scales
+from consensus.problem.composite import Composite
 
 #: Up to this many entries a singular value decomposition takes a few seconds at most, and a product with
 #: its basis costs about as much as the rest of an iteration.
 DECOMPOSED_ENTRIES = 2_000_000
-#: Each of Ruiz's passes halves the imbalance in logarithms, so these leave a thousandth of it.
-RUIZ_PASSES = 10
+#: A residual below this share of its equation's terms is the rounding of a solve, and the second is LSQR's.
+CONSISTENT, LSQR_ERROR = 1e-12, 1e-10
 
 
 @dataclass(frozen=True)
@@ -25,11 +27,16 @@ class System:
     times: Operator
     transposed: Operator
     b: Array
+    #: Takes the multipliers of these equations to those of A x = b.
+    multipliers: Operator
 
 
 class LeastSquaresSet:
-    def __init__(self, constraint: Constraint) -> None:
-        self._constraint = constraint
+    """The geometry of A x = b."""
+
+    def __init__(self, constraint: Constraint, g: Composite | None = None) -> None:
+        """The variables' units are read off `g` too, if it is given."""
+        self._constraint, self._g = constraint, g
         self.decomposes = constraint.shape[0] * constraint.shape[1] <= DECOMPOSED_ENTRIES
 
     @cached_property
@@ -44,48 +51,87 @@ class LeastSquaresSet:
 
     @cached_property
     def _scales(self) -> tuple[Array, Array]:
-        """Factors on the rows and the columns: Ruiz's equilibration, then that of Pock and Chambolle."""
+        """Factors on the rows and the columns, which bring the matrix's entries near 1."""
         rows, columns = (np.ones(size) for size in self._constraint.shape)
         if self._matrix is None:
             return rows, columns
         from scipy import sparse
 
-        entries = sparse.coo_array(self._matrix)
-        for combine in (*[np.maximum] * RUIZ_PASSES, np.add):
-            sizes = np.abs(entries.data) * rows[entries.row] * columns[entries.col]
-            for factors, index in ((rows, entries.row), (columns, entries.col)):
-                totals = np.zeros(len(factors))
-                combine.at(totals, index, sizes)
-                factors /= np.sqrt(np.where(totals > 0, totals, 1))
-        return rows, columns
+        return scales(sparse.coo_array(self._matrix), self._constraint.b, self._g)
+
+    def in_own_units(self, x: Array, y: Array) -> tuple[Array, Array]:
+        """Return the sizes of x and y in the scaled equations."""
+        return np.abs(x) / self._scales[1], np.abs(y) / self._scales[0]
 
     @cached_property
-    def _decomposition(self) -> tuple[Array, Array]:
-        """A basis of the range of Aᵀ, as columns, and one solution. The rank is judged after scaling."""
-        (rows, columns), b = self._scales, self._constraint.b
-        scaled = (self._matrix.toarray() if is_sparse(self._matrix) else self._matrix) * columns
-        left, values, right = np.linalg.svd(rows[:, None] * scaled, full_matrices=False)
-        rank = int((values > EPSILON * max(scaled.shape) * values[0]).sum())
-        along = left[:, :rank].T @ (rows * b)
-        if np.linalg.norm(left[:, :rank] @ along - rows * b) <= 1e3 * EPSILON * np.linalg.norm(rows * b):
-            weights = along / values[:rank]
-        else:  # scaled rows would weigh the misfit otherwise
-            orthogonal, triangle = np.linalg.qr(scaled @ right[:rank].T)
-            weights = np.linalg.solve(triangle, orthogonal.T @ b)
-        return right[:rank].T / columns[:, None], columns * (weights @ right[:rank])
+    def _entry_sizes(self) -> Matrix:
+        from scipy import sparse
+
+        return None if self._matrix is None else abs(sparse.csr_array(self._matrix))
+
+    def row_sizes(self, sizes: Array) -> Array:
+        """Return the size of the terms in each equation, for variables of these sizes."""
+        if self._entry_sizes is None:  # an operator tells only its norm
+            return np.asarray(
+                np.sqrt(self._constraint.facts.norm) * np.linalg.norm(sizes) + np.abs(self._constraint.b)
+            )
+        return np.asarray(self._entry_sizes @ sizes + np.abs(self._constraint.b))
+
+    def gross_forces(self, y: Array) -> Array:
+        """Return |A|ᵀ|y|, the size of the terms in each variable's pull."""
+        if self._entry_sizes is None:
+            return np.full(self._constraint.shape[1], np.abs(self._constraint.transposed(y)).max())
+        return np.asarray(self._entry_sizes.T @ np.abs(y))
+
+    def tightness(self, x: Array) -> Array:
+        """Return 1 over the size that the equations relate each variable to."""
+        if self._entry_sizes is None:
+            return np.full(len(x), 1 / (np.linalg.norm(x) or np.inf))
+        return sparse_tightness(self._entry_sizes, self.row_sizes(np.abs(x)))
+
+    @cached_property
+    def _singular(self) -> tuple[Array, Array, Array]:
+        """The singular value decomposition of the scaled matrix, cut to its rank."""
+        rows, columns = self._scales
+        dense = self._matrix.toarray() if is_sparse(self._matrix) else self._matrix
+        left, values, right = np.linalg.svd(rows[:, None] * dense * columns, full_matrices=False)
+        rank = int((values > EPSILON * max(dense.shape) * values[0]).sum())
+        return left[:, :rank], values[:rank], right[:rank]
+
+    def correction(self, residual: Array) -> Array:
+        """Return a short move of x that removes a residual in the range of A."""
+        if not self.decomposes:
+            return self._fit(residual)[0]
+        (rows, columns), (left, values, right) = self._scales, self._singular
+        return np.asarray(columns * ((rows * residual) @ left / values @ right))
+
+    @cached_property
+    def misfit(self) -> Array:
+        """What is left of b at a least-squares solution. It is exactly zero if A x = b can be met."""
+        b = self._constraint.b
+        x = self.correction(b)
+        x += self.correction(b - self._constraint.times(x))
+        left_over = b - self._constraint.times(x)
+        sizes = self.row_sizes(np.abs(x))
+        rows = self._scales[0]
+        noise = CONSISTENT * sizes + 10 * EPSILON * np.linalg.norm(rows * sizes) / rows
+        if (np.abs(left_over) <= (noise if self.decomposes else LSQR_ERROR * np.linalg.norm(b))).all():
+            return np.zeros(len(b))
+        if not self.decomposes:
+            return np.asarray(left_over)
+        # Scaled rows would weigh the misfit otherwise.
+        basis = np.linalg.qr(self._singular[0] / rows[:, None])[0]
+        return np.asarray(left_over - basis @ (left_over @ basis))
 
     @cached_property
     def _basis(self) -> Array:
-        return np.asarray(np.linalg.qr(self._decomposition[0])[0])
+        """Orthonormal columns that span the range of Aᵀ."""
+        return np.asarray(np.linalg.qr(self._singular[2].T / self._scales[1][:, None])[0])
 
-    def miss(self, x: Array, homogeneous: bool = False) -> Array:
-        """x less its projection onto the set; or, if `homogeneous`, onto the null space of A."""
-        if self.decomposes:
-            return np.asarray(
-                self._basis @ ((x if homogeneous else x - self._decomposition[1]) @ self._basis)
-            )
-        residual = self._constraint.times(x) if homogeneous else self._constraint.residual(x)
-        return self._fit(residual)[0]
+    def miss(self, x: Array) -> Array:
+        """Return x less its projection onto the set."""
+        move = self.correction(self._constraint.residual(x) + self.misfit)
+        return np.asarray(self._basis @ (move @ self._basis)) if self.decomposes else move
 
     def quick_miss(self, x: Array) -> Array:
         """A normal of the set that is no longer than `miss`, and costs no more than an iteration."""
@@ -113,15 +159,25 @@ class LeastSquaresSet:
         """
         constraint, (rows, columns) = self._constraint, self._scales
         columns = columns if scale_columns else np.ones(len(columns))
+        b = constraint.b - self.misfit
         if self.decomposes:
-            span, solution = self._decomposition
-            basis = np.linalg.qr(span * columns[:, None])[0]
-            return System(columns, basis.T.dot, basis.dot, (solution / columns) @ basis)
-        solution, projected = self._fit(constraint.b)
-        b = constraint.times(solution) if projected else constraint.b
-        if np.linalg.norm(b - constraint.b) <= 1e-10 * np.linalg.norm(b):  # only LSQR's own error
-            b = constraint.b
-        rows = rows if projected else np.ones(len(rows))
+            left, values, right = self._singular
+            if scale_columns:
+                return System(
+                    columns,
+                    right.dot,
+                    right.T.dot,
+                    (rows * b) @ left / values,
+                    lambda y: rows * (left @ (y / values)),
+                )
+            basis, triangle = np.linalg.qr(right.T / self._scales[1][:, None])
+
+            def multipliers(y: Array) -> Array:
+                return np.asarray(rows * (left @ (np.linalg.solve(triangle, y) / values)))
+
+            return System(columns, basis.T.dot, basis.dot, self.correction(b) @ basis, multipliers)
+        if not self._fit(constraint.b)[1]:  # b may still lie outside the range
+            b, rows = constraint.b, np.ones(len(rows))
         scaled = constraint if self._matrix is None else Constraint(self._matrix * columns * rows[:, None], b)
         rows = rows / np.sqrt(scaled.facts.norm or 1)
         return System(
@@ -129,4 +185,5 @@ class LeastSquaresSet:
             lambda x: rows * constraint.times(columns * x),
             lambda y: columns * constraint.transposed(rows * y),
             rows * b,
+            lambda y: rows * y,
         )

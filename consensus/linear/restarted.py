@@ -20,6 +20,7 @@ from consensus.linear.constraint import LinearProblem, lifted
 from consensus.linear.geometry import System
 from consensus.methods import Method
 from consensus.methods.paper.steps import SAFETY, SMOOTH_SHARE
+from consensus.problem.solvers.descent import Solver
 
 #: PDLP's rule: restart when the residual has shrunk this much; or this much and is growing again; or
 #: when this share of the whole run has passed without one.
@@ -54,24 +55,22 @@ class Restarted(Method):
 
     def start(self) -> None:
         self._anchor, self._since, self._first, self._last = self._z, 0, math.inf, math.inf
-        self._pull, self._scaled = np.zeros(len(self._z[0])), bool((self.system.columns != 1).any())
+        self._y = self._z[1]
+        self._scaled = bool((self.system.columns != 1).any())
+        self._solver: tuple[float, Solver] | None = None
         self.x = self.s = lifted(self.x, 1.0)
         self.total = 0.0
 
     @property
-    def pull(self) -> Array:
-        """Aᵀy, in the user's variables."""
-        return self._pull / self.system.columns
+    def multipliers(self) -> Array:
+        """Those of A x = b, as the last step used them."""
+        return self.system.multipliers(self._y)
 
     def step(self) -> None:
         system, (x, y), tau, sigma = self.system, self._z, self.tau, self.lam / self.tau
-        self._pull = system.transposed(y)
-        v = self.descend((system.columns * x)[None]) - tau * system.columns * self._pull
-        found = (
-            self.g.groups[0][1].closed_prox(v, tau * system.columns**2)
-            if self._scaled
-            else self.g.prox(v, tau)
-        )
+        self._y = y
+        v = self.descend((system.columns * x)[None]) - tau * system.columns * system.transposed(y)
+        found = self._scaled_prox(v) if self._scaled else self.g.prox(v, tau)
         new_x = found[0] / system.columns
         new_y = y + sigma * (system.times(2 * new_x - x) - system.b)
         self.x, self.total, self._since = lifted(found, 1.0), self.total + sigma, self._since + 1
@@ -85,6 +84,14 @@ class Restarted(Method):
             kept * (x + reach * (new_x - x)) + (1 - kept) * self._anchor[0],
             kept * (y + reach * (new_y - y)) + (1 - kept) * self._anchor[1],
         )
+
+    def _scaled_prox(self, v: Array) -> Array:
+        f, steps = self.g.groups[0][1], self.tau * self.system.columns**2
+        if f.closed_form:
+            return f.closed_prox(v, steps)
+        if self._solver is None or self._solver[0] != self.tau:
+            self._solver = self.tau, self.g.solver(1 / steps[None])
+        return self._solver[1](v, 0.0)
 
     def _is_restart_due(self, move: Array, dual_move: Array) -> bool:
         if self._since > 1 and self._since % SHORTEST:

@@ -113,12 +113,13 @@ def solve_linear(
         plain = form is None and callback is None and not trail.wanted
         return _in_blocks(problem, method, plain, blocks, comm, chosen)
     form = _form(problem.network, method, form)
-    solutions = LeastSquaresSet(problem.network)
+    f = problem.g.groups[0][1]
+    has_units = not (f.others or f.loss or f.curved) and h is None
+    solutions = LeastSquaresSet(problem.network, f if has_units else None)
     if chosen.has_steps or trail.wanted or method.startswith("accelerated"):
         running = _exact(problem, method, form, chosen.tau, chosen.lam)
     else:
-        f = problem.g.groups[0][1]
-        running = Restarted(problem, solutions.conditioned(f.closed_form and not f.others and h is None))
+        running = Restarted(problem, solutions.conditioned(has_units))
     if isinstance(running, DualSpace):
         running.keeps_average = average or trail.wanted
     stopping = StoppingTest(LinearCriterion(problem, running, solutions, chosen.tol))
@@ -132,7 +133,7 @@ def solve_linear(
         loop = Loop(running)
         status = loop.run(list(filter(None, observers)), Limits.of(chosen))
         seconds, last = loop.seconds, point(running)
-        x = last.average if trail.fits_noise else last.x * (not stopping.criterion.evidence.at_zero)
+        x = last.average if trail.fits_noise else stopping.criterion.point(stopping.optimality)
         finite = bool(np.isfinite(x.dot(x)))
         objective = (
             sum(f.groups[0][1].values(x[None], lenient=True)[0] for f in (problem.g, problem.h) if f)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
+from itertools import product
 
 import numpy as np
 from numpy.linalg import norm
@@ -12,10 +13,10 @@ from consensus.arrays import EPSILON, Array
 from consensus.driver.gathering import Maxima
 from consensus.driver.loop import Loop, Observer
 from consensus.driver.result import Status
-from consensus.driver.stopping.certificates import is_separation
-from consensus.driver.stopping.criterion import NO_SIZE, Reading
+from consensus.driver.stopping.certificates import CLEAR_SLOPE, is_separation
+from consensus.driver.stopping.criterion import Reading
 from consensus.driver.stopping.observer import StoppingTest
-from consensus.driver.stopping.optimality import Optimality
+from consensus.driver.stopping.optimality import NO_SIZE, Optimality, OptimalityTest
 from consensus.driver.stopping.shared import SharedCriterion
 from consensus.linear.constraint import LinearProblem
 from consensus.linear.forms import DualSpace
@@ -24,10 +25,11 @@ from consensus.linear.path import Trail, point
 from consensus.linear.restarted import Restarted
 from consensus.methods import Method
 from consensus.network.ledger import Communication
+from consensus.problem.magnitudes import ZERO_SHARE, own_sizes
 from consensus.problem.terms import CANCELLATION
 
-#: A residual below this share of the equations' terms is the rounding of a projection.
-CONSISTENT = 1e-12
+#: The shares of the tolerance below which an entry may be taken as zero, relative to the largest.
+TINY = (1.0, 1e-3, 1e-6)
 
 
 @dataclass(frozen=True)
@@ -83,11 +85,14 @@ class LinearCriterion(SharedCriterion):
     def shed_rounding(self) -> None:
         """The average must stay that of the whole run."""
 
-    def at_zero(self, size: float) -> Optimality:
-        return self._optimality(0 * self.rows[0], size or NO_SIZE)
+    def point(self, found: Optimality | None) -> Array:
+        return self.rows[0] if found is None or found.x is None else found.x
+
+    def at_zero(self) -> Optimality:
+        return self._optimality(at_zero=True)
 
     def measure(self, *, thorough: bool = False, mean: Array | None = None) -> Optimality:
-        return self._optimality(self.rows[0], float(norm(self.rows)))
+        return self._optimality()
 
     def has_stalled(self, iteration: int, found: Optimality, least: int) -> bool:
         """Never: x may rest at a vertex for most of a run, while the multipliers move on."""
@@ -111,30 +116,61 @@ class LinearCriterion(SharedCriterion):
         return is_separation(total, np.abs(normal).max(keepdims=True), gap, EPSILON * (size + gap))
 
     def stays_feasible(self, direction: Array) -> bool:
-        return bool(norm(self.solutions.miss(direction, homogeneous=True)) <= CANCELLATION * norm(direction))
+        sizes = self.solutions.row_sizes(np.abs(direction)) - np.abs(self.constraint.b)
+        return bool((np.abs(self.constraint.times(direction)) <= CLEAR_SLOPE * CANCELLATION * sizes).all())
 
-    def _optimality(self, x: Array, size: float) -> Optimality:
-        test, pull, constraint = self.test_at(x, size), self._pull(self.method), self.constraint
-        found = test.measure(x[None], test.balancing(pull), self.smooth, pull)
-        if not found.residual <= self.tol:
-            return found
-        miss = self.solutions.miss(x)
-        rounding = CONSISTENT * (
-            math.sqrt(constraint.facts.norm) * float(norm(x)) + float(norm(constraint.b))
-        )
-        self.solved = (
-            Status.LEAST_SQUARES if norm(constraint.residual(x - miss)) > rounding else Status.CONVERGED
-        )
-        return replace(found, residual=max(found.residual, test.distance(miss)))
+    def _optimality(self, at_zero: bool = False) -> Optimality:
+        """Test x and y with their tiny entries at zero, where they have no size of their own.
 
-    def _pull(self, method: Method) -> Array:
-        """Aᵀy"""
+        An entry may be tiny only by its unit, so several meanings of tiny are tried.
+        """
+        x, y = self.rows[0], self._multipliers()
+        self.solved = Status.LEAST_SQUARES if self.solutions.misfit.any() else Status.CONVERGED
+        sizes, forces = self.solutions.in_own_units(x, y)
+        shares = [self.goal * share for share in TINY]
+        zeros = _distinct([sizes <= (math.inf if at_zero else share * sizes.max()) for share in shares])
+        # Where nothing presses on the equations, all their multipliers are noise.
+        silent = _distinct([forces <= share * forces.max() for share in (*shares, 1.0)])
+        best = Optimality(math.inf)
+        for zero, quiet in product(zeros, silent):
+            best = min(best, self._with_zeros(zero, y * ~quiet), key=lambda found: found.residual)
+            if best.residual <= self.goal:
+                break
+        return best
+
+    def _with_zeros(self, zeros: Array, y: Array) -> Optimality:
+        """Test x with these entries at zero, and the multipliers y."""
+        given, solutions = self.rows[0], self.solutions
+        x = np.where(zeros, 0.0, given)
+        tight = solutions.tightness(x)
+        test = OptimalityTest(self.problem, x, self.goal, given * zeros, tight)
+        pull = self.constraint.transposed(y)
+        # The multipliers of equations that contradict each other grow for ever, and cancel.
+        gross = np.abs(pull) if solutions.misfit.any() else solutions.gross_forces(y)
+        found = test.under_pull(pull, gross, self.smooth)
+        residual = self.constraint.residual(x) + solutions.misfit
+        sizes = solutions.row_sizes(
+            np.where(zeros, ZERO_SHARE * np.abs(given), own_sizes(x, tight, self.goal, 1.0))
+        )
+        gaps = np.abs(residual) / np.maximum(sizes, NO_SIZE)
+        worst = max(found.residual, float(np.nan_to_num(gaps, nan=np.inf).max()))
+        if worst <= self.goal:  # nearly dependent equations can be met far from their solution
+            move, size = (
+                solutions.in_own_units(own, y)[0] for own in (solutions.correction(residual), given)
+            )
+            worst = max(worst, float(norm(move) / (norm(size) or 1)))
+        return replace(found, residual=worst)
+
+    def _multipliers(self) -> Array:
+        """Return the y of A x = b that the method holds or implies."""
+        method = self.method
         if isinstance(method, Restarted):
-            return method.pull
+            return method.multipliers
+        if isinstance(method, DualSpace):
+            return np.asarray(method.past[0])
         now = point(method)
-        y = (
-            method.past[0]
-            if isinstance(method, DualSpace)
-            else now.weight * self.constraint.residual(now.average)
-        )
-        return self.constraint.transposed(y)
+        return now.weight * self.constraint.residual(now.average)
+
+
+def _distinct(masks: list[Array]) -> list[Array]:
+    return list({mask.tobytes(): mask for mask in masks}.values())

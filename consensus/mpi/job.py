@@ -118,8 +118,11 @@ def say(text: str) -> None:
     sys.stderr.flush()
 
 
-def end_job(error: BaseException) -> NoReturn:
-    """End every rank. Of the ranks that fail at about this time, the lowest alone says why."""
+def end_job(error: BaseException, could_survive: bool = False) -> NoReturn:
+    """End every rank. Of the ranks that fail at about this time, the lowest alone says why.
+
+    `could_survive` says that the call has an option to outlive a dead rank.
+    """
     mpi = load_mpi()
     comm = mpi.COMM_WORLD
     rank, others = comm.Get_rank(), set(range(comm.Get_size()))
@@ -136,10 +139,10 @@ def end_job(error: BaseException) -> NoReturn:
             mpi.Request.Testall(notices)
             heard |= comm.Iprobe(mpi.ANY_SOURCE, FAILURE_TAG)
             time.sleep(0.01)
-    abort(_death(comm) if recovery.is_death(error) else error, rank)
+    abort(_death(comm, could_survive) if recovery.is_death(error) else error, rank)
 
 
-def _death(world: Communicator) -> ConsensusError:
+def _death(world: Communicator, could_survive: bool) -> ConsensusError:
     """A rank may be woken by another before it has heard of the death itself, so this waits for the news."""
     deadline = time.monotonic() + 5 * GRACE  # the higher ranks keep silent for twice as long
     while not recovery.dead_ranks(world) and not recovery.is_told() and time.monotonic() < deadline:
@@ -147,10 +150,10 @@ def _death(world: Communicator) -> ConsensusError:
             world.Iprobe()
         time.sleep(0.001)
     dead = ", ".join(map(str, recovery.dead_ranks(world)))
-    return ConsensusError(
-        f"{f'rank {dead}' if dead else 'a rank'} has died. For the others to go on, solve with "
-        "--on-failure drop or adopt (on_failure= in Python)"
-    )
+    cure = "This call cannot go on without it, so start the job again"
+    if could_survive:
+        cure = "For the others to go on, solve with --on-failure drop or adopt (on_failure= in Python)"
+    return ConsensusError(f"{f'rank {dead}' if dead else 'a rank'} has died. {cure}")
 
 
 def abort(error: BaseException, rank: int) -> NoReturn:

@@ -234,11 +234,11 @@ class Team:
 
 
 @contextmanager
-def join(comm: Communicator = None, *, survives: bool = False) -> Iterator[Team]:
+def join(comm: Communicator = None, *, survives: bool | None = None) -> Iterator[Team]:
     """The team of `comm`; of the whole job under a launcher; else this process alone.
 
     An error on some ranks only would leave the others waiting for ever, so it ends the job.
-    With `survives`, the team can go on when a rank dies.
+    With `survives`, the team can go on when a rank dies. None means that the caller has no such option.
     """
     if isinstance(comm, Team):
         yield comm
@@ -270,7 +270,7 @@ def join(comm: Communicator = None, *, survives: bool = False) -> Iterator[Team]
         if isinstance(error, ConsensusError) and error.shared_by:
             recovery.release(team._comm)
             raise
-        job.end_job(error)
+        job.end_job(error, could_survive=survives is not None)
 
 
 def _cannot_survive() -> str:

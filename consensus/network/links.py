@@ -146,8 +146,10 @@ class Links:
                 arrives = self.begin(pending)
                 yield arrives
                 self.acknowledge()
-                pending = (~arrives if pending is None else pending & ~arrives) & self.memory.get(
-                    "recurring", True
+                pending = (
+                    (self.everything.sent if pending is None else pending)
+                    & ~arrives
+                    & self.memory.get("recurring", True)
                 )
             if rounds or certain or not self.channel.reduce([np.any(pending)], "max")[0]:
                 break

@@ -6,7 +6,18 @@ from functools import cached_property
 
 import numpy as np
 
-from consensus.arrays import Array, Matrix, Sparse, chunks, is_sparse, probe, times, transposed_times
+from consensus.arrays import (
+    Array,
+    Matrix,
+    Sparse,
+    chunks,
+    is_sparse,
+    probe,
+    sparse_tightness,
+    tightness_in,
+    times,
+    transposed_times,
+)
 from consensus.kernels import compiled
 from consensus.problem.meter import read
 
@@ -88,6 +99,10 @@ class DenseRows:
     def magnitudes(self, u: Array) -> Array:
         """|A|ᵀ|u|, added over the nodes."""
         return np.asarray(sum(np.tensordot(np.abs(u[n]), np.abs(rows.stack), 2) for n, rows in self._pieces))
+
+    def tightness(self, sizes: Array) -> Array:
+        """Return each column's largest entry over the size of that entry's row, at each node."""
+        return tightness_in(self.stack, sizes)
 
     def column_squares(self, weights: Array) -> Array:
         """The diagonal of `gram`."""
@@ -171,6 +186,9 @@ class SparseRows:
 
     def magnitudes(self, u: Array) -> Array:
         return np.asarray(abs(self._flat).T @ np.abs(u).ravel())
+
+    def tightness(self, sizes: Array) -> Array:
+        return sparse_tightness(self._blocks, abs(self._blocks) @ sizes.ravel()).reshape(sizes.shape)
 
     @property
     def _squares(self) -> Sparse:

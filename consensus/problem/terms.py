@@ -95,6 +95,11 @@ class Term:
         """Columns of distances from x to where the term bends; 0 for none."""
         return np.zeros((len(x), 0))
 
+    def tightness(self, sizes: Array) -> Array:
+        """Return 1 over the size that the term relates each coordinate to. By default that is the norm."""
+        lengths = norms(sizes)[:, None]
+        return np.broadcast_to(1 / np.where(lengths > 0, lengths, np.inf), sizes.shape)
+
     def misses(self, x: Array) -> Array:
         """(nodes, sets, d): x less its projection onto each set that the term confines it to."""
         return (x - self.proxes(x, 1.0))[:, None]

@@ -193,9 +193,11 @@ def test_the_duals_sum_to_zero_and_make_x_optimal_at_every_node(method):
 
 def test_the_residual_is_the_error_of_an_unfinished_smooth_run():
     result = consensus.solve("path:1", F.LeastSquares(*pooled(A, B)), "primal", tau=1e-3, max_iter=20)
-    assert result.optimality == pytest.approx(
-        np.linalg.norm(result.x - X) / np.linalg.norm(result.x), rel=0.2
+    in_norm, in_own_units = (
+        np.linalg.norm(result.x - X) / np.linalg.norm(result.x),
+        np.linalg.norm(1 - X / result.x),
     )
+    assert in_norm <= result.optimality <= in_own_units
 
 
 @pytest.mark.parametrize(

@@ -21,13 +21,13 @@ from consensus.driver.totals import Totals
 from consensus.driver.traffic import COLUMNS, added_up, listed_traffic
 from consensus.errors import log
 from consensus.formats.schedules import parse_schedule
-from consensus.methods.handover import Handover
 from consensus.mpi.team import Team
 from consensus.network.conditions.faults import Faults, parse_faults
 from consensus.network.conditions.pace import parse_speeds
 from consensus.topology.weights import WeightMatrix
 
 T = TypeVar("T")
+NO_KEYS = np.zeros(0, np.uint64)
 #: A run that ends as one of these was cut short, and claims nothing.
 CUT_SHORT = (Status.MAX_ITER, Status.TIME_LIMIT, Status.INTERRUPTED, Status.DIVERGED)
 
@@ -116,7 +116,8 @@ class Changes:
         edges = np.zeros((0, len(COLUMNS)), np.int64)
         if ending is not None:
             value = None if ending.value is None else for_idle(ending.value)
-            told = ending._replace(value=value, handover=Handover(), edges=None)
+            # A rank that rejoins must see the same shared entries, or it would skip calls that others make.
+            told = ending._replace(value=value, handover=ending.handover.of_nodes(NO_KEYS), edges=None)
             edges = ending.edges.listed(self._present) if ending.edges else edges
         everyone = self._team.allgather((told, edges))
         active = [own for own, _ in everyone if own is not None]

@@ -321,7 +321,7 @@ def _parts(stacks: Sequence[Stack], site: Site, labels: Array) -> list[Batch]:
 
 
 def _require_same_ties(old: Ties, new: Ties) -> None:
-    if old.matrix.shape != new.matrix.shape or not np.array_equal(old.edge, new.edge):
+    if old.matrix.shape != new.matrix.shape or not np.array_equal([old.edge, old.side], [new.edge, new.side]):
         raise structure_error("a coupling has another number of rows, another sense, or other edges")
     if (old.matrix != new.matrix).nnz:
         raise structure_error("a coupling has other matrices or maps, on which the metric of the ties rests")

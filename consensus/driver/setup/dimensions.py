@@ -87,7 +87,9 @@ def node_dimensions(
                 f"nothing tells the dimension of node {placement.labels[open_.argmax()]}: pass dim=, "
                 "as one number or by node"
             )
-    return np.where(open_, min(usual, default=0), np.maximum(dims, 0))
+        dims = np.where(open_, min(usual, default=0), np.maximum(dims, 0))
+        check_limit("matrix entries", int(dims.sum()), "the variables of this rank's nodes")
+    return dims
 
 
 def require_like_widths(team: Team, graph: LocalGraph, each: Sequence[Ties]) -> None:

@@ -22,6 +22,8 @@ def own_stacks(placement: Placement, functions: Functions) -> list[Stack]:
     """Return the functions of the nodes here, stacked by kind. Nothing is sent."""
     if is_function(functions):
         return [(np.arange(len(placement.nodes)), _own_part(placement, as_function(functions)))]
+    if isinstance(functions, type) and issubclass(functions, Function):
+        raise InputError(f"functions is the class {functions.__name__}: call it, or give a callable by node")
     if not isinstance(functions, Mapping) and not callable(functions):
         if isinstance(functions, str) or not np.iterable(functions):
             raise InputError("functions must be a sequence in node order, a mapping by node, or a callable")

@@ -59,6 +59,8 @@ def pose(
     require_same_problem(placement.team, functions, placement.total)
     with placement.team.together():
         couplings = listed(coupling)
+        if score is not None and not callable(score):
+            raise InputError("score must be a function that takes x and gives a number, or None")
         if couplings and h is not None:
             raise InputError("a coupling takes no smooth term h: add it to the functions")
         stacks = own_stacks(placement, functions) if couplings else []

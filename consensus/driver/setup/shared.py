@@ -169,8 +169,6 @@ def prepare(
     with team.together():
         if not (isinstance(dim, tuple) and as_shape(dim)):
             require_number("dim", dim, whole=True)
-        if score is not None and not callable(score):
-            raise InputError("score must be a function that takes x and gives a number, or None")
         g_stacks = own_stacks(placement, functions)
         h_stacks = [] if h is None else own_stacks(placement, h)
         start = None if x0 is None else as_floats(x0, "x0")

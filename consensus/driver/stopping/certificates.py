@@ -8,6 +8,7 @@ import numpy as np
 
 from consensus.arrays import EPSILON, Array, Operator
 from consensus.methods.problem import Problem
+from consensus.problem.magnitudes import tightness
 from consensus.problem.terms import CANCELLATION
 
 #: Anderson's steps end on a piecewise quadratic in about as many steps as there are pieces to try.
@@ -42,7 +43,10 @@ def feasibility(problem: Problem, x: Array, miss: Operator | None = None) -> boo
     """
     sets = [(len(rows), term) for rows, term in problem.g.terms() if term.constrains]
     coarse = max((term.accuracy(problem.x0[:count])[0] for count, term in sets), default=0.0)
-    precision = max(PROJECTION_ERROR, COARSE_ERROR * problem.largest(coarse))
+    domains = problem.g.only(lambda term: term.constrains)
+    related = domains.each(tightness, np.ones(problem.x0.shape)).any(axis=0)
+    (coarse,), related = np.split(problem.network.max(np.r_[coarse, related]), [1])
+    precision = max(PROJECTION_ERROR, COARSE_ERROR * coarse)
 
     def measure(point: Array) -> tuple[Array, Array, float, float]:
         found = [term.misses(np.tile(point, (count, 1))).reshape(-1, len(point)) for count, term in sets]
@@ -59,7 +63,9 @@ def feasibility(problem: Problem, x: Array, miss: Operator | None = None) -> boo
     best, reach, horizon = (math.inf, x, x, 1.0), 1.0, 0.0
     for _ in range(SEARCH_STEPS):
         total, magnitudes, gap, missed = measure(x)
-        rounding = precision * missed * (float(np.abs(x).max()) + gap)
+        # A coordinate that only meets bounds of its own adds no rounding, however large it is.
+        involved = (magnitudes + related) > 0
+        rounding = precision * missed * (float(np.abs(x)[involved].max(initial=0)) + gap)
         horizon = horizon or float(np.abs(x).max()) + FARTHEST * gap
         if not np.abs(x).max() <= horizon:
             gap = math.inf

@@ -1,8 +1,8 @@
-"""The verdict under a coupling: the optimality conditions of the coupled problem, and Farkas's lemma.
+"""The verdict under a coupling: the optimality conditions of the coupled problem.
 
-The method offers a multiplier λ for each port. One exchange makes the two ends of each edge agree on it,
-and one reduction the nodes on a resource's price. Then each node takes a Newton step against its forces,
-and each edge a prox step. At a solution none of them moves, and all ties are met.
+The method offers a multiplier λ for each port, and the nodes agree on it. Then each node takes a Newton step
+against its forces, and each edge a prox step. At a solution none of them moves, and all ties are met. Each
+variable and each tie is judged against its own magnitudes.
 """
 
 from __future__ import annotations
@@ -13,42 +13,32 @@ from typing import NamedTuple
 
 import numpy as np
 
-from consensus.arrays import EPSILON, Array
-from consensus.couplings.ties import FLOW, NONE
+from consensus.arrays import EPSILON, Array, sparse_tightness
 from consensus.driver.gathering import Maxima
 from consensus.driver.result import Status
-from consensus.driver.stopping.certificates import CLEAR_SLOPE
-from consensus.driver.stopping.criterion import NO_SIZE, USUAL_TOLERANCE, Criterion
-from consensus.driver.stopping.optimality import ROUNDING, Optimality
+from consensus.driver.stopping.agreement import Agreed, Agreement
+from consensus.driver.stopping.coupled_certificates import CoupledCertificates
+from consensus.driver.stopping.criterion import Criterion
+from consensus.driver.stopping.optimality import NO_SIZE, ROUNDING, Optimality, logarithms
 from consensus.methods.coupled.base import CoupledMethod, CoupledProblem
-from consensus.network.base import Network
-from consensus.problem import curvature
-from consensus.problem.foreign import Foreign
+from consensus.problem import curvature, magnitudes
 from consensus.problem.parts import Batch, mapped
 from consensus.problem.solvers.budget import inner_budget, limited
 
-#: A force is judged against at least this share of the largest, since its own figure may be noise.
-FLOOR = 1e-2
-#: A certificate's forces must cancel to this share, and it must rule out points this many times as large
-#: as the data. Multipliers reach that within a run, as those of PDLP do.
-CANCELLATION, FARTHEST = 1e-7, 1e6
-#: The lengths, in sizes of x, of the steps that seek the lowest point of a set along a force.
-REACHES = (1.0, 1e2, 1e4, 1e4)
-#: The prox of a user's function at this step is the projection onto its domain.
-NO_STEP = 1e-30
-#: Far out along a ray, ties count as met within this share of the data's size.
-MET = 1e-5
+#: A tie's gap is judged against at most this many times the values in it.
+TIE_SLACK = 10.0
+#: A number that has changed by more than this share of itself since the last look may be on its way to zero.
+UNSETTLED = 0.1
 
 
-class Agreed(NamedTuple):
-    """By entry, for entries that are not flows; by port for the others."""
+class Steps(NamedTuple):
+    """For each variable of some functions, what a step against its forces shows."""
 
-    size: float
-    #: The ports' multipliers; and for each port, the gap of its tie and the size of its terms.
-    multipliers: Array
-    gaps: Array
-    scales: Array
-    prices: Array
+    #: Relative to the variable's size or its force, whichever is worse.
+    misses: Array
+    #: The force that is not balanced, and the energy of the function's own terms.
+    unbalanced: Array
+    energies: Array
 
 
 class CoupledCriterion(Criterion):
@@ -59,64 +49,25 @@ class CoupledCriterion(Criterion):
 
     def __init__(self, method: CoupledMethod, tol: float) -> None:
         super().__init__(method, tol)
-        ties = self._ties = method.problem.ties
-        self._sizes = abs(ties.matrix)
+        self._ties = method.problem.ties
+        self.agree = Agreement(method.problem)
+        self._certificates = CoupledCertificates(method.problem, self.agree)
         self.evidence.feasible = None
-        self._bundles = method.problem.bundles(ties)
-        self._links = Network(method.network.channel).links
-        self._links.keep_to(self._bundles.widths > 0)
         self.smooth = True  # the method's multipliers are all there is to try
-        self._direct = ties.kind != FLOW
-        self._costs = [
-            Batch(ties.port[b.index], b.functions) for b in ties.costs if self._direct[b.index].all()
-        ]
-        #: By port: the sign that turns its gap into the argument of its edge's cost.
-        self._sides = np.where(ties.at_ports(self._direct * ties.side) < 0, -1.0, 1.0)
-        self._limits = ties.limited
-        self._on_cost = np.zeros(len(ties.offset), bool)
-        for batch in self._costs:
-            self._on_cost[batch.index] = True
-        self._before = np.zeros(len(ties.offset))
+        #: x and the multipliers at the last look, and the largest variable there.
         self._x_before = method.problem.x0[:, 0]
-
-    def agree(self, x: Array, multipliers: Array, size: float = 0.0, multiple: float = 1.0) -> Agreed:
-        """Agree on each tie's multiplier and gap, in one reliable exchange and one reduction."""
-        ties, network = self._ties, self._network
-        rows = ties.resource_row
-        count = len(ties.at_most)
-        sizes = self._sizes.sum(axis=1), multiple * np.abs(ties.offset)
-        own = np.column_stack([ties.values(x, multiple), multipliers, *sizes])
-        spoken = np.column_stack([self._direct | ties.shared_row[ties.port]] * 2) & ties.across[:, None]
-        with network.setup():
-            self._links.begin()
-            heard = np.where(spoken[:, :1], self._bundles.carry(self._links, own[ties.port], spoken), 0)
-            network.channel.pass_rounds(math.ceil(network.conditions.hop_time) - 1)
-        signs = np.where(self._direct[:, None], [-1, -1, 1, 1], 1)
-        total = own + np.column_stack([ties.at_ports(column) for column in (signs * heard).T])
-        holders = 1 + ties.at_ports(spoken[:, 0])
-        shares = [np.bincount(rows[rows != NONE], column[rows != NONE], count) for column in own.T]
-        sums, _, (largest,) = network.combine(
-            shares, maxima=np.nan_to_num(np.abs(x).max(initial=0), nan=np.inf)
-        )
-        resources = np.reshape(sums, (4, count)).T / [1, network.facts.nodes, 1, 1]
-        resources[:, 1] = np.where(ties.at_most, np.maximum(resources[:, 1], 0), resources[:, 1])
-        total[:, 1] /= holders
-        total[rows != NONE] = resources[rows[rows != NONE]]
-        size = size or float(largest) or NO_SIZE
-        return Agreed(
-            size,
-            total[:, 1],
-            total[:, 0],
-            np.maximum(total[:, 2] * size + total[:, 3], NO_SIZE),
-            -resources[:, 1],
-        )
+        self._before = np.zeros(len(self._ties.offset))
+        self._largest = 0.0
+        #: The point that the last test was on.
+        self._tested: Array | None = None
 
     @property
     def rows(self) -> Array:
         return self.method.x[: len(self.problem.x0)]
 
     def point(self, found: Optimality | None) -> Array:
-        return np.asarray(self.rows[:, 0] * (not self.evidence.at_zero))
+        x = self.rows[:, 0] if found is None or self._tested is None else self._tested
+        return np.asarray(x * (not self.evidence.at_zero))
 
     def scales_of_motion(self) -> tuple[float, float]:
         return 0.0, self.problem.first_move
@@ -128,187 +79,155 @@ class CoupledCriterion(Criterion):
         return by_node, np.zeros((len(by_node), 0))
 
     def spread(self, maxima: Maxima) -> float:
+        self._largest = float(maxima.values[1])
         return float(maxima.values[2])
+
+    def after_look(self) -> None:
+        self._before = self.method.multipliers()
+        self._x_before = self.rows[:, 0].copy()
 
     def shed_rounding(self) -> None:
         """Do nothing, as the recurrences under a coupling keep no running sums."""
 
-    def at_zero(self, size: float) -> Optimality:
-        return self._measure(0 * self.rows[:, 0], size or NO_SIZE)
+    def at_zero(self) -> Optimality:
+        return self._measure(math.inf)
 
     def measure(self, *, thorough: bool = False, mean: Array | None = None) -> Optimality:
-        return self._measure(self.rows[:, 0], 0.0)
+        return self._measure(self.goal * self._largest)
 
-    def _measure(self, x: Array, size: float) -> Optimality:
-        agreed = self.agree(x, self.method.multipliers(), size)
-        residual, multiplier_size = self._residual(x, agreed)
-        if residual > self.tol > 0:  # where nothing presses on the ties, their multipliers are noise
-            residual = min(
-                residual, self._residual(x, agreed._replace(multipliers=0 * agreed.multipliers))[0]
-            )
+    def _measure(self, tiny: float) -> Optimality:
+        """Test the point with its tiny numbers at zero, where they have no size of their own.
+
+        If that fails, those that have settled are kept, since they may be small only by their unit.
+        """
         self.solved = Status.LEAST_SQUARES if self.evidence.contradictory else Status.CONVERGED
-        return Optimality(residual, None, multiplier_size, agreed.prices)
+        x = self.rows[:, 0]
+        zeros = np.abs(x) <= tiny
+        settled = np.abs(x - self._x_before) < UNSETTLED * np.abs(x)
+        found, has_settled = self._with_zeros(zeros, zeros & settled, keeps_settled=False)
+        if found.residual > self.goal and has_settled:
+            other = self._with_zeros(zeros & ~settled, zeros & settled, keeps_settled=True)[0]
+            return other if other.residual < found.residual else found
+        return found
 
-    def _residual(self, x: Array, agreed: Agreed) -> tuple[float, float]:
-        """Return the residual and the size of all multipliers. It takes two reductions."""
-        ties, (size, multipliers, gaps, scales, _) = self._ties, agreed
-        tol, pull = self.tol or USUAL_TOLERANCE, ties.transposed @ multipliers
-        forces = np.abs(pull) if self.evidence.contradictory else self._sizes.T @ np.abs(multipliers)
-        own = [
-            piece.forces.max() / math.sqrt(piece.g.dim)
-            for piece in self.problem.pieces[: len(self.problem.parts)]
-        ]
-        (multiplier_size,), _, (largest,) = self._network.combine(
-            forces.sum(), maxima=max([forces.max(initial=0), *own])
+    def _with_zeros(self, zeros: Array, doubtful: Array, keeps_settled: bool) -> tuple[Optimality, bool]:
+        """Test one point. Also tell whether any number that it took as zero had settled elsewhere."""
+        given, parts, entry_sizes = self.rows[:, 0], self.problem.parts, self.agree.entry_sizes
+        x = self._tested = np.where(zeros, 0.0, given)
+        least = np.maximum(magnitudes.ZERO_SHARE * np.abs(given) * zeros, NO_SIZE)
+        tight = mapped(parts, lambda batch, rows: magnitudes.tightness(batch.f, rows), x)
+        costs = mapped(parts, lambda batch, rows: magnitudes.own_forces(batch.f, rows), x)
+        curvatures = mapped(parts, _curvatures, x)
+        multipliers = self.method.multipliers()
+        force = np.max(entry_sizes.T @ np.abs(multipliers) + costs + curvatures * np.abs(x))
+        has_costs = np.any(costs + curvatures) or any(
+            not t.constrains for b in self.agree.costs for t in b.f.terms
         )
-        least = FLOOR * (largest or self.problem.scale * size)
+        agreed = self.agree(
+            x,
+            multipliers,
+            sizes=np.maximum(
+                magnitudes.own_sizes(x, tight, self.goal, TIE_SLACK) * (tight > 0),
+                np.maximum(np.abs(x), least),
+            ),
+            maxima=np.array([np.abs(x).max(), force, has_costs, entry_sizes.max() if entry_sizes.nnz else 0]),
+            earlier=self._before,
+        )
+        largest, force, has_costs, entry = agreed.maxima
+        silent = np.abs(agreed.multipliers) * entry <= (self.goal * force if has_costs else math.inf)
+        settled = np.abs(agreed.multipliers - agreed.earlier) < UNSETTLED * np.abs(agreed.multipliers)
+        agreed = agreed._replace(multipliers=agreed.multipliers * ~(silent & ~(settled & keeps_settled)))
+        tight = np.maximum(tight, sparse_tightness(entry_sizes, agreed.scales * self.agree.is_sum))
+        sizes = np.maximum(magnitudes.own_sizes(x, tight, self.goal, largest=largest), least)
+        return self._residual(x, sizes, tight, agreed, bool(doubtful.any() or (silent & settled).any()))
 
-        def node_step(batch: Batch, rows: Array) -> Array:
-            bends = curvature.hessians(batch.f.only(lambda t: t.smooth and t.role != "other"), rows, False)
-            return _step(
-                batch,
-                rows,
-                pull[batch.index],
-                np.maximum(forces[batch.index], least) / size + ROUNDING / tol * bends,
-            )
-
-        def edge_step(batch: Batch, rows: Array) -> Array:
-            force, scale = (self._sides * multipliers)[batch.index], scales[batch.index]
-            return rows - _step(batch, rows, -force, np.maximum(np.abs(force), least * size / scale) / scale)
-
+    def _residual(
+        self, x: Array, sizes: Array, tight: Array, agreed: Agreed, flag: bool
+    ) -> tuple[Optimality, bool]:
+        """Judge a point and agreed multipliers, and learn if `flag` is set anywhere, in one reduction."""
+        ties, agree = self._ties, self.agree
+        multipliers, gaps, scales = agreed.multipliers, agreed.gaps, agreed.scales
+        pull = ties.transposed @ multipliers
+        gross = np.abs(pull) if self.evidence.contradictory else agree.entry_sizes.T @ np.abs(multipliers)
         with limited(inner_budget()) as budget:
-            moves = np.abs(mapped(self.problem.parts, node_step, x) - x) / size
-            gaps = self._sides * mapped(self._costs, edge_step, self._sides * gaps)
-        slack = -multipliers * scales / np.maximum(np.abs(multipliers), least * size / scales)
-        gaps = np.where(self._limits, np.maximum(gaps, slack), gaps)
+            nodes = self._steps(self.problem.parts, x, sizes, tight, pull, gross)
+            edges = self._steps(
+                agree.costs,
+                agree.sides * gaps,
+                scales,
+                1 / scales,
+                -agree.sides * multipliers,
+                np.abs(multipliers),
+            )
+        # A limit may have slack only where its price is zero.
+        gaps = np.where(ties.limited & (multipliers == 0), np.maximum(gaps, 0), gaps) * ~agree.on_cost
+        misses = np.where(agree.on_cost, edges.misses, np.abs(gaps) / scales)
+        at_stake = np.abs(multipliers * gaps) * ties.port_shares(self._network.facts.nodes)
         if self.evidence.contradictory:  # the normal equations
-            gaps = ties.transposed @ gaps
-            scales = np.maximum(self._sizes.T @ scales, NO_SIZE)
-        worst = np.nan_to_num(
-            np.r_[moves, np.abs(gaps) / scales, math.inf if budget.unfinished else 0],
-            nan=np.inf,
-            posinf=np.inf,
+            normal = np.abs(ties.transposed @ gaps) / np.maximum(agree.entry_sizes.T @ scales, NO_SIZE)
+            nodes = nodes._replace(misses=np.maximum(nodes.misses, normal))
+            misses, at_stake = misses * agree.on_cost, 0 * at_stake
+        fails = (agree.entry_sizes.T @ (misses > self.goal) > 0) | (nodes.misses > self.goal)
+        sums = [
+            at_stake.sum() + nodes.unbalanced @ np.abs(x),
+            nodes.energies.sum() + edges.energies.sum() / 2,
+            gross @ np.abs(x),
+            logarithms(x * fails).sum() + logarithms(gross * fails).sum(),
+        ]
+        worst = np.max(np.r_[nodes.misses, misses, math.inf if budget.unfinished else 0])
+        (at_stake, energy, work, signature), _, (worst, flag) = self._network.combine(
+            sums, maxima=[np.nan_to_num(worst, nan=np.inf, posinf=np.inf), flag]
         )
-        return float(self._network.max([worst.max()])[0]), float(multiplier_size)
+        # Large multipliers can turn small gaps into a large error of the objective.
+        of_objective = at_stake / max(energy + ROUNDING / self.goal * work, NO_SIZE) if energy else 0.0
+        return Optimality(max(float(worst), float(of_objective)), signature=float(signature)), bool(flag)
+
+    def _steps(
+        self, parts: Sequence[Batch], x: Array, sizes: Array, tight: Array, pull: Array, gross: Array
+    ) -> Steps:
+        """Let each function take a step against `pull`, which is a sum of forces of the size `gross`."""
+        found = Steps(*np.zeros((3, len(x))))
+        for batch in parts:
+            index, rows = batch.index, x[batch.index]
+            own = batch.only(lambda term: True)  # leaves the method's warm starts alone
+            costs, curvatures = magnitudes.own_forces(own.f, rows), _curvatures(own, rows)
+            stiffness = (gross[index] + costs) / sizes[index] + ROUNDING / self.goal * curvatures
+            stiffness = magnitudes.with_stand_ins(stiffness, sizes[index], tight[index])
+            metric = _one_number(stiffness, sizes[index]) if own.f.others else stiffness
+            moves = np.abs(own.functions.solver(metric.copy())(rows, pull[index]) - rows)
+            # A metric that is stiffer than a variable's own shortens its step, and rounding may hide it.
+            stiffer = np.maximum(metric / (stiffness + curvatures), 1)
+            hidden = EPSILON * np.abs(rows) * (stiffer > 1) * (gross[index] + costs > 0)
+            found.misses[index] = (moves + hidden) * stiffer / sizes[index]
+            found.unbalanced[index] = metric * moves
+            found.energies[index] = (costs + curvatures * np.abs(rows)) * np.abs(rows)
+        return found
 
     def has_stalled(self, iteration: int, found: Optimality, least: int) -> bool:
         return super().has_stalled(iteration, found, least) and not self.evidence.contradictory
 
     def without_solution(self, drift: Array) -> Status | None:
         """Seek a certificate: where the ties cannot be met, the multipliers grow for ever along one."""
-        x = self.rows[:, 0]
-        now = self.method.multipliers()
-        before = self._before
-        for direction in (now - before, now) if not self.evidence.contradictory else ():
-            separates, by_equations = self._separates(x, self.agree(x, direction))
+        x, now = self.rows[:, 0], self.method.multipliers()
+        if self.evidence.contradictory:
+            return None
+        for direction in (now - self._before, now):
+            separates, by_equations = self._certificates.separates(x, direction)
             if separates and not by_equations:
                 return Status.INFEASIBLE
             if separates:
                 self.evidence.contradictory = True
                 with self._network.setup():
                     self.method.level()
-                break
-        return Status.UNBOUNDED if self._falls_for_ever(x, x - self._x_before) else None
-
-    def after_look(self) -> None:
-        self._before = self.method.multipliers()
-        self._x_before = self.rows[:, 0].copy()
-
-    def _falls_for_ever(self, x: Array, direction: Array) -> bool:
-        """Tell whether x meets the ties, and they stay met along a direction in which the objective falls."""
-        problem, network = self.problem, self._network
-        if not problem.kinds.may_fall or self.evidence.contradictory:
-            return False
-        longest, data = network.max([np.abs(direction).max(), self._data_size()])
-        direction = np.where(np.abs(direction) > CANCELLATION * longest, direction, 0)
-        here = self.agree(x, self._before)
-        along = self.agree(direction, self._before, multiple=0.0)
-        gaps = np.where(np.abs(along.gaps) > CLEAR_SLOPE * CANCELLATION * along.scales, along.gaps, 0)
-        slopes = np.concatenate(
-            [
-                share * term.recession(own[batch.index])
-                for share, parts, own in (
-                    (1.0, problem.parts, direction),
-                    (0.5, self._costs, self._sides * gaps),
-                )
-                for batch in parts
-                for term in batch.f.terms
-            ]
-            or [np.zeros(0)]
-        )
-        sets = [batch.only(lambda term: term.constrains) for batch in self._costs]
-        allowed = mapped(sets, _projected, self._sides * here.gaps) * self._sides * self._on_cost
-        gaps, missed = (np.where(self._limits, np.maximum(g, 0), g) for g in (gaps, here.gaps - allowed))
-        unmet = (np.abs(missed) / here.scales).max(initial=0) + EPSILON > MET * data / here.size
-        spoilt = (gaps * ~self._on_cost).any() or (unmet and (problem.kinds.constrains or self._limits.any()))
-        total, magnitude, spoilt = network.sum([slopes.sum(), np.abs(slopes).sum(), float(spoilt)])
-        return bool(not spoilt and total < -CLEAR_SLOPE * CANCELLATION * magnitude)
-
-    def _data_size(self) -> float:
-        """Return a size of x that the offsets and the sets suggest."""
-        reach = self._sizes.sum(axis=1)
-        sizes = np.abs(self._ties.offset[reach > 0]) / reach[reach > 0]
-        return float(max(sizes.max(initial=0), self.problem.length))
-
-    def _separates(self, x: Array, agreed: Agreed) -> tuple[bool, bool]:
-        """Tell whether the Lagrangian of the sets is positive everywhere; and if so, by the equations alone."""
-        ties, (size, multipliers, gaps, scales, _) = self._ties, agreed
-        pull = ties.transposed @ multipliers
-        gross = self._sizes.T @ np.abs(multipliers)
-        on_cost = self._on_cost
-        force = -self._sides * multipliers * on_cost
-        reach = self._sizes.sum(axis=1)
-        largest, size = self._network.max([gross.max(initial=0), max(size, self._data_size())])
-        if not largest:
-            return False, False
-        step, lengths = size / largest, (scales / agreed.size) ** 2
-        point, loose = _lowest(self.problem.parts, x, pull, np.full(len(x), step))
-        lowest, open_ = _lowest(self._costs, self._sides * gaps, force, step * lengths)
-        highest = _lowest(self._costs, self._sides * gaps, -force, step * lengths)[0]
-        # Each cost stands at both ends of its edge.
-        terms = np.r_[pull * point, -multipliers * ties.offset, force * lowest / 2]
-        left = np.abs(loose).sum() + np.abs(open_ * on_cost) @ np.sqrt(lengths)
-        sums = [
-            terms.sum(),
-            np.abs(terms).sum(),
-            left,
-            np.abs(force * (highest - lowest)).sum(),
-            np.abs(pull).sum(),
-            gross.sum(),
-        ]
-        limited_ = (self._limits * multipliers * reach).sum()
-        (margin, magnitude, left, width, pressing, gross_sum, limits) = self._network.sum([*sums, limited_])
-        separates = (
-            margin
-            > max(FARTHEST * size * left, CANCELLATION * magnitude, FARTHEST * EPSILON * size * gross_sum)
-            and left <= CANCELLATION * gross_sum
-        )
-        return bool(separates), bool(
-            max(pressing, limits) <= FARTHEST**-1 * gross_sum and width <= FLOOR * margin
-        )
+                return None
+        return Status.UNBOUNDED if self._certificates.falls_for_ever(x, x - self._x_before) else None
 
 
-def _step(batch: Batch, rows: Array, pull: Array, stiffness: Array) -> Array:
-    """Solve the local problems, and leave the method's warm starts alone."""
-    own = batch.only(lambda term: True)
-    scalar = np.exp(np.log(stiffness).mean(axis=1, keepdims=True))
-    return own.functions.solver(scalar if own.f.others else stiffness)(rows, pull)
+def _curvatures(batch: Batch, rows: Array) -> Array:
+    return curvature.hessians(batch.f.only(lambda term: term.smooth and term.role != "other"), rows, False)
 
 
-def _projected(batch: Batch, rows: Array) -> Array:
-    return batch.functions.prox(rows, NO_STEP if any(isinstance(t, Foreign) for t in batch.f.terms) else 1.0)
-
-
-def _lowest(parts: Sequence[Batch], start: Array, force: Array, steps: Array) -> tuple[Array, Array]:
-    """Return the point of each domain that is lowest along the force, and the force that nothing there holds
-    up.
-    """
-    domains = [batch.only(lambda term: term.constrains) for batch in parts]
-    for batch in domains:
-        steps[batch.index] = steps[batch.index].max(axis=1, keepdims=True)
-
-    with limited(inner_budget()) as budget:
-        for reach in REACHES:
-            before = start
-            start = mapped(domains, _projected, start - reach * steps * force)
-    return start, (before - start) / (reach * steps) + (math.inf if budget.unfinished else 0)
+def _one_number(stiffness: Array, sizes: Array) -> Array:
+    """Return each node's geometric mean, over the variables that have a size if any has."""
+    counted = (sizes > NO_SIZE) | ~(sizes > NO_SIZE).any(axis=1, keepdims=True)
+    return np.asarray(np.exp((np.log(stiffness) * counted).sum(axis=1) / counted.sum(axis=1))[:, None])

@@ -24,12 +24,11 @@ STALL_FLOOR = 1e-10
 FIRST_PROBE = 200
 #: A few roundings. No test can be passed more finely.
 FINEST_TOLERANCE = 1e-15
-#: Stands for the size of iterates that are exactly zero. Its square is still a float.
-NO_SIZE = 1e-100
 #: Without convexity, an x that shrinks to zero is judged against this share of the start.
 LEAST_SIZE = 1e-4
-#: Subgradients whose size changes by less than this share are at rest too.
-STEADY = 1e-6
+#: Values and multipliers whose sizes change by less than this share are at rest, and so is a residual that
+#: changes by less than the second. A small coordinate may still move where the large ones have stopped.
+STEADY, SAME_RESIDUAL = 1e-5, 0.1
 
 
 @dataclass
@@ -38,7 +37,7 @@ class Evidence:
 
     next_probe: int = 0
     feasible: bool | None = None
-    #: The iteration, the residual and the multiplier_size when the iterates were first seen at rest.
+    #: The iteration, the residual and the signature when the iterates were first seen at rest.
     rest: tuple[int, float, float] | None = None
     #: Whether the solution was proved to be zero, which no relative distance can show.
     at_zero: bool = False
@@ -96,6 +95,8 @@ class Criterion(ABC):
         self.smooth = not (problem.kinds.nonsmooth or problem.kinds.by_prox)
         self.evidence = Evidence(feasible=None if problem.kinds.constrains else True)
         self.tol = float(max(tol, coarsest)) if tol else 0.0
+        #: The tolerance by which rounding is judged.
+        self.goal = max(self.tol or USUAL_TOLERANCE, FINEST_TOLERANCE)
         if self.tol > tol:
             first = -problem.largest(-self._network.nodes[0] if limit == coarsest else -math.inf)
             if first == self._network.nodes[0]:
@@ -115,8 +116,8 @@ class Criterion(ABC):
         If `thorough`, seek other multipliers where they fail.
         """
 
-    def at_zero(self, size: float) -> Optimality:
-        """Test zero itself, for iterates that have shrunk to `size`."""
+    def at_zero(self) -> Optimality:
+        """Test zero itself, for iterates that have shrunk far below their start."""
         return Optimality(math.inf)
 
     def without_solution(self, drift: Array) -> Status | None:
@@ -156,13 +157,16 @@ class Criterion(ABC):
     def has_stalled(self, iteration: int, found: Optimality, least: int) -> bool:
         """Tell whether x and the subgradients have been at rest, away from a solution, for half of the run."""
         rest = self.evidence.rest
-        if (
-            rest is None
-            or found.residual < rest[1] / 2
-            or abs(found.multiplier_size - rest[2]) > STEADY * rest[2]
-        ):
-            self.evidence.rest = rest = iteration, found.residual, found.multiplier_size
+        if rest is None or not self._is_as(found, rest):
+            self.evidence.rest = rest = iteration, found.residual, found.signature
         return iteration >= max(2 * rest[0], least) and found.residual > max(self.tol, STALL_FLOOR)
+
+    @staticmethod
+    def _is_as(found: Optimality, rest: tuple[int, float, float]) -> bool:
+        return (
+            math.isclose(found.residual, rest[1], rel_tol=SAME_RESIDUAL)
+            and abs(found.signature - rest[2]) <= STEADY
+        )
 
     def is_at_floor(self, iteration: int, found: Optimality) -> bool:
         """Tell whether the last three quarters of the run have not halved the residual."""

@@ -33,7 +33,11 @@ def search_multipliers(problem: Problem, test: OptimalityTest, tol: float) -> Op
         for stretch in STRETCHES:
             rows = next(islice(steps, stretch - 1, None))
             hints = Hints.of(fresh, rows)
-            best = min(best, test.measure(rows, hints, smooth=False), key=lambda found: found.residual)
+            best = min(
+                best,
+                test.measure(rows * (test.x != 0), hints, smooth=False),
+                key=lambda found: found.residual,
+            )
             own = OptimalityTest(fresh, problem.mean(rows), tol).measure(rows, hints, smooth=False)
             if best.residual <= tol or own.residual <= ELSEWHERE * tol or problem.largest(is_over()):
                 break

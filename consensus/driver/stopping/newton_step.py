@@ -24,13 +24,16 @@ ROUGH_ENOUGH = 1e-3
 
 
 class Hessian:
-    """This process's part of the sum. `bends` is the diagonal of the whole, once that has been added up."""
+    """This process's part of the sum.
+
+    `diagonal` is the diagonal of the whole, once that has been added up.
+    """
 
     def __init__(self, network: Network, groups: list[tuple[Array, Composite]], full: bool) -> None:
         self._network, self._groups, self._full = network, groups, full
         # Differences of gradients are dear, so they are taken once.
         self._dear = {f: curvature.hessians(f, at, True) for at, f in groups if full and f.curved}
-        self.bends = sum(
+        self.diagonal = sum(
             np.diagonal(self._dear[f].sum(axis=0))
             if f in self._dear
             else curvature.hessians(f, at, False).sum(axis=0)
@@ -39,10 +42,10 @@ class Hessian:
 
     def own_floor(self) -> float:
         """Return this process's share of a figure μ with H ≥ μ diag(H)."""
-        if not self._full or not self.bends.any():
+        if not self._full or not self.diagonal.any():
             return 0.0
-        seen, floor = self.bends > 0, 0.0
-        scales = np.divide(1, np.sqrt(self.bends), out=np.zeros(len(seen)), where=seen)
+        seen, floor = self.diagonal > 0, 0.0
+        scales = np.divide(1, np.sqrt(self.diagonal), out=np.zeros(len(seen)), where=seen)
         self._own = np.zeros((len(seen), len(seen)))
         for at, f in self._groups:
             weights = curvature.second_derivatives(f, at)
@@ -58,14 +61,14 @@ class Hessian:
 
         It is infinite where nothing resists the slope.
         """
-        total = resistance + self.bends
+        total = resistance + self.diagonal
         if not np.isfinite(total).all() or not np.isfinite(slope).all() or slope[total <= 0].any():
             return math.inf
         scales = 1 / np.sqrt(np.where(total > 0, total, 1))
-        if not self._full or not self.bends.any():
+        if not self._full or not self.diagonal.any():
             return float(np.linalg.norm(slope * scales**2 / sizes))
         lowest = np.where(
-            total > 0, np.maximum((max(floor, 0) * self.bends + resistance) * scales**2, EPSILON), 1
+            total > 0, np.maximum((max(floor, 0) * self.diagonal + resistance) * scales**2, EPSILON), 1
         )
 
         def product(v: Array) -> Array:

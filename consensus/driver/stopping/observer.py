@@ -92,7 +92,7 @@ class StoppingTest(Observer):
     def _foretold(self, iteration: int, residual: float) -> int | None:
         tol, more = self.criterion.tol, None
         if tol and self._forecasts and residual < math.inf:
-            more = hooks(self._method).iterations_to_shrink(residual / tol)
+            more = hooks(self._method).iterations_to_shrink(max(1.0, residual / tol))
         return None if more is None else iteration + max(1, more)
 
     def _as_foretold(self, loop: Loop) -> Status | None:
@@ -166,7 +166,7 @@ class StoppingTest(Observer):
 
     def _at_zero(self, reading: Reading) -> Status | None:
         if self._motion.is_vanishing(reading.size) and not self.criterion.tests_in_motion:
-            found = self.criterion.at_zero(reading.size)
+            found = self.criterion.at_zero()
             if found.residual <= self.criterion.tol:
                 self.optimality, self.criterion.evidence.at_zero = found, True
                 return self.criterion.solved
@@ -284,6 +284,7 @@ class StoppingTest(Observer):
         self._gathering.centre = np.array(figures.get("centre", 0.0))
         self._motion = replace(self._motion, **figures["convergence"])
         self.history = [Record(**record) for record in figures["history"]]
+        self.criterion.after_look()
         if "evidence" in figures:
             self.criterion.evidence = Evidence(**figures["evidence"])
             self.criterion.evidence.at_zero &= verdict is not None

@@ -2,7 +2,8 @@
 
 Each node finds a point near x and a true subgradient there. Their sum r should vanish, and is turned into
 a distance by a Newton step, (H + F/size)⁻¹ r. H is the Hessian of the smooth terms, and F the forces of the
-others, coordinate by coordinate. All are taken at x, so no bound, outlier or start elsewhere has a say.
+others, coordinate by coordinate. All are taken at x, and each coordinate has its own size and forces. So no
+bound, outlier, start or unit elsewhere has a say.
 """
 
 from __future__ import annotations
@@ -16,16 +17,17 @@ from consensus.arrays import EPSILON, Array, norms
 from consensus.driver.stopping.newton_step import Hessian
 from consensus.hashing import mixed, uniform
 from consensus.methods.problem import Problem
-from consensus.problem import curvature
+from consensus.problem import curvature, magnitudes
 from consensus.problem.composite import Composite
 from consensus.problem.local import LocalFunctions
 from consensus.problem.solvers.budget import inner_budget, limited
 from consensus.problem.solvers.newton import PRECISION
 from consensus.problem.terms import Term
 
-#: A coordinate is judged against at least this share of the largest, since its own figures may be noise.
-#: With the default tolerance that is 1e-12, as far as iterates reliably get.
-FLOOR = 1e-4
+#: Stands for the size of a coordinate for which only zero will do. Its square is still a float.
+NO_SIZE = 1e-100
+#: A subgradient above this share of its node's largest is no noise.
+CLEAR = 1e-6
 #: The rounding of a gradient, relative to the sizes of its summands.
 ROUNDING = 100 * EPSILON
 
@@ -37,10 +39,12 @@ class Optimality:
     residual: float
     #: Minus each node's subgradient, less their mean.
     dual: Array | None = None
-    #: The size of all subgradients of nonsmooth terms. While it changes, the run is not at rest.
-    multiplier_size: float = 0.0
-    #: The point that was tested; under a coupling, the prices.
+    #: A sum of logarithms of the values and multipliers that fail. While it changes, the run is not at rest.
+    signature: float = 0.0
+    #: The point that was tested, if all nodes share it.
     x: Array | None = None
+    #: Each coordinate's part of the residual, as far as this process knows.
+    misses: Array | None = None
 
 
 def _by_prox(term: Term) -> bool:
@@ -65,12 +69,16 @@ class Hints:
 class OptimalityTest:
     """Everything about the point x that does not depend on the subgradients chosen. One reduction."""
 
-    def __init__(self, problem: Problem, x: Array, tol: float, size: float | None = None) -> None:
-        self._problem = problem
-        self._network = problem.network
-        self.x = x
-        self._tol = tol
-        self._size = size or float(np.linalg.norm(x))
+    def __init__(
+        self,
+        problem: Problem,
+        x: Array,
+        tol: float,
+        rounded_from: Array | None = None,
+        tight: Array | float = 0.0,
+    ) -> None:
+        """x may have zeros that were `rounded_from` small numbers. `tight` adds relations from outside."""
+        self._problem, self._network, self.x, self._tol = problem, problem.network, x, tol
         everywhere = np.broadcast_to(x, problem.x0.shape)
         full = 1 < len(x) <= curvature.FULL_DIMENSION and problem.kinds.coupled
         parts = [problem.g.only(lambda term: not _by_prox(term)), *([problem.h] if problem.h else [])]
@@ -79,67 +87,75 @@ class OptimalityTest:
             self._gradients += problem.h.gradient(everywhere)
         groups = [(everywhere[: f.count], f) for part in parts for _, f in part.groups]
         self._hessian = Hessian(self._network, groups, full)
-        rough = np.r_[sum(_summands(f, at) for at, f in groups), self._hessian.bends]
-        self._slope, totals, _ = self._network.combine(self._gradients.sum(axis=0), rough)
+        rough = np.r_[sum(_summands(f, at) for at, f in groups), self._hessian.diagonal]
+        for f in (f for part in (problem.g, problem.h) if part for _, f in part.groups):
+            tight = np.maximum(tight, magnitudes.tightness(f, everywhere[: f.count]).max(axis=0))
+        self._slope, totals, self._tight = self._network.combine(self._gradients.sum(axis=0), rough, tight)
         summands = totals[: len(x)]
-        self._bends = self._hessian.bends = np.maximum(totals[len(x) :], 0)
+        self._curvature = self._hessian.diagonal = np.maximum(totals[len(x) :], 0)
         self._floor = self._hessian.own_floor()
-        roots = np.sqrt(self._bends)
-        self._noise = ROUNDING * (summands + roots * (roots @ np.abs(x) if full else roots * np.abs(x)))
-        # Each coordinate's share of x, in the norm of the curvature, does not depend on its unit.
-        share = np.divide(np.linalg.norm(roots * x), roots, out=np.full(len(x), np.inf), where=roots > 0)
-        self._sizes = np.clip(share, min(1.0, max(FLOOR, 10 * ROUNDING / tol)) * self._size, self._size)
-        lost = np.divide(ROUNDING * summands, self._bends, out=np.zeros(len(x)), where=roots > 0)
-        self._sizes = np.maximum(
-            np.maximum(self._sizes, np.minimum(lost, self._reach(summands)) / tol), 1e-150
-        )
+        self._sizes = self._own_sizes(summands, rounded_from)
+        related = np.divide(1, self._tight, out=np.abs(x), where=self._tight > 0)
+        self._noise = ROUNDING * (summands + self._curvature * np.minimum(related, np.abs(x).sum()))
+        #: The coordinates whose subgradients the last `measure` took as zero, though they were above noise.
+        self.silenced = np.zeros(len(x), bool)
 
-    def _reach(self, summands: Array) -> float:
-        """Return the rounding of x where curvature is largest. A flat coordinate gets no more."""
-        return float(ROUNDING * summands.max() / self._bends.max()) if self._bends.any() else 0.0
+    def _own_sizes(self, summands: Array, rounded_from: Array | None) -> Array:
+        sizes = magnitudes.own_sizes(self.x, self._tight, self._tol, largest=float(np.linalg.norm(self.x)))
+        if rounded_from is not None:
+            sizes = np.maximum(sizes, magnitudes.ZERO_SHARE * np.abs(rounded_from))
+        if self._curvature.any():
+            # Where gradients cancel, their rounding limits x. A flat coordinate gets no more than a stiff
+            # one.
+            lost = np.divide(summands, self._curvature, out=np.zeros(len(sizes)), where=self._curvature > 0)
+            lost = np.minimum(lost, summands.max() / self._curvature.max())
+            sizes = np.maximum(sizes, ROUNDING * lost / self._tol)
+        return np.asarray(np.maximum(sizes, NO_SIZE))
 
-    def distance(self, move: Array) -> float:
-        """Return the length of a move, relative to x."""
-        return float(np.nan_to_num(np.linalg.norm(move / self._sizes), nan=np.inf, posinf=np.inf))
-
-    def balancing(self, pull: Array) -> Hints:
-        """Return the subgradient that would cancel `pull` at a single node."""
-        return Hints(self._problem.g, -pull - self._gradients)
+    def under_pull(self, pull: Array, gross: Array, smooth: bool) -> Optimality:
+        """Test a single node under a force from outside, which is a sum of terms of the size `gross`."""
+        rows = self.x[None]
+        if smooth:
+            return self._conclude(rows, None, gross, pull)
+        hints = Hints(self._problem.g, -pull - self._gradients)
+        return self._with_subgradients(rows, hints, np.ones(len(pull), bool), pull, gross)
 
     def measure(
-        self, rows: Array, hints: Hints | None, smooth: bool, pull: Array | None = None
+        self, rows: Array, hints: Hints | None, smooth: bool, kept: Array | None = None
     ) -> Optimality:
-        """Test the nodes' `rows`. `pull` is a force from outside, as that of A x = b."""
-        outside = np.zeros(len(self.x)) if pull is None else pull
+        """Test the nodes' `rows`. Tiny subgradients are taken as zero, except in the `kept` coordinates."""
+        nothing = np.zeros(len(self.x))
         if smooth:
-            found = self._conclude(rows, None, np.abs(outside), outside)
-            if found.residual <= self._tol or pull is None:
-                return found
-            return min(found, self._conclude(rows, None, 0 * outside, 0 * outside), key=lambda f: f.residual)
-        # Where nothing presses on the nonsmooth terms, their multipliers are noise, and zero is right.
-        found = self._with_subgradients(rows, hints, outside) if hints else Optimality(math.inf)
+            return self._conclude(rows, None, nothing, nothing)
+        kept = np.zeros(len(self.x), bool) if kept is None else kept
+        found = (
+            self._with_subgradients(rows, hints, kept, nothing, nothing) if hints else Optimality(math.inf)
+        )
         if found.residual > self._tol:
-            free = self._with_subgradients(rows, None, 0 * outside)
-            if free.residual < found.residual and (hints or free.residual <= self._tol):
-                return replace(free, multiplier_size=found.multiplier_size)
+            # Where nothing presses on the nonsmooth terms, their multipliers are noise, and zero is right.
+            free = self._with_subgradients(rows, None, kept, nothing, nothing)
+            if free.residual <= self._tol or (hints and free.residual < found.residual):
+                return replace(free, signature=found.signature, misses=found.misses)
         return found
 
-    def _with_subgradients(self, rows: Array, hints: Hints | None, outside: Array) -> Optimality:
+    def _with_subgradients(
+        self, rows: Array, hints: Hints | None, kept: Array, outside: Array, gross: Array
+    ) -> Optimality:
         network = self._network
         terms = self._problem.g.only(_by_prox)
         wanted = np.zeros(rows.shape) if hints is None else hints.subgradients
-        inner = sum(term.forces(rows[own]).sum() for own, term in terms.terms()) / math.sqrt(len(self.x))
-        pressed = network.combine(rough=np.abs(wanted).sum(axis=0) + inner)[1] + np.abs(outside)
-        stiffness = (
-            self._bends + np.maximum(pressed, FLOOR * pressed.max()) / self._sizes
-        ) / network.facts.nodes
-        stiffness = np.where(stiffness > 0, stiffness, stiffness.max() or 1)
-        points = np.empty(rows.shape)
-        subgradients = np.empty(rows.shape)
-        forces = np.zeros(len(self.x))
+        inner = terms.each(magnitudes.own_forces, rows).sum(axis=0)
+        pressed, inner = network.combine(rough=[np.abs(wanted).sum(axis=0), inner])[1].reshape(2, -1)
+        if hints:
+            silent = (pressed <= self._tol * (pressed + inner).max()) & ~kept
+            self.silenced = silent & (pressed > self._noise)
+            wanted, pressed = wanted * ~silent, pressed * ~silent
+        stiffness = (self._curvature + (pressed + inner + gross) / self._sizes) / network.facts.nodes
+        stiffness = magnitudes.with_stand_ins(stiffness, self._sizes, self._tight)
+        points, subgradients = np.empty((2, *rows.shape))
+        forces = gross / network.facts.nodes * network.rows
         for own, f in terms.groups:
-            metric = np.exp(np.log(stiffness).mean(keepdims=True)) if f.others else stiffness
-            metric = np.tile(metric, (f.count, 1))
+            metric = np.tile(_one_number(stiffness, f, self._sizes) if f.others else stiffness, (f.count, 1))
             start = rows[own]
             _warm_from(hints, own, f)
             with limited(inner_budget()) as budget:
@@ -148,8 +164,10 @@ class OptimalityTest:
                 points[own] = solve(start, -wanted[own])
             subgradients[own] = wanted[own] + metric * (start - points[own])
             forces += _inner_forces(f) + np.abs(subgradients[own]).sum(axis=0)
-            forces += PRECISION / self._tol * (metric * np.abs(start)).sum(axis=0)
-            if budget.unfinished:
+            forces += PRECISION / self._tol * (np.minimum(metric, stiffness) * np.abs(start)).sum(axis=0)
+            # In a metric that is far too stiff for a coordinate, rounding would hide a wrong subgradient.
+            hidden = EPSILON * metric * np.abs(start) > max(self._tol, PRECISION) * stiffness * self._sizes
+            if budget.unfinished or (hidden & (wanted[own] != 0)).any():
                 points[own] = np.inf
         return self._conclude(points, subgradients, forces, outside)
 
@@ -158,32 +176,46 @@ class OptimalityTest:
     ) -> Optimality:
         """Turn the points and subgradients into a residual, in one reduction and the Newton step's."""
         network = self._network
-        slope = self._slope
-        multiplier_size = 0.0
-        dual = self._gradients
+        slope, dual, signature = self._slope, self._gradients, 0.0
         offsets = points - self.x
         offsets /= self._sizes
+        np.abs(offsets, out=offsets)
         farthest = np.nan_to_num(norms(offsets), nan=np.inf, posinf=np.inf).max()
-        del offsets
+        misses = np.nan_to_num(offsets.max(axis=0), nan=np.inf, posinf=np.inf)
         if subgradients is None:
+            del offsets
             _, (floor,), (apart,) = network.combine(rough=self._floor, maxima=farthest)
         else:
             # Each node has a weight of its own, lest a force that passes from one to another seem to rest.
-            weighted = uniform(mixed(network.nodes.astype(np.uint64), 0)) @ np.abs(subgradients).sum(axis=1)
-            own = np.r_[subgradients.sum(axis=0), forces.sum() + weighted]
+            weights = uniform(mixed(network.nodes.astype(np.uint64), 0))
+            largest = np.abs(subgradients).max(axis=1, keepdims=True)
+            logs = logarithms(
+                subgradients * ((np.abs(subgradients) > CLEAR * largest) | (offsets > self._tol))
+            )
+            own = np.r_[subgradients.sum(axis=0), weights @ logs.sum(axis=1)]
             total, rough, (apart,) = network.combine(own, np.r_[forces, self._floor], farthest)
-            slope = slope + total[:-1]
-            multiplier_size = float(total[-1])
-            dual = dual + subgradients
-            forces = rough[:-1] + np.abs(outside)
-            floor = rough[-1]
-        resistance = (np.maximum(forces, FLOOR * forces.max()) + self._noise / self._tol) / self._sizes
+            slope, signature, dual = slope + total[:-1], float(total[-1]), dual + subgradients
+            forces, floor = rough[:-1], rough[-1]
+        resistance = (forces + self._noise / self._tol) / self._sizes
         step = self._hessian.step_length(
             slope + outside, resistance, self._sizes, floor, max(self._tol, apart)
         )
-        return Optimality(
-            max(float(apart), step), slope / network.facts.nodes - dual, multiplier_size, self.x
-        )
+        steps = np.abs(slope + outside) / np.maximum((resistance + self._curvature) * self._sizes, NO_SIZE**2)
+        signature += logarithms(self.x * (steps > self._tol)).sum()
+        dual = slope / network.facts.nodes - dual
+        return Optimality(max(float(apart), step), dual, signature, self.x, np.maximum(misses, steps))
+
+
+def logarithms(values: Array) -> Array:
+    """Return the logarithm of each size, and 0 for a zero. Their changes do not depend on any unit."""
+    return np.asarray(np.log(np.where(values != 0, np.abs(values), 1)))
+
+
+def _one_number(stiffness: Array, f: Composite, sizes: Array) -> Array:
+    """Return a scalar metric for the terms known by their prox, from the coordinates that they touch."""
+    touched = sum(term.tightness(np.ones((f.count, f.dim)))[0] for term in f.others) > 0
+    counted = touched & (sizes > NO_SIZE) if (touched & (sizes > NO_SIZE)).any() else touched
+    return np.asarray(np.exp(np.log(stiffness[counted]).mean(keepdims=True)))
 
 
 def _warm_from(hints: Hints | None, rows: Array, f: Composite) -> None:

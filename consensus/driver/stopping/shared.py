@@ -9,7 +9,7 @@ import numpy as np
 from consensus.arrays import Array, Operator
 from consensus.driver.result import Status
 from consensus.driver.stopping.certificates import feasibility, is_descent_ray
-from consensus.driver.stopping.criterion import FINEST_TOLERANCE, NO_SIZE, USUAL_TOLERANCE, Criterion
+from consensus.driver.stopping.criterion import Criterion
 from consensus.driver.stopping.multiplier_search import search_multipliers
 from consensus.driver.stopping.optimality import Hints, Optimality, OptimalityTest
 
@@ -25,29 +25,42 @@ class SharedCriterion(Criterion):
         hints = None if self.smooth else Hints.of(self.problem, rows)
         return None if self.smooth or self.problem.largest(hints is None) else hints
 
-    def test_at(self, x: Array, size: float | None = None) -> OptimalityTest:
-        return OptimalityTest(self.problem, x, max(self.tol or USUAL_TOLERANCE, FINEST_TOLERANCE), size)
-
-    def at_zero(self, size: float) -> Optimality:
+    def at_zero(self) -> Optimality:
         rows = self.rows
         zero = np.zeros(rows.shape)
-        return self.test_at(zero[0], size or NO_SIZE).measure(zero, self.hints(rows), self.smooth)
+        test = OptimalityTest(self.problem, zero[0], self.goal, self.problem.mean(np.abs(rows)))
+        return test.measure(zero, self.hints(rows), self.smooth)
 
     def measure(self, *, thorough: bool = False, mean: Array | None = None) -> Optimality:
-        rows = self.rows
-        test = self.test_at(self.problem.mean(rows) if mean is None else mean)
-        hints = self.hints(rows)
-        found = test.measure(rows, hints, self.smooth)
+        """A coordinate that tends to zero has no size, so the tiny ones are tried at zero itself."""
+        x = self.problem.mean(self.rows) if mean is None else mean
+        hints = self.hints(self.rows)
+        tiny = np.abs(x) <= self.goal * np.linalg.norm(x)
+        test, found = self._at(x, tiny, hints)
+        if (
+            found.residual > self.goal
+            and found.misses is not None
+            and ((tiny & (x != 0)) | test.silenced).any()
+        ):
+            # Those that fail are small only by their unit.
+            fails = self._network.max(found.misses) > self.goal / len(x) ** 0.5
+            if (fails & (tiny | test.silenced)).any():
+                test, other = self._at(x, tiny & ~fails, hints, kept=fails)
+                found = other if other.residual <= found.residual or (fails & tiny).any() else found
         schedule = self._network.conditions.schedule.facts
         may_ask = not (schedule.changes or schedule.one_way)  # the search uses every edge both ways
         if thorough and may_ask and not self.smooth and found.residual > self.tol:
             other = search_multipliers(self.problem, test, self.tol)
-            return (
-                replace(other, multiplier_size=found.multiplier_size)
-                if other.residual < found.residual
-                else found
-            )
+            return replace(other, signature=found.signature) if other.residual < found.residual else found
         return found
+
+    def _at(
+        self, x: Array, zeros: Array, hints: Hints | None, kept: Array | None = None
+    ) -> tuple[OptimalityTest, Optimality]:
+        """Test x with these coordinates set to zero, at every node."""
+        rows = np.where(zeros, 0.0, self.rows) if zeros.any() else self.rows
+        test = OptimalityTest(self.problem, np.where(zeros, 0.0, x), self.goal, x * zeros)
+        return test, test.measure(rows, hints, self.smooth, kept)
 
     def is_infeasible(self, x: Array) -> bool:
         if self.evidence.feasible is None:

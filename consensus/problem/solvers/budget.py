@@ -11,6 +11,9 @@ from typing import Any
 
 from consensus.errors import log
 
+#: Seconds that local solves may go on after a signal. One that ends in time keeps a resumed run exact.
+SIGNAL_GRACE = 0.5
+
 
 @dataclass
 class Budget:
@@ -52,14 +55,21 @@ def inner_budget() -> Budget:
 def is_over() -> bool:
     """Tell whether the time limit has passed, or a signal has asked the run to stop."""
     budget = _CURRENT.get()
-    return budget is not None and (
-        perf_counter() > budget.deadline or bool(budget.alarm and budget.alarm.raised)
-    )
+    if budget is None:
+        return False
+    if budget.alarm is not None and budget.alarm.raised:
+        budget.deadline = min(budget.deadline, perf_counter() + SIGNAL_GRACE)
+    return perf_counter() > budget.deadline
 
 
 def expects_updates() -> bool:
     budget = _CURRENT.get()
     return budget is not None and budget.expects_updates
+
+
+def give_up(solver: str) -> None:
+    """Note that a solver has stopped short because the time is over."""
+    (_CURRENT.get() or Budget()).unfinished.add(solver)
 
 
 def steps(cap: int, solver: str) -> Iterator[int]:

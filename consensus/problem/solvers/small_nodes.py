@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -12,12 +13,16 @@ from consensus.arrays import Array, plus
 from consensus.problem.composite import Composite
 from consensus.problem.meter import read
 from consensus.problem.rows import DenseRows
+from consensus.problem.solvers.budget import give_up, is_over
 from consensus.problem.solvers.descent import Solver
 from consensus.problem.solvers.reuse import reused
 
 #: The kernels call no BLAS, so at these sizes NumPy's batches are as fast. Under a loss with kinks they are
-#: still 7 times faster at twice the dimension, but no time limit can cut a long cold start short.
+#: still 7 times faster at twice the dimension, and one node's cold start then takes a third of a second.
 MOST_DIMENSION, MOST_ROWS = 64, 1024
+#: One call of a kernel takes nodes with this many rows × variables² in all, which is a tenth of a second at
+#: worst. Signals and the time limit are heard between calls.
+WORK_OF_A_CALL = 4_000_000
 #: Of `RowLoss.table`.
 TABLE_LINES = 5
 
@@ -52,6 +57,9 @@ class _SmallNodes:
         self._f, self._make_rescue = f, rescue
         rows = np.zeros((1, 0, f.dim)), np.zeros((1, 0)), np.zeros((1, TABLE_LINES, 0))
         self._counts = np.zeros(f.count)
+        self._nodes_a_call = max(
+            1, WORK_OF_A_CALL // ((f.dim + (f.rows.shape[1] if f.rows else 0)) * f.dim**2)
+        )
         if isinstance(f.rows, DenseRows) and f.loss is not None:
             rows, self._counts = (f.rows.stack, f.targets, f.loss.table(f.targets)), 1.0 * f.rows.counts
         coordinates = np.stack(np.broadcast_arrays(f.l1, f.lower, f.upper, np.zeros((1, f.dim)))[:3], axis=1)
@@ -63,6 +71,29 @@ class _SmallNodes:
     @cached_property
     def _rescue(self) -> Solver:
         return self._make_rescue()
+
+    def _in_pieces(
+        self, kernel: Callable[..., tuple[Array, ...]], held: tuple[Array, ...], *arguments: Any
+    ) -> tuple[Array, ...]:
+        """Call a kernel on a few nodes at a time. Once the time is over, the others get what they `held`."""
+        f = self._f
+        if self._nodes_a_call >= f.count:
+            return kernel(*self._problem, *arguments)
+        results = [np.array(np.broadcast_to(own, (f.count, own.shape[1]))) for own in held] + [
+            np.zeros(f.count)
+        ]
+        for first in range(0, f.count, self._nodes_a_call):
+            if is_over():
+                give_up("a kernel")
+                break
+            nodes = slice(first, first + self._nodes_a_call)
+            pieces = (
+                own[nodes] if np.ndim(own) and len(own) == f.count else own
+                for own in (*self._problem, *arguments)
+            )
+            for result, found in zip(results, kernel(*pieces), strict=True):
+                result[nodes] = found
+        return tuple(results)
 
     def _failures(self, passes: Array) -> Array | None:
         rows_read = float(passes.dot(self._counts))
@@ -85,7 +116,7 @@ class SmallNewton(_SmallNodes):
         f, warm, kinked = self._f, self._f.warm, self._f.loss is not None and self._f.loss.kinked
         x = np.asarray(x, float)
         start = warm.get("z", x), self._factors, warm.get("u", self._no_forces) if kinked else self._no_forces
-        z, forces, passes = _solve_nodes(*self._problem, x, w + f.quadratic_gradient(x), *start)
+        z, forces, passes = self._in_pieces(_solve_nodes, start[::2], x, w + f.quadratic_gradient(x), *start)
         if (failed := self._failures(passes)) is not None:
             z = np.where(failed, self._rescue(x, w), z)
             forces = np.where(failed, warm.get("u", 0.0), forces) if kinked else forces
@@ -106,7 +137,9 @@ class SmallStepper(_SmallNodes):
 
     def __call__(self, x: Array, w: Array | float) -> Array:
         f, x, start = self._f, np.asarray(x, float), self._f.warm.get("stepped", self._start)
-        p, passes = _step_nodes(*self._problem, x, w + f.quadratic_gradient(x), start, *self._model)
+        p, passes = self._in_pieces(
+            _step_nodes, (start,), x, w + f.quadratic_gradient(x), start, *self._model
+        )
         if (failed := self._failures(passes)) is not None:
             p = np.where(failed, self._rescue(x, w), p)
         f.warm["stepped"] = p
