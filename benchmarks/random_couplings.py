@@ -2,11 +2,14 @@
 
 python benchmarks/random_couplings.py [COUNT] [FIRST_SEED] [SECONDS_EACH]
 
-Each is drawn at unit scale, where the oracle solves it, and handed to `solve` in other units.
+Each is drawn at unit scale, where the oracle solves it, and handed to `solve` in other units. The seeds take
+turns at the `TWISTS`, each of which must leave the answer as it is.
 """
 
 import sys
+import tempfile
 from collections import Counter
+from functools import partial
 from time import perf_counter
 
 import cvxpy as cp
@@ -22,6 +25,19 @@ from consensus.errors import muted
 
 GRAPHS = (nx.path_graph, nx.cycle_graph, nx.complete_graph, lambda nodes: nx.star_graph(nodes - 1))
 MIXES = ("shared", "edges", "resource", "shared resource", "edges resource", "shared edges")
+#: The problems are drawn at unit scale, so an oracle that stops beyond this was still on its way out.
+FAR = 1e3
+#: By name, the options of the run.
+TWISTS = {
+    "default": {},
+    "interior-point": {"method": "interior-point"},
+    "splitting": {"method": "preconditioned"},
+    "huge slack": {},
+    "warm start": {},
+    "resume": {},
+    "lost messages": {"faults": "loss:0.2"},
+    "leave and join": {"faults": ["leave:1,at=5", "join:1,at=20"]},
+}
 
 
 def draw(seed: int) -> tuple:
@@ -65,15 +81,39 @@ def draw(seed: int) -> tuple:
     return graph, functions, couplings, dims, oracle, z, drawer.length
 
 
-def judge(seed: int, seconds: float) -> tuple[str, str, float]:
+def twisted(
+    twist: str,
+    graph: nx.Graph,
+    functions: list,
+    couplings: list,
+    dims: np.ndarray,
+    length: float,
+    seconds: float,
+) -> consensus.Result:
+    if twist == "huge slack":
+        couplings = [*couplings, Resource([np.ones((1, dim)) for dim in dims], [1e12 * length], "<=")]
+    solve = partial(consensus.solve, graph, functions, coupling=couplings, dim=dims, time_limit=seconds)
+    if twist == "warm start":
+        return solve(start=solve(max_iter=4))
+    if twist == "resume":
+        with tempfile.TemporaryDirectory() as folder:
+            solve(max_iter=3, checkpoint=folder)
+            return solve(checkpoint=folder, resume=True)
+    return solve(**TWISTS[twist])
+
+
+def judge(seed: int, seconds: float, twist: str | None = None) -> tuple[str, str, float]:
     graph, functions, couplings, dims, oracle, z, length = draw(seed)
     began = perf_counter()
     with muted():
-        result = consensus.solve(graph, functions, coupling=couplings, dim=dims, time_limit=seconds)
+        twist = twist or list(TWISTS)[seed % len(TWISTS)]
+        result = twisted(twist, graph, functions, couplings, dims, length, seconds)
     took, status, expected = perf_counter() - began, str(result.status), _oracle_status(oracle)
     if status in ("max_iter", "time_limit", "stalled"):
         return f"{status}, where Clarabel says {expected}", "open", took
     right = status == expected or (status, expected) == ("least_squares", "infeasible")
+    if status == "unbounded" and expected == "optimal":  # a loss that levels off has no minimizer
+        right = np.abs(z.value).max() > FAR
     if status == "converged" and expected == "optimal":
         best, found = oracle.value, np.zeros(z.size)
         found[result.variables or slice(None)] = result.x / length

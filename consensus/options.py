@@ -60,7 +60,9 @@ def required(help: str, group: str, metavar: str) -> Any:
 
 
 def rows(table: type[Table], command: str | None = None) -> dict[str, Option]:
-    every: dict[str, Option] = {entry.name: entry.metadata["option"] for entry in fields(table)}
+    every: dict[str, Option] = {
+        entry.name: entry.metadata["option"] for entry in fields(table) if entry.metadata
+    }
     return {name: row for name, row in every.items() if command in (None, *row.commands)}
 
 

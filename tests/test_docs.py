@@ -55,7 +55,9 @@ def test_study_files(write):
         assert read_plan(path, None).cases
 
 
-@pytest.mark.parametrize("example", sorted(path.name for path in (ROOT / "examples").glob("*.py")))
+@pytest.mark.parametrize(
+    "example", sorted({path.name for path in (ROOT / "examples").glob("*.py")} - {"matpower.py"})
+)
 def test_examples(example, tmp_path):
     job = python(ROOT / "examples" / example, cwd=tmp_path)
     assert (job.returncode, job.stderr) == (0, "")

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import threading
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, Literal, TypeVar
 
@@ -78,6 +78,10 @@ class _ThreadTransport(Transport):
     def multicast(self, node: int, message: Array) -> Array:
         offers = self._threads.allgather(message.copy() if node in self._nodes else None, node)
         return next(offer for offer in offers if offer is not None)
+
+    def pass_letters(self, letters: Mapping[int, list[Any]], senders: Sequence[int]) -> list[Any]:
+        everyone = self._threads.allgather(letters, "letters")
+        return [letter for sender in senders for letter in everyone[sender][self._threads.Get_rank()]]
 
     def reduce(self, values: Array, operation: Literal["sum", "max"]) -> Array:
         everyone = self._threads.allgather(values, (operation, values.shape))
@@ -158,6 +162,9 @@ class Tape(Transport, Team):
 
     def multicast(self, node: int, message: Array) -> Array:
         return self._hear(message)
+
+    def pass_within(self, letters: list[Any]) -> list[Any]:
+        return [(node, self._hear(message)) for node, message in letters]
 
     def reduce(self, values: Array, operation: Literal["sum", "max"]) -> Array:
         self.reductions += 1

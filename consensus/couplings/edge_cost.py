@@ -15,11 +15,12 @@ from consensus.couplings.base import Coupling, Reading, Site, as_rows
 from consensus.couplings.ties import COST, Ties, ranks_within
 from consensus.errors import ConsensusError, InputError, users_traceback
 from consensus.functions.base import Function, as_function
+from consensus.hashing import mixed
 from consensus.network.graph import LocalGraph
 from consensus.problem.foreign import is_function
 from consensus.problem.local import Stack, stacks_of
 from consensus.problem.parts import batches
-from consensus.topology.graph import Graph, as_labels
+from consensus.topology.graph import Graph, arc_keys, as_labels
 from consensus.topology.partition import Block
 
 Pair = tuple[Hashable, Hashable]
@@ -164,7 +165,10 @@ class EdgeCost(Coupling):
                 sides[edges],
                 ranks_within(np.repeat(np.arange(len(edges)), widths)),
             )
-            return replace(found, costs=list(batches(stacks, widths.cumsum() - widths, widths, labels)))
+            pair = np.sort([graph.nodes[tails], graph.heads[edges]], axis=0)
+            keys = mixed(mixed(arc_keys(*pair).astype(np.uint64), 0)[found.block], found.label)
+            costs = list(batches(stacks, widths.cumsum() - widths, widths, labels))
+            return replace(found, costs=costs, equation=keys, holders=np.full(len(keys), 2))
 
         return Reading(dims, ties, np.zeros(0, int))
 

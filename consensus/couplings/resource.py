@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -77,9 +78,10 @@ class Resource(Coupling):
             matrix, limit = site.side_by_side(matrices, np.arange(graph.rows)), self.sense == "<="
             offset, owners = self.total[rows] / graph.facts.nodes, np.repeat(np.arange(graph.rows), count)
             spread, leads = np.full(len(edges), float(graph.facts.edges)), np.ones(len(edges), bool)
-            return flows(
+            found = flows(
                 graph, matrix, offset, owners, (ports, edges, spread, leads), rows, np.full(count, limit)
             )
+            return replace(found, equation=rows.astype(np.uint64))
 
         dims = [
             (row, own.shape[1], "its matrix in the Resource")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,6 +25,9 @@ class _Plan(NamedTuple):
     offset: Array
     owners: Array
     entries: tuple[Array, Array, Array, Array]
+    #: For each port, its row of A and the number of nodes that touch it.
+    rows: Array
+    holders: Array
 
 
 class Rows(Coupling):
@@ -61,13 +65,16 @@ class Rows(Coupling):
             count, leads = holders[shared], first[shared] == np.minimum(tails, heads)[edges]
             own = np.searchsorted(keys, arc_keys(tails[edges], shared)), edges, count * (count - 1) / 2, leads
             dims = np.bincount(self._blocks, minlength=graph.nodes)[block.nodes]
-            plans.append(_Plan(columns, dims, matrix, self._b[rows] / holders[rows], owners, own))
+            plans.append(
+                _Plan(columns, dims, matrix, self._b[rows] / holders[rows], owners, own, rows, holders[rows])
+            )
         return plans
 
     def read(self, graph: LocalGraph, plan: _Plan) -> Reading:
         def ties(site: Site, first_extra: int) -> Ties:
             rows = np.full(len(plan.offset), NONE)
-            return flows(graph, plan.matrix, plan.offset, plan.owners, plan.entries, rows, np.zeros(0, bool))
+            found = flows(graph, plan.matrix, plan.offset, plan.owners, plan.entries, rows, np.zeros(0, bool))
+            return replace(found, equation=plan.rows.astype(np.uint64), holders=plan.holders.astype(int))
 
         dims = [(row, dim, "its block") for row, dim in enumerate(plan.dims.tolist())]
         return Reading(dims, ties, np.zeros(0, int), plan.columns)

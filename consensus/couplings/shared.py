@@ -15,6 +15,11 @@ from consensus.network.graph import LocalGraph
 from consensus.topology.graph import Edges, Graph, arc_keys
 from consensus.topology.partition import Block
 
+#: Without a graph, up to this many holders of a name are all neighbours. More form a tree, in which a node
+#: has
+#: this many children, so that a scenario problem has about as many edges as nodes.
+MOST_JOINED_HOLDERS = 16
+
 
 class _Plan(NamedTuple):
     variables: list[Hashable]
@@ -70,8 +75,8 @@ class Shared(Coupling):
             dims.append(len(own))
         return list(numbers), np.array(dims, int), np.array(flat, int)
 
-    def graph(self, functions: Any) -> Graph:
-        """The one that joins the nodes that share a name."""
+    def graph(self, functions: Any, *, sparsely: bool = True) -> Graph:
+        """Return the graph that joins the nodes that share a name; if `sparsely`, not all pairs of many."""
         from scipy import sparse
 
         listed = next((own for own in (self.names, functions) if not callable(own) and has_length(own)), None)
@@ -83,7 +88,15 @@ class Shared(Coupling):
         labels = Edges.between(listed if isinstance(listed, Mapping) else range(len(listed)), []).labels
         variables, dims, names = self._numbered(labels.tolist())
         holds = _holders(dims, names, len(variables))
-        pairs = sparse.triu(holds @ holds.T, 1).tocoo()
+        is_common = np.bincount(names, minlength=len(variables)) > MOST_JOINED_HOLDERS
+        rare = holds[:, np.flatnonzero(~is_common & sparsely | (not sparsely))]
+        joined = rare @ rare.T
+        by_name = holds.tocsc()
+        for name in np.flatnonzero(is_common & sparsely):
+            joined = joined + _sparse_links(
+                by_name.indices[by_name.indptr[name] : by_name.indptr[name + 1]], len(labels)
+            )
+        pairs = sparse.triu(joined, 1).tocoo()
         return Graph.from_edges(Edges(labels, pairs.row, pairs.col), "Shared's names")
 
     def plan(self, graph: Graph, blocks: list[Block]) -> list[Any]:
@@ -142,6 +155,15 @@ def _holders(dims: Array, names: Array, count: int) -> Sparse:
     return sparse.csr_array(
         (np.ones(len(names)), (np.repeat(np.arange(len(dims)), dims), names)), shape=(len(dims), count)
     )
+
+
+def _sparse_links(holders: Array, nodes: int) -> Sparse:
+    """Join the holders as a shallow tree."""
+    from scipy import sparse
+
+    holders = np.sort(holders)
+    parents = holders[np.arange(len(holders) - 1) // MOST_JOINED_HOLDERS]
+    return sparse.csr_array((np.ones(len(parents)), (parents, holders[1:])), shape=(nodes, nodes))
 
 
 def _relays(graph: Graph, holds: Sparse, variables: list[Hashable]) -> Sparse:

@@ -19,6 +19,7 @@ from functools import cached_property
 import numpy as np
 
 from consensus.arrays import Array, Sparse
+from consensus.hashing import mixed
 from consensus.problem.parts import Batch
 
 AGREE, COST, FLOW = range(3)
@@ -49,6 +50,9 @@ class Ties:
     costs: Sequence[Batch] = ()
     #: For each row of the resources, whether it is an upper limit.
     at_most: Array = field(default_factory=lambda: np.zeros(0, bool))
+    #: By port: a key that all the ports of one equation have, and how many those are; 0 if that is unknown.
+    equation: Array = field(default_factory=lambda: np.zeros(0, np.uint64))
+    holders: Array = field(default_factory=lambda: np.zeros(0, int))
 
     @classmethod
     def direct(
@@ -146,7 +150,13 @@ def joined(parts: Sequence[Ties]) -> Ties:
             for batch in part.costs
         ],
         at_most=stacked("at_most"),
+        equation=np.concatenate([mixed(_by_port(part, part.equation), n) for n, part in enumerate(parts)]),
+        holders=np.concatenate([_by_port(part, part.holders) for part in parts]),
     )
+
+
+def _by_port(ties: Ties, given: Array) -> Array:
+    return given if len(given) else np.zeros(len(ties.offset), given.dtype)
 
 
 def ranks_within(groups: Array) -> Array:

@@ -172,6 +172,8 @@ class Options:
     progress: bool = option(
         True, "switch", "show a bar on a terminal", "output", f"{ALL} design", flag=False)
     # fmt: on
+    #: Whether no method was named, so that the problem may call for another than the usual one.
+    leaves_choice: bool = False
 
     def __post_init__(self) -> None:
         check(self)
@@ -221,7 +223,12 @@ class Options:
             and "local_steps" not in traits_of(chosen).fixed
         ):
             chosen = configured(chosen, chosen.name, {"local_steps": int(self.local_steps)})
-        options = replace(self, method=chosen, **settings)
+        options = replace(
+            self,
+            method=chosen,
+            leaves_choice=not method and (self.leaves_choice or not self.method),
+            **settings,
+        )
         return replace(
             options,
             weights=parse_weights(options.weights, folder) or chosen.weights,

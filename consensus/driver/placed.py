@@ -68,11 +68,11 @@ class PlacedSolver(Generic[T]):
         earlier = self._stage.totals.iterations
         return whole if whole.max_iter is None else replace(whole, max_iter=max(0, whole.max_iter - earlier))
 
-    def _move_on(self, totals: Totals, start: Handover) -> None:
+    def _move_on(self, totals: Totals, start: Handover | None) -> None:
         """Close the current stage, and open the next from this start."""
         self.close()
         if self._team.survives:
-            self._recovery.latest = lambda: (totals, start)
+            self._recovery.latest = lambda: (totals, start or Handover())
         self._stage = replace(self._stage, start=start, totals=totals, follows=True)
         self._open()
 
@@ -196,9 +196,21 @@ class VerdictSolver(PlacedSolver[Findings]):
         self._limits = limits
         if self._updatable and self._has_outgrown_steps():
             self._set_up_again()
+        began = perf_counter()
         ending, absent = self.play(limits, Findings.without_rows)
+        if self.run and self.run.gives_up and ending.status in (Status.STALLED, Status.INFEASIBLE):
+            self._fall_back(ending)
+            left = limits.time_limit and max(0.0, limits.time_limit - (perf_counter() - began))
+            ending, absent = self.play(replace(limits, time_limit=left), Findings.without_rows)
         self.iteration, self._has_moved = ending.totals.iterations, True
         return self._result(ending, absent)
+
+    def _fall_back(self, ending: Ending[Findings]) -> None:
+        """Begin again with the splitting. What the interior-point method has spent stays on the bill."""
+        assert self.run is not None and self.run.stage.fallback is not None
+        reason = f"interior-point ended as {ending.status}"
+        self._stage = replace(self._stage, options=self.run.stage.fallback, fallback=None, reason=reason)
+        self._go_on_with_same_nodes(ending.totals, None)
 
     def _has_outgrown_steps(self) -> bool:
         """Learn the statistics of updated data, and tell whether the method's steps no longer suit them."""
@@ -214,10 +226,14 @@ class VerdictSolver(PlacedSolver[Findings]):
         ending = self._interim_ending()
         if self._changes or self.run is None:
             return self._move_on(ending.totals, ending.handover)
-        # The edges stay the same, so the new network takes over the old one's counts.
+        return self._go_on_with_same_nodes(ending.totals, ending.handover)
+
+    def _go_on_with_same_nodes(self, totals: Totals, start: Handover | None) -> None:
+        """The edges stay the same, so the new network takes over the old one's counts."""
+        assert self.run is not None
         channel = self.run.network.channel
-        self._move_on(replace(ending.totals, sent=self._stage.totals.sent), ending.handover)
-        return self.run.network.channel.add_counts_of(channel)
+        self._move_on(replace(totals, sent=self._stage.totals.sent), start)
+        self.run.network.channel.add_counts_of(channel)
 
     def _result(self, ending: Ending[Findings], absent: list[Hashable]) -> Result:
         findings, totals = ending.value, ending.totals
@@ -229,6 +245,7 @@ class VerdictSolver(PlacedSolver[Findings]):
             status=ending.status,
             optimality=findings.optimality,
             parameters=findings.parameters,
+            multipliers=findings.multipliers,
             diverged_node=findings.diverged_node,
             score=findings.score,
             iterations=totals.iterations,

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field
 from enum import StrEnum
 from functools import cached_property
@@ -94,6 +94,8 @@ class Result:
         `variables`; under any other coupling, the nodes' parts joined in node order
     parts: a dict from each of this process's nodes to its own x
     prices: for a `Resource`, the rate at which the least objective grows with its total
+    multipliers: for each of this process's nodes, an array for each `AffineSet`, `Polyhedron` and `HalfSpace`
+        in its sum, in order: the rate at which the least objective grows with its right-hand side
     status, iterations, seconds: why and when it ended; the seconds leave out set-up
     objective: the sum at x, where a set that x just misses counts as met
     optimality: the relative residual of the optimality conditions, which `converged` puts within `tol`
@@ -105,7 +107,7 @@ class Result:
     edges: those of each directed edge of this process, and the busiest node
     traffic: what really crossed between ranks, and each rank's `steps`
     history: at most 500 records of iteration, disagreement, change, exchanges, bytes, seconds and score
-    parameters: the method, weights, steps and network that were used
+    parameters: the method, weights, steps and network that were used; and the `reason` for a chosen method
     score: the `score` of x, if that was given
     simulated_time: of an asynchronous run in one process; a node of speed 1 takes one unit a step
     diverged_node: the node whose values first stopped being finite, if any
@@ -145,6 +147,7 @@ class Result:
     epochs: float | None = None
     absent: list[Hashable] = field(default_factory=list)
     events: list[Event] = field(default_factory=list)
+    multipliers: Mapping[Hashable, list[Array]] = field(default_factory=dict)
     #: What `start=` takes over: this process's state, and its part of the graph as it was laid out.
     _handover: Handover = field(default_factory=Handover)
     _layout: Any = None

@@ -19,6 +19,7 @@ from consensus.driver.result import Iterate, Result
 from consensus.driver.setup.arguments import Arguments
 from consensus.driver.setup.functions import Functions, own_stacks
 from consensus.driver.setup.inputs import Score
+from consensus.driver.setup.models import Models, has_models
 from consensus.driver.setup.posing import Couplings, listed
 from consensus.driver.setup.updates import Update
 from consensus.errors import ConsensusError, InputError
@@ -101,6 +102,9 @@ class Solver:
         A change of structure raises `InputError` on the ranks that see it, and changes nothing there.
         """
         placed = self._held("update")
+        models = Models(functions) if has_models(functions) else None
+        if models:
+            functions, coupling = models.functions(), models.coupling()
         placed.update(
             Update(
                 None if functions is None else own_stacks(self._placement, functions),
@@ -108,6 +112,7 @@ class Solver:
                 None if coupling is None else listed(coupling),
             )
         )
+        self._arguments.models = models or self._arguments.models
 
     def solve(
         self, *, tol: float | None = None, max_iter: int | None = None, time_limit: float | None = None
@@ -121,11 +126,15 @@ class Solver:
         limits = {name: value for name, value in given.items() if value is not None}
         with self._failing_together():
             if self._placed is None:
-                return self._solve_through_deaths(limits)
-            with self._team.together():
-                options = replace(self._options, **limits)  # type: ignore[arg-type]
-            self._team.require_same({name: float(getattr(options, name) or 0) for name in given})
-            return self._placed.solve(options)
+                result = self._solve_through_deaths(limits)
+            else:
+                with self._team.together():
+                    options = replace(self._options, **limits)  # type: ignore[arg-type]
+                self._team.require_same({name: float(getattr(options, name) or 0) for name in given})
+                result = self._placed.solve(options)
+            if self._arguments.models:
+                self._arguments.models.take_answer(result)
+        return result
 
     def _solve_through_deaths(self, limits: dict[str, Any]) -> Result:
         def attempt(recovery: Recovery) -> Result:

@@ -3,17 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from consensus.driver.options import Options
+from consensus.driver.setup.choice import Choice, choose, obstacle
 from consensus.driver.setup.inputs import Inputs
 from consensus.driver.setup.placement import Placement
 from consensus.driver.totals import Totals
 from consensus.methods import Method
 from consensus.methods.base import hooks
+from consensus.methods.coupled.base import CoupledProblem
 from consensus.methods.handover import Handover
+from consensus.methods.interior.method import IS_USABLE, InteriorPoint
 from consensus.methods.statistics import Statistic
 from consensus.network.base import Network
 from consensus.network.channel import Channel
@@ -32,9 +35,13 @@ class Stage:
     totals: Totals = field(default_factory=Totals)
     #: Whether another stage of this job came before.
     follows: bool = False
+    #: Why the method was chosen, if the user named none under a coupling.
+    reason: str | None = None
+    #: The options of the splitting, while the interior-point method runs in its place.
+    fallback: Options | None = None
 
     def with_inputs(self, inputs: Inputs) -> Stage:
-        return Stage(self.placement, inputs, self.options, self.start, self.totals, self.follows)
+        return replace(self, inputs=inputs)
 
     def network(self, kind: type[Channel] = Channel, pace: Pace | None = None) -> Network:
         """Return a new network, whose schedule and faults go on where the last stage left them."""
@@ -49,8 +56,29 @@ class Stage:
             raise network.refusal("batch needs a loss on rows, such as Logistic or TorchModel: leave it out")
         resumes_cold = self.start and self.start.has("resumes", True) and "tilt" not in self.start.tables
         problem = self.inputs.problem(network, self.options, None if resumes_cold else self.start)
-        problem.expect(*statistics)
+        if self.options.leaves_choice and isinstance(problem, CoupledProblem):
+            self._choose_method(problem)
+        elif issubclass(self.options.method_class, InteriorPoint) and (
+            why := obstacle(problem, self.placement.team)
+        ):
+            raise network.refusal(
+                f"interior-point cannot take this problem, since {why}: leave out the method"
+            )
+        if not issubclass(self.options.method_class, InteriorPoint):  # it judges its own iterates
+            problem.expect(*statistics)
         return self.inputs.method(problem, self.options)
+
+    def _choose_method(self, problem: CoupledProblem) -> None:
+        start, usual = self.start, replace(self.options, leaves_choice=False)
+        if start and start.has("resumes", True) and IS_USABLE not in start.shared:
+            choice = Choice(False, "the checkpoint is of this method")
+        else:
+            choice = choose(problem, usual, self.placement.team)
+        self.options, self.reason = usual, choice.reason
+        if choice.is_interior:
+            self.options, self.fallback = replace(usual, method=InteriorPoint), usual
+        else:
+            problem.layouts.clear()
 
     def handover(self, method: Method) -> Handover:
         """Return what a later run can start from. Nothing is sent."""

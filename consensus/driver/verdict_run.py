@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Hashable
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ import numpy as np
 from consensus.arrays import Array
 from consensus.driver.checkpoints.saving import Saving
 from consensus.driver.loop import Limits, Loop, Observer
+from consensus.driver.multipliers import Multipliers
 from consensus.driver.observers import Callback, Progress
 from consensus.driver.progress import ProgressBar
 from consensus.driver.result import Iterate, Record, Status
@@ -19,12 +21,14 @@ from consensus.driver.run import Ending, Run
 from consensus.driver.setup.inputs import Answer, Inputs
 from consensus.driver.stage import Stage
 from consensus.driver.stopping.criterion import stopping_statistics
+from consensus.driver.stopping.interior import InteriorCriterion, ReportedTest
 from consensus.driver.stopping.observer import HISTORY_LENGTH, StoppingTest
 from consensus.driver.stopping.optimality import Optimality
 from consensus.driver.totals import Totals
 from consensus.driver.traffic import edge_traffic
 from consensus.errors import log
 from consensus.methods.base import hooks
+from consensus.methods.interior.method import InteriorPoint
 from consensus.mpi.signals import listening
 from consensus.network.channel import unbilled
 from consensus.network.graph import OUT
@@ -48,6 +52,7 @@ class Findings(NamedTuple):
     rows: OwnRows
     optimality: float
     parameters: dict[str, Any]
+    multipliers: Multipliers
     diverged_node: Hashable
     score: float | None
     has_rows: bool
@@ -57,7 +62,8 @@ class Findings(NamedTuple):
         """Return the findings as a rank gets them that owns no active node."""
         nodes, local, average, dual = self.rows
         return self._replace(
-            rows=OwnRows(nodes[:0], local[:0], average[:0], None if dual is None else dual[:0])
+            rows=OwnRows(nodes[:0], local[:0], average[:0], None if dual is None else dual[:0]),
+            multipliers=Multipliers(),
         )
 
 
@@ -84,13 +90,13 @@ class VerdictRun(Run[Findings]):
             "weights": str(options.weights),
             "tau": method.tau,
             "lam": method.lam,
-        }
+        } | ({"reason": stage.reason} if stage.reason else {})
         #: The records of earlier calls.
         self._history: list[Record] = []
         self._stopping = self._new_test(limits.tol)
         #: The tolerance of that test; None once it has been used, or the iterates have moved without it.
         self._ready_for: float | None = limits.tol
-        self._saving = None if options.checkpoint is None else Saving(stage, method, self._stopping)
+        self._saving = None if options.checkpoint is None else Saving(self.stage, method, self._stopping)
         #: A checkpoint's verdict, if that still holds.
         self._verdict = self._saving.resume(self.loop) if self._saving else None
         if self.loop.iteration:
@@ -102,7 +108,20 @@ class VerdictRun(Run[Findings]):
 
     def _new_test(self, tol: float) -> StoppingTest:
         inputs, method = self.stage.inputs, self.method
-        return StoppingTest(inputs.criterion(method, tol), lambda: inputs.current_score(method))
+        score = partial(inputs.current_score, method)
+        if isinstance(method, InteriorPoint):
+            return ReportedTest(InteriorCriterion(method, tol), score)
+        return StoppingTest(inputs.criterion(method, tol), score)
+
+    @property
+    def gives_up(self) -> bool:
+        """Whether the method was chosen for the user, and has ended where another may succeed."""
+        criterion = self._stopping.criterion
+        return (
+            self.stage.fallback is not None
+            and isinstance(criterion, InteriorCriterion)
+            and criterion.gives_up
+        )
 
     def step(self, count: int) -> None:
         self._ready_for = None
@@ -219,6 +238,9 @@ class VerdictRun(Run[Findings]):
             | hooks(method).chosen_parameters()
             | options.conditions
             | options.learning,
+            multipliers=inputs.multipliers(
+                method, stopping.criterion, optimality, self.stage.placement.labels
+            ),
             diverged_node=culprit,
             score=inputs.score_of(answer.x) if finite else None,
             has_rows=has_rows,

@@ -124,3 +124,8 @@ def as_function(candidate: object) -> Function:
             "prox(x, tau) or grad(x), or use a built-in from consensus.functions"
         )
     return Sum(Foreign(candidate))
+
+
+def is_model(candidate: object) -> bool:
+    """Tell whether this is a `cvxpy.Problem`, without importing CVXPY."""
+    return any(kind.__module__ == "cvxpy.problems.problem" for kind in type(candidate).__mro__)

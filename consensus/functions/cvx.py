@@ -5,6 +5,7 @@ from __future__ import annotations
 import warnings
 from collections.abc import Sequence
 from contextlib import suppress
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,10 +13,26 @@ import numpy as np
 from consensus.arrays import Array
 from consensus.errors import InputError, import_extra
 from consensus.functions.base import Sum
+from consensus.problem.conic.modelled import ConicForm
 from consensus.problem.foreign import Foreign
 
 #: Clarabel's tolerances, tried in turn. The accuracy of each prox bounds that of the whole run.
 TOLERANCES = (1e-12, 1e-10, 1e-8, 1e-6)
+
+
+def require_continuous(variables: Sequence[Any]) -> None:
+    for variable in variables:
+        for kind in ("boolean", "integer"):
+            if variable.attributes[kind] is not False:
+                raise InputError(
+                    f"the variable {variable.name()} is {kind}, so the problem is not convex: relax it to "
+                    "bounds"
+                )
+        if variable.is_complex():
+            raise InputError(
+                f"the variable {variable.name()} is complex: give its real and imaginary parts a variable "
+                "each"
+            )
 
 
 class _FromCvxpy:
@@ -24,19 +41,39 @@ class _FromCvxpy:
 
     def __init__(self, variable: Any, expression: Any, constraints: Sequence[Any]) -> None:
         cp = self._cp = import_extra("cvxpy", "cvxpy", "FromCvxpy")
-        if not isinstance(variable, cp.Variable):
-            raise InputError("FromCvxpy takes a cvxpy.Variable first, then the expression")
+        variables = self.variables = list(variable) if isinstance(variable, list | tuple) else [variable]
+        if not variables or not all(isinstance(own, cp.Variable) for own in variables):
+            raise InputError("FromCvxpy takes a cvxpy.Variable or a list of them first, then the expression")
+        if isinstance(expression, cp.Minimize | cp.Maximize):
+            expression = expression.expr if isinstance(expression, cp.Minimize) else -expression.expr
+        self._model = cp.Problem(cp.Minimize(expression), list(constraints))
+        require_continuous([*variables, *self._model.variables()])
+        for parameter in (own for own in self._model.parameters() if own.value is None):
+            raise InputError(f"the parameter {parameter.name()} has no value: set one")
+        if not self._model.is_dcp():
+            raise InputError("FromCvxpy needs a convex expression and constraints, by CVXPY's DCP rules")
+        if isinstance(variable, list | tuple):
+            variable = cp.hstack([cp.vec(own, order="C") for own in variables])
         self.dim, self._variable = tuple(variable.shape) or (1,), variable
-        self._point, self._weight, self._root = (
-            cp.Parameter(variable.shape),
-            *(cp.Parameter(nonneg=True) for _ in "ab"),
-        )
+        self._point = cp.Parameter(variable.shape)
+        self._weight, self._root = cp.Parameter(nonneg=True), cp.Parameter(nonneg=True)
         objective = self._weight * expression + cp.sum_squares(self._root * variable - self._point) / 2
         self._prox = cp.Problem(cp.Minimize(objective), list(constraints))
         self._value = cp.Problem(cp.Minimize(expression), [*constraints, variable == self._point])
         self._domain = cp.Problem(cp.Minimize(0), [*constraints, *getattr(expression, "domain", [])])
-        if not self._prox.is_dcp():
-            raise InputError("FromCvxpy needs a convex expression and constraints, by CVXPY's DCP rules")
+
+    @cached_property
+    def conic_form(self) -> ConicForm | None:
+        """None if the model needs other cones than the second-order ones."""
+        form = ConicForm(self._model, self._variable)
+        return form if form.has_plain_cones() else None
+
+    def leave_duals(self, x: Array, pull: Array) -> None:
+        """Give each constraint its `dual_value`, where the other nodes pull at x with this force."""
+        cp, flat = self._cp, self._cp.vec(self._variable, order="C")
+        spring = (np.abs(pull).max() or 1.0) / (np.abs(x).max() or 1.0)
+        objective = self._model.objective.expr + pull @ flat + spring / 2 * cp.sum_squares(flat - x)
+        self._solve(cp.Problem(cp.Minimize(objective), self._model.constraints), x)
 
     def prox(self, x: Array, tau: float) -> Array:
         # Divided so that no coefficient exceeds 1; the solver takes huge ones for a sign of no solution.
@@ -68,9 +105,9 @@ class _FromCvxpy:
 class FromCvxpy(Sum):
     """`expression` as a function of `variable`, infinite where `constraints` fail.
 
-    Any other variable is minimized out. Each prox is one call of a conic solver.
-
-    That allows an accuracy of about 1e-6, and the run stops there. Needs the `cvxpy` extra.
+    `variable` may be a list, whose entries are joined. Any other variable is minimized out. `interior-point`
+    takes the model's conic form. For any other method each prox is one call of a conic solver, which allows
+    an accuracy of about 1e-6. Needs the `cvxpy` extra.
 
     >>> import cvxpy as cp
     >>> x = cp.Variable(1)

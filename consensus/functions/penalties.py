@@ -187,6 +187,11 @@ class GroupL1(Function, Term):
         if len(np.unique(self._members)) < len(self._members):
             raise InputError("GroupL1's groups overlap: add one GroupL1 for each set of disjoint groups")
 
+    @property
+    def groups(self) -> tuple[Array, Array]:
+        """The coordinates of one group after another, and the groups' sizes."""
+        return self._members, self._sizes
+
     def check(self, dim: int) -> None:
         super().check(dim)
         if self._members.max() >= dim:

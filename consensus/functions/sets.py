@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -9,10 +11,16 @@ from consensus.arrays import EPSILON, Array, Matrix, is_sparse, norms, tightness
 from consensus.errors import InputError
 from consensus.functions.base import Function
 from consensus.problem.row_loss import Equalities, Inequalities
+from consensus.problem.rows import as_rows, padded
 from consensus.problem.terms import SeparableTerm, Term, require_nonempty
 
 #: A point this close to a set, relative to its own size and the set's, counts as inside.
 INSIDE = 1e-9
+#: A sparse matrix of equations with more entries, zeros included, would take a tenth of a second to
+#: decompose.
+DECOMPOSED_ENTRIES = 250_000
+#: An equation whose entries are below this share of the largest is scaled up before the rank is judged.
+UNLIKE_ROWS = 1e-5
 
 
 class Indicator(Function, Term):
@@ -147,6 +155,23 @@ class Polyhedron(Function, Inequalities):
         return np.where(norms(np.abs(self.misses(x)).max(axis=1)) <= INSIDE * norms(x), 0.0, np.inf)
 
 
+class SparseAffineSet(Function, Equalities):
+    """An `AffineSet` whose matrix is too large to be decomposed, and so stays a list of sparse rows."""
+
+    stored_as = "SparseAffineSet"
+    attains_minimum = True
+
+    @property
+    def name(self) -> str:
+        return "AffineSet"
+
+    def values(self, x: Array) -> Array:
+        rows, sizes = as_rows(self.matrix, self.counts), as_rows(abs(self.matrix), self.counts)
+        targets = padded(self.targets, self.counts)
+        missed = np.abs(rows.times(x) - targets) > INSIDE * (sizes.times(np.abs(x)) + np.abs(targets))
+        return np.where(missed.any(axis=1), np.inf, 0.0)
+
+
 class AffineSet(Indicator):
     """The set A x = b.
 
@@ -156,7 +181,11 @@ class AffineSet(Indicator):
 
     stored_as = "AffineSet"
     attains_minimum = True
-    derived = ("basis", "offset", "equations")
+    derived = ("basis", "offset", "equations", "targets")
+
+    def __new__(cls, A: Matrix = None, b: ArrayLike = ()) -> Any:
+        is_large = is_sparse(A) and A.ndim == 2 and A.shape[0] * A.shape[1] > DECOMPOSED_ENTRIES
+        return SparseAffineSet(A, b) if is_large and cls is AffineSet else super().__new__(cls)
 
     def __init__(self, A: Matrix, b: ArrayLike) -> None:
         super().__init__()
@@ -164,14 +193,19 @@ class AffineSet(Indicator):
         rhs = self._keep("b", b, 1, sized=False)
         if rhs.shape[1] != matrix.shape[1]:
             raise InputError(f"AffineSet's A has {matrix.shape[1]} rows, but b has {rhs.shape[1]} entries")
-        left, singular, right = np.linalg.svd(matrix, full_matrices=False)
+        lengths = np.abs(matrix).max(axis=2)
+        # An equation in a far smaller unit than the others would be lost in their rounding.
+        lengths = np.where(
+            (lengths > 0) & (lengths < UNLIKE_ROWS * lengths.max()), lengths / (lengths.max() or 1), 1
+        )
+        left, singular, right = np.linalg.svd(matrix / lengths[:, :, None], full_matrices=False)
         kept = singular > EPSILON * max(matrix.shape[1:]) * singular[:, :1]
-        along = (rhs[:, None, :] @ left)[:, 0] * kept
-        if (norms((left @ along[:, :, None])[:, :, 0] - rhs) > INSIDE * norms(rhs)).any():
+        along = ((rhs / lengths)[:, None, :] @ left)[:, 0] * kept
+        if (norms((left @ along[:, :, None])[:, :, 0] - rhs / lengths) > INSIDE * norms(rhs / lengths)).any():
             raise InputError("AffineSet's equations A x = b contradict each other: remove the wrong ones")
         given = self.hashes()[:, None]
         self.fields = {"basis": right * kept[:, :, None], "offset": along / np.where(kept, singular, 1)}
-        self.fields |= {"given": given, "equations": matrix}
+        self.fields |= {"given": given, "equations": matrix, "targets": rhs}
 
     def project(self, v: Array) -> Array:
         basis = self.fields["basis"]

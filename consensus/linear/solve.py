@@ -159,7 +159,7 @@ def solve_linear(
 def _in_blocks(
     problem: LinearProblem, method: str, plain: bool, blocks: Any, comm: Communicator, options: Options
 ) -> LinearResult:
-    """Without a step, `primal` stands for the method that needs none. It too has one exchange."""
+    """Without a step, `primal` stands for the default method under a coupling, which needs none."""
     constraint = problem.network
     with join(comm) as team:
         with team.together():
@@ -169,8 +169,8 @@ def _in_blocks(
                     "blocks take the methods primal and pdhg, with no form, path, noise or callback: "
                     "leave those out"
                 )
-            name = "pdhg" if method != "primal" else "primal" if options.has_steps else "edgewise"
-            tau = options.tau or (None if name == "edgewise" else problem.first_tau())
+            name = "pdhg" if method != "primal" else "primal" if options.has_steps else None
+            tau = options.tau or (problem.first_tau() if name else None)
         found = solve_in_blocks(team, problem, blocks, replace(options, tau=tau).with_method(name))
     residual, empty_rows = constraint.residual(found.x), np.ravel(abs(constraint.matrix).sum(axis=1)) == 0
     return LinearResult(

@@ -79,7 +79,7 @@ class Method:
         with self.network.setup():
             problem.expect(*self._statistics(tau), *statistics_for(needs_of(type(self))))
             if problem.start is not None:
-                self._take_up(problem.warmed())
+                self._take_up(self._warmed(problem))
             self._refuse_what_it_cannot_do(lam)
             self.tau, self.lam = self.choose_steps(tau, lam)
             with self.problem.meter:
@@ -87,6 +87,9 @@ class Method:
                 if not self.network.conditions.pace.in_step:
                     hooks(self).stop_waiting()
         self._started = True
+
+    def _warmed(self, problem: Problem) -> Problem:
+        return problem.warmed()
 
     def _take_up(self, problem: Problem) -> None:
         self.problem = problem

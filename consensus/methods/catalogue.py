@@ -11,6 +11,7 @@ from consensus.methods.coupled.adaptive import Adaptive
 from consensus.methods.coupled.paper import CoupledPdhg, CoupledPrimal
 from consensus.methods.coupled.splitting import CoupledAdmm
 from consensus.methods.coupled.tracking_admm import TrackingAdmm
+from consensus.methods.interior.method import CoupledInteriorPoint, InteriorPoint
 from consensus.methods.paper.accelerated import Accelerated
 from consensus.methods.paper.pdhg import AcceleratedPdhg, Pdhg
 from consensus.methods.paper.primal import Primal
@@ -72,6 +73,7 @@ MethodName = Literal[
     "fedavg",
     "scaffold",
     "adaptive-tracking",
+    "interior-point",
 ]
 METHODS: dict[str, type[Method]] = {
     method.name: method
@@ -90,6 +92,7 @@ METHODS: dict[str, type[Method]] = {
         Chebyshev,
         PushSum,
         *_LEARNING,
+        InteriorPoint,
     )
 }
 #: The form in which a method takes a coupling.
@@ -100,4 +103,5 @@ COUPLED: dict[type[Method], type[Method]] = {
     Primal: CoupledPrimal,
     Pdhg: CoupledPdhg,
     TrackingAdmm: TrackingAdmm,
+    InteriorPoint: CoupledInteriorPoint,
 }

@@ -21,6 +21,8 @@ Need = Literal[
     "two-way edges",
     "lockstep",
     "an average",
+    "perfect links",
+    "convex",
 ]
 #: What most methods ask of the network.
 PLAIN_GRAPH: tuple[Need, ...] = ("fixed graph", "two-way edges")
@@ -92,6 +94,14 @@ UNMET: dict[Need, tuple[Callable[[Problem], object], str]] = {
     "lockstep": (
         lambda problem: not problem.network.conditions.pace.in_step,
         "needs its nodes to step together: for an asynchronous run, use edgewise or relaxed-admm",
+    ),
+    "perfect links": (
+        lambda problem: not problem.network.conditions.are_perfect,
+        "needs links that lose and change nothing: leave out --faults and --compress, or use edgewise",
+    ),
+    "convex": (
+        lambda problem: not problem.convex,
+        "needs convex functions: leave out convex=False, or use adaptive-tracking",
     ),
     "no h": (
         lambda problem: problem.h is not None,

@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 from dataclasses import replace
 from functools import cached_property
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -37,6 +37,11 @@ class Problem(LocalProblem):
     #: Of a warm start, the same problem without its tilt; and of that, the one with it.
     _posed: Problem | None = None
     _tilted: Problem | None = None
+
+    @cached_property
+    def layouts(self) -> dict[str, Any]:
+        """What has been worked out from the problem's structure, by name."""
+        return {}
 
     def warmed(self) -> Self:
         """Return the problem that a method works on.

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from time import perf_counter
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 from mpi4py import MPI
@@ -18,7 +18,7 @@ from consensus.network.routes import Route
 from consensus.network.transport import Transport
 from consensus.topology.partition import Block
 
-HALO_TAG, MULTICAST_TAG, MAIL_TAG, ACK_TAG = 1, 2, 3, 4
+HALO_TAG, MULTICAST_TAG, MAIL_TAG, ACK_TAG, LETTER_TAG = 1, 2, 3, 4, 5
 
 
 class _Plan:
@@ -45,6 +45,16 @@ class _Plan:
 
     def awaited(self) -> set[int]:
         return {peer for peer, request in zip(self._peers, self.requests, strict=True) if not request.Test()}
+
+
+class _Arrival:
+    """A request that is done once a letter of unknown length has come."""
+
+    def __init__(self, comm: MPI.Comm, sender: int) -> None:
+        self._comm, self._sender = comm, sender
+
+    def Test(self) -> bool:
+        return self._comm.Iprobe(self._sender, LETTER_TAG)
 
 
 class HaloTransport(Transport):
@@ -175,6 +185,20 @@ class HaloTransport(Transport):
 
     def _wait_for(self, call: Callable[[Array, int, int], MPI.Request], message: Array, peer: int) -> None:
         self._wait(call(message.view(np.uint8), peer, MULTICAST_TAG), lambda: [peer])
+
+    def pass_letters(self, letters: Mapping[int, list[Any]], senders: Sequence[int]) -> list[Any]:
+        started = perf_counter()
+        sends = [self._comm.isend(own, rank, LETTER_TAG) for rank, own in letters.items()]
+        self.messages += len(sends)
+        self.bytes += sum(numbers.nbytes for own in letters.values() for _, numbers in own)
+        arrived = []
+        for sender in senders:
+            self._wait(_Arrival(self._comm, sender), lambda sender=sender: [sender])  # type: ignore[misc]
+            arrived += self._comm.recv(source=sender, tag=LETTER_TAG)
+        for request in sends:
+            self._wait(request, lambda: list(letters))
+        self.waited += perf_counter() - started
+        return arrived
 
     def reduce(self, values: Array, operation: Literal["sum", "max"]) -> Array:
         started = perf_counter()

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from contextlib import AbstractContextManager
 from dataclasses import replace
 from functools import cached_property
@@ -19,6 +20,7 @@ from consensus.network.ledger import Communication
 from consensus.network.links import Links
 from consensus.network.rounding import rounded_columns, rounded_sums
 from consensus.network.substitution import Substitution
+from consensus.network.sweeps import Sweeps
 
 
 class Network:
@@ -35,6 +37,8 @@ class Network:
         self.nodes, self.sum_edges = self.graph.nodes, self.graph.sum_edges
         #: The method's finished iterations. Each message of an iteration is delayed in a queue of its own.
         self.iteration = 0
+        #: Lays out the spanning tree for messages along it. Every process calls it, during set-up.
+        self.sweeps: Callable[[], Sweeps]
         self._substitution = None if self.conditions.are_perfect else Substitution(self.links)
         if self._substitution is None:
             #: L times rows that `exchange` already brought. Nothing is sent.

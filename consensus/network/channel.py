@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from copy import copy
 from dataclasses import fields, replace
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -136,6 +136,26 @@ class Channel:
         self.ledger.bytes += degree * message.nbytes
         self.tally.add_known(self.graph.edges_of(node), message.nbytes)
         return self._transport.multicast(node, message)
+
+    def carry_letters(
+        self,
+        letters: Mapping[int, list[Any]],
+        senders: Sequence[int],
+        edges: Sequence[tuple[int, int]] | None,
+    ) -> list[Any]:
+        """Run one round in which a few edges carry a message, and return what the ranks in `senders` sent.
+
+        `letters` are by rank. `edges` has each message's edge and bytes, or is None while the problem is
+        still being laid out.
+        """
+        if edges is not None:
+            self.ledger.exchanges += 1
+            self.tally.add_messages(edges)
+        return self._transport.pass_letters(letters, senders)
+
+    def pass_within(self, letters: list[Any]) -> list[Any]:
+        """Deliver the letters of a round whose two ends lie in this process."""
+        return self._transport.pass_within(letters)
 
     def pass_rounds(self, rounds: int) -> None:
         """Count rounds in which nothing is sent."""

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
@@ -62,6 +63,19 @@ class RecordingChannel(Channel):
     def multicast(self, node: int, degree: int, message: Array) -> Array:
         self.notes.append(Note("round", self.graph.nodes[self.graph.tails] == node, message.nbytes))
         return super().multicast(node, degree, message)
+
+    def carry_letters(
+        self,
+        letters: Mapping[int, list[Any]],
+        senders: Sequence[int],
+        edges: Sequence[tuple[int, int]] | None,
+    ) -> list[Any]:
+        if edges is not None:
+            sizes = np.zeros(len(self.graph.tails) + 1, np.uint32)  # the last place takes the bridges
+            for edge, size in edges:
+                sizes[edge] = size
+            self.notes.append(Note("round", sizes[:-1] > 0, sizes[:-1]))
+        return super().carry_letters(letters, senders, edges)
 
     def pass_rounds(self, rounds: int) -> None:
         self.notes += [Note("round") for _ in range(rounds)]

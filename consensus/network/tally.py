@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections import defaultdict
+from collections.abc import Sequence
 from typing import ClassVar
 
 import numpy as np
@@ -35,6 +36,18 @@ class Tally:
         waiting.append(by_edge)
         if len(waiting) > self._batch:
             self.unsettled()
+
+    def add_messages(self, messages: Sequence[tuple[int, int]]) -> None:
+        """Add messages by their edges and bytes. One on a negative edge counts in the totals alone."""
+        table = self._table()
+        if self._unsettled is None:
+            self._unsettled = np.zeros(len(KINDS))
+        for edge, size in messages:
+            if edge >= 0:
+                table[edge, MESSAGES] += 1
+                table[edge, BYTES] += size
+        self._unsettled[MESSAGES] += len(messages)
+        self._unsettled[BYTES] += sum(size for _, size in messages)
 
     def add_known(self, edges: slice, size: int) -> None:
         """Add a message on each of these edges, which the ledger has counted already."""

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Literal
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
@@ -44,6 +45,14 @@ class Transport:
         All processes call.
         """
         return message
+
+    def pass_within(self, letters: list[Any]) -> list[Any]:
+        """Deliver the letters whose two ends lie in this process."""
+        return letters
+
+    def pass_letters(self, letters: Mapping[int, list[Any]], senders: Sequence[int]) -> list[Any]:
+        """Send a list to each of some ranks, and return the items from the `senders`. All processes call."""
+        return []
 
     def reduce(self, values: Array, operation: Literal["sum", "max"]) -> Array:
         return values

@@ -8,6 +8,7 @@ from functools import reduce
 import numpy as np
 
 from consensus.arrays import Array, dots, plus, times
+from consensus.problem.foreign import Foreign
 from consensus.problem.memory import SolverMemory
 from consensus.problem.mixture import Mixture
 from consensus.problem.row_loss import RowLoss
@@ -122,6 +123,8 @@ class Composite:
         """With `lenient`, a term that is infinite at x counts at the nearest point of its domain."""
         total = np.zeros(self.count)
         for term in self.terms:
+            if lenient and term.constrains and not isinstance(term, Foreign):
+                continue  # a built-in set is 0 at its nearest point
             if term.role != "loss" or term.constrains:
                 own = term.values(x)
                 if lenient and term.constrains and not np.isfinite(own).all():

@@ -20,6 +20,9 @@ SINGLE = float(np.finfo(np.float32).eps)
 SINGLE_ACCURACY = 1e-5
 #: Factors of 4 each way from a step of 1, which cover scales from 1e-18 to 1e18.
 PROBE_STEPS = 30
+#: A step that is 4 times as long still adds much if it moves this many times as far. From the edge of a
+#: barrier's domain it moves just under twice as far, however short it is.
+GROWTH = 1.8
 SMOOTH_IN_PYPROXIMAL = ("L2", "L2Convolve", "Quadratic", "Nonlinear", "Huber", "HuberCircular")
 #: A solver's prox may be this many times as far off as the accuracy that it declares.
 NOISE = 10
@@ -199,10 +202,10 @@ class Foreign(Term):
 
         noise = NOISE * np.array([getattr(own, "prox_accuracy", 0.0) for own in self.objects])
         tau = np.ones(len(x))
-        upward, going = moved(2 * tau) > 2 * moved(tau / 2), np.ones(len(x), dtype=bool)
+        upward, going = moved(2 * tau) > GROWTH * moved(tau / 2), np.ones(len(x), dtype=bool)
         for _ in range(PROBE_STEPS):
             tau = np.where(going, tau * np.where(upward, 4, 0.25), tau)
-            going &= (moved(2 * tau) > 2 * moved(tau / 2)) == upward
+            going &= (moved(2 * tau) > GROWTH * moved(tau / 2)) == upward
             if not going.any():
                 break
         return moved(tau) * ~(going & upward), np.where(going, np.inf, tau * np.where(upward, 0.5, 2))

@@ -13,7 +13,7 @@ from consensus.arrays import Array, Matrix, as_floats, as_matrix, chunks, dots, 
 from consensus.errors import InputError
 from consensus.hashing import mixed, row_hashes, sums_of_runs
 from consensus.problem.operators import as_dense, is_operator
-from consensus.problem.rows import Rows, as_rows, padded
+from consensus.problem.rows import Rows, SparseRows, as_rows, padded
 from consensus.problem.terms import Term, beyond_rounding
 
 #: Sums of squares of such numbers still fit a float.
@@ -257,7 +257,13 @@ class Inequalities(KinkedLoss):
         return dense / sizes[:, :, None], excess / sizes
 
     def lengths(self, x: Array) -> Array:
-        return np.abs(self._unit_rows(x)[1])
+        rows = as_rows(self.matrix, self.counts)
+        if not isinstance(rows, SparseRows):
+            return np.abs(self._unit_rows(x)[1])
+        sizes = np.sqrt(rows.row_squares(np.ones((1, 1))))
+        return np.asarray(
+            np.abs(rows.times(x) - padded(self.targets, self.counts)) / np.where(sizes > 0, sizes, 1)
+        )
 
     def misses(self, x: Array) -> Array:
         normals, excess = self._unit_rows(x)
@@ -269,3 +275,7 @@ class Equalities(Inequalities):
 
     def slope_range(self, b: Array) -> tuple[float, float]:
         return -np.inf, np.inf
+
+    def misses(self, x: Array) -> Array:
+        normals, excess = self._unit_rows(x)
+        return np.asarray(normals * excess[:, :, None])

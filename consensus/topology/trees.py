@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +10,7 @@ import numpy as np
 from consensus.arrays import Array, Sparse
 from consensus.topology.distances import hops_from
 from consensus.topology.graph import Graph
-from consensus.topology.partition import Block
+from consensus.topology.partition import Block, nodes_by_rank
 
 #: Edge visits that the search for the centre may cost. Past them, the best root so far stands.
 VISITS = 3e7
@@ -27,6 +28,18 @@ class Branches(NamedTuple):
         return np.split(order, np.cumsum(np.bincount(self.depths))[:-1])[1:]
 
 
+class TreePart(NamedTuple):
+    """What one process knows of the rooted tree. Nodes go by their position in the graph."""
+
+    height: int
+    #: For each node here: its depth, its parent, and that parent's rank. The root's parent is negative.
+    depths: Array
+    parents: Array
+    parent_ranks: Array
+    #: Rows of a node here, one of its children, and that child's rank; by child.
+    children: Array
+
+
 class Tree(NamedTuple):
     """Sums go `up` to the root, and the result comes `down`. On one-way edges these are two trees."""
 
@@ -36,6 +49,24 @@ class Tree(NamedTuple):
     @property
     def hops(self) -> int:
         return int(self.up.depths.max() + self.down.depths.max())
+
+    def parts(self, owners: Array) -> Iterator[TreePart]:
+        """Yield each rank's part of the way up."""
+        parents, depths = self.up
+        below = np.flatnonzero(parents >= 0)
+        below = below[np.argsort(owners[parents[below]], kind="stable")]
+        by_rank = np.split(
+            below, np.cumsum(np.bincount(owners[parents[below]], minlength=owners.max() + 1))[:-1]
+        )
+        for nodes, children in zip(nodes_by_rank(owners), by_rank, strict=True):
+            listed = np.column_stack([parents[children], children, owners[children]])
+            yield TreePart(
+                int(depths.max()),
+                depths[nodes],
+                parents[nodes],
+                owners[np.maximum(parents[nodes], 0)],
+                listed,
+            )
 
     def uses(self, block: Block) -> Array:
         """The messages that a reduction sends along each edge out of the block's nodes."""

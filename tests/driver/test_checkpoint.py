@@ -31,7 +31,7 @@ def stop_at(iteration):
 @pytest.mark.parametrize(
     ("method", "kind", "stopping"),
     [
-        *((method, F.LeastSquares, "global") for method in CONSENSUS_METHODS),
+        *((method, F.LeastSquares, "global") for method in CONSENSUS_METHODS if method != "interior-point"),
         *(
             (method, kind, "global")
             for method in ("preconditioned", "randomized", "nids")

@@ -98,8 +98,10 @@ def test_set_up_is_hit_too_and_sent_again(method):
 @pytest.mark.parametrize("method", CONSENSUS_METHODS)
 @pytest.mark.parametrize("keywords", [{"compress": "bits:3"}, {"faults": "loss:0.2"}, {"faults": "delay:1"}])
 def test_any_methods_status_tells_the_truth(method, keywords):
-    if method in ("fedavg", "scaffold") and "compress" in keywords:
-        with pytest.raises(consensus.InputError, match="no codec packs"):
+    if method == "interior-point" or (method in ("fedavg", "scaffold") and "compress" in keywords):
+        with pytest.raises(
+            consensus.InputError, match=r"no codec packs|needs links that lose and change nothing"
+        ):
             consensus.solve("ring:7", each(A, B), method, **keywords)
         return
     result = consensus.solve("ring:7", each(A, B), method, tol=1e-6, max_iter=700, **keywords)

@@ -47,6 +47,12 @@ def read_manifest(folder: Path) -> dict[str, Any] | None:
     return dict(manifest["content"], version=manifest["version"])
 
 
+def joins_sparsely(folder: object, resumes: bool) -> bool:
+    """Tell whether many holders of a name form a tree. A stored run that has them all joined stays so."""
+    content = read_manifest(Path(str(folder))) if resumes else None
+    return content is None or bool(content.get("joins sparsely"))
+
+
 def read_parts(folder: Path, content: dict[str, Any], rank: int) -> Iterator[dict[str, Array]]:
     """Yield the parts. The rank's own comes first, and is all that it needs if the ranks are the same."""
     parts = content["parts"]

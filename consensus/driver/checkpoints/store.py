@@ -25,6 +25,7 @@ from consensus.driver.checkpoints.reading import (
     VERSION,
     hash_of_content,
     hash_of_file,
+    joins_sparsely,
     read_manifest,
     read_parts,
     refusal,
@@ -65,6 +66,9 @@ class Checkpoints:
         self._folder = Path(options.checkpoint)
         self._resume = options.resume
         self._generation = 0
+        self._joins_sparsely = self._team.from_leader(
+            lambda: joins_sparsely(options.checkpoint, options.resume)
+        )
         self._keeper, self._network = keeper, method.network
         self.mark(inputs)
         self._keys = hooks(method).state_row_keys()
@@ -133,6 +137,7 @@ class Checkpoints:
         names = sorted({name for own in digests for name in own})
         content = {
             "generation": self._generation,
+            "joins sparsely": self._joins_sparsely,
             "problem": self._identity,
             "progress": snapshot.progress,
             "per_process": [name for name in names if len({own.get(name) for own in digests}) > 1],

@@ -11,6 +11,7 @@ from consensus.driver.options import Options
 from consensus.driver.result import Iterate
 from consensus.driver.setup.functions import Functions
 from consensus.driver.setup.inputs import Score
+from consensus.driver.setup.models import Models, has_models
 from consensus.driver.setup.posing import Couplings, place, pose
 from consensus.driver.stage import Stage
 from consensus.errors import InputError
@@ -34,6 +35,8 @@ class Arguments:
     score: Score | None
     callback: Callable[[Iterate], object] | None
     options: dict[str, Any]
+    #: The functions as they were given, if they are written in CVXPY.
+    models: Models | None = field(default=None, init=False)
     _adoption: Adoption = field(default_factory=Adoption, init=False)
 
     @property
@@ -44,6 +47,14 @@ class Arguments:
     def saves(self) -> bool:
         return self.options.get("checkpoint") is not None
 
+    def _take_models(self) -> None:
+        if self.coupling is not None or self.h is not None:
+            raise InputError(
+                "the names of a cvxpy.Problem's variables are its coupling: leave out coupling and h"
+            )
+        self.models = Models(self.functions)
+        self.functions, self.coupling = self.models.functions(), self.models.coupling()
+
     def stage(self, team: Team, limits: Mapping[str, Any] | None = None) -> Stage:
         """Check the options, lay the graph out on the team, and pose this process's part of the problem."""
         with team.together():
@@ -51,6 +62,8 @@ class Arguments:
             options = from_keywords(Options, "solve", keywords).with_method(self.method)
             if self.callback is not None and not callable(self.callback):
                 raise InputError("callback must be a function of one argument, or None")
+            if has_models(self.functions):
+                self._take_models()
         team.require_same(options.shared())
         placement = place(team, self.graph, options, self.coupling, self.functions)
         inputs = pose(

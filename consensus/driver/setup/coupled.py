@@ -15,6 +15,7 @@ from consensus.couplings import Resource, Shared
 from consensus.couplings.base import Coupling, Site
 from consensus.couplings.ties import FLOW, Ties, joined, ranks_within
 from consensus.driver.checkpoints.fingerprint import fingerprints, hashes
+from consensus.driver.multipliers import Equilibrium, Multipliers
 from consensus.driver.options import Options
 from consensus.driver.setup.dimensions import node_dimensions, require_like_widths, starting_points
 from consensus.driver.setup.inputs import Answer, Inputs, Score
@@ -34,6 +35,7 @@ from consensus.methods import Method
 from consensus.methods.catalogue import COUPLED
 from consensus.methods.coupled.base import CoupledMethod, CoupledProblem
 from consensus.methods.handover import Handover
+from consensus.methods.interior.method import CoupledInteriorPoint
 from consensus.methods.problem import Norm, Problem
 from consensus.methods.spec import coupled_form
 from consensus.network.base import Network
@@ -160,6 +162,8 @@ class CoupledInputs(Inputs):
             self.parts[0].functions, None, network, self.x0, *options.for_problem, start, **options.learning
         )
         problem.names = self._names
+        names_once = sum(isinstance(own.coupling, Shared) for own in self.couplings) <= 1
+        problem.holders = self.holders[self.places] if names_once else None
         problem.parts, problem.ties, problem.owners = self.parts, self.ties, self.owners
         problem.known_norm = self.known_norm
         problem.only_resources = all(isinstance(own.coupling, Resource) for own in self.couplings)
@@ -200,10 +204,15 @@ class CoupledInputs(Inputs):
         return int(np.r_[self.owners, self.ties.owner][place])
 
     def answer(self, method: Method, criterion: Criterion, optimality: Optimality | None) -> Answer:
-        assert isinstance(method, CoupledMethod) and isinstance(criterion, CoupledCriterion)
         x = criterion.point(optimality)
         whole = self.assembled(self.share_of(x), method.network)
         ties = self.ties
+        if isinstance(method, CoupledInteriorPoint):
+            report, own = method.report, np.zeros(len(ties.at_most))
+            own[: len(method.prices())] = method.prices()
+            prices = self.assembled(own, method.network) if len(own) else None
+            return Answer(whole, report.objective, report.gap, self.variables, prices)
+        assert isinstance(method, CoupledMethod) and isinstance(criterion, CoupledCriterion)
         if not np.isfinite(whole.dot(whole)):
             return Answer(whole, variables=self.variables)
         agreed = criterion.agree(x, method.multipliers())
@@ -218,6 +227,22 @@ class CoupledInputs(Inputs):
         total, _, widest = method.network.combine(value, maxima=np.abs(gaps).max(initial=0))
         prices = agreed.prices if len(ties.at_most) else None
         return Answer(whole, float(total[0]), float(widest[0]), self.variables, prices)
+
+    def multipliers(
+        self, method: Method, criterion: Criterion, optimality: Optimality, labels: Array
+    ) -> Multipliers:
+        if isinstance(method, CoupledInteriorPoint):
+            pulls = method.pulls()[:, 0]
+        else:
+            assert isinstance(method, CoupledMethod)
+            pulls = self.ties.transposed @ method.multipliers()
+        x = criterion.point(optimality)
+        parts = (batch for batch in self.parts if batch.index[0, 0] < len(self.places))
+        nodes = [
+            Equilibrium(own.f, labels[self.owners[own.index[:, 0]]], x[own.index], pulls[own.index])
+            for own in parts
+        ]
+        return Multipliers(labels.tolist(), nodes)
 
     def marks(self, problem: Problem) -> dict[str, Array]:
         ties = self.ties

@@ -9,7 +9,7 @@ import numpy as np
 
 from consensus.driver.setup.placement import Placement
 from consensus.errors import InputError, blame
-from consensus.functions.base import Function, as_function
+from consensus.functions.base import Function, as_function, is_model
 from consensus.problem.foreign import is_function
 from consensus.problem.local import Stack, stacks_of
 from consensus.problem.terms import Term
@@ -45,7 +45,12 @@ def own_stacks(placement: Placement, functions: Functions) -> list[Stack]:
             raise InputError(f"the mapping has no function for node {label!r}: add one, or None for a relay")
         try:
             key = label if isinstance(functions, Mapping) else position
-            own.append(as_function(functions(label) if callable(functions) else functions[key]))
+            given = functions(label) if callable(functions) else functions[key]
+            if is_model(given):
+                raise InputError(
+                    "all ranks need the names of a cvxpy.Problem: give the problems as a list or a mapping"
+                )
+            own.append(as_function(given))
             if own[-1].count is not None:
                 raise InputError(
                     f"its {own[-1]!r} has arrays with a leading axis over {own[-1].count} nodes. "

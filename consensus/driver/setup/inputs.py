@@ -11,6 +11,7 @@ from typing import ClassVar, NamedTuple, Self, TypeAlias
 import numpy as np
 
 from consensus.arrays import Array
+from consensus.driver.multipliers import Multipliers
 from consensus.driver.options import Options
 from consensus.driver.setup.placement import Placement
 from consensus.driver.setup.updates import Update
@@ -124,6 +125,12 @@ class Inputs(ABC):
     @abstractmethod
     def answer(self, method: Method, criterion: Criterion, optimality: Optimality | None) -> Answer:
         """Return the answer at the point that `optimality` was measured at, or else at the iterates."""
+
+    @abstractmethod
+    def multipliers(
+        self, method: Method, criterion: Criterion, optimality: Optimality, labels: Array
+    ) -> Multipliers:
+        """Return the multipliers of the constraints here, at the point of the answer."""
 
     @abstractmethod
     def marks(self, problem: Problem) -> dict[str, Array]:

@@ -14,6 +14,7 @@ from typing import NamedTuple, cast
 import numpy as np
 
 from consensus.arrays import Array
+from consensus.caching import collective_property
 from consensus.driver.options import Options, listed_columns
 from consensus.errors import log, muted
 from consensus.formats.graphs import GraphSource
@@ -30,6 +31,7 @@ from consensus.network.conditions.pace import FreePace, Pace, SimulatedPace, par
 from consensus.network.conditions.schedule import AlwaysUp, OnSchedule
 from consensus.network.graph import GraphFacts, LocalGraph
 from consensus.network.pricing import price
+from consensus.network.sweeps import Sweeps
 from consensus.topology import partition as parts
 from consensus.topology.distances import diameter_range
 from consensus.topology.graph import Graph
@@ -37,7 +39,7 @@ from consensus.topology.mixing import pushing, round_norm
 from consensus.topology.scheduled import LocalSchedule, Scheduled, ScheduleFacts
 from consensus.topology.schedules import Listed
 from consensus.topology.spectrum import estimate
-from consensus.topology.trees import shallowest
+from consensus.topology.trees import TreePart, shallowest
 from consensus.topology.weights import WeightMatrix, weigh
 
 
@@ -138,6 +140,7 @@ class Placement:
         fewer.labels = fewer.whole.labels[fewer.nodes]
         fewer.vacant = present[:0]
         fewer._origin = (self, present)
+        vars(fewer).pop("_tree", None)
         fewer._connected = not (self._in_parts and fewer.whole.components().any())
         fewer._plans, fewer._schedules, fewer._identity = {}, {}, ()
         return fewer
@@ -191,8 +194,16 @@ class Placement:
         if options.asynchronous and pace is None:
             speeds = np.array(parse_speeds(options.speeds) or [1.0] * self.total)
             pace = FreePace(channel) if self.team.size > 1 else SimulatedPace(graph, speeds, faults.sleep > 0)
-        return Network(
-            channel, Conditions(up, faults, parse_codec(options.compress), pace or Pace(), int(options.seed))
+        conditions = Conditions(up, faults, parse_codec(options.compress), pace or Pace(), int(options.seed))
+        network = Network(channel, conditions)
+        network.sweeps = lambda: Sweeps(channel, self._tree, self.team.rank)
+        return network
+
+    @collective_property
+    def _tree(self) -> TreePart:
+        """This rank's part of the shallowest tree. Few methods need it, so it is dealt when one asks."""
+        return self.team.deal(
+            lambda: shallowest(self.whole if self._connected else self.whole.bridged()).parts(self.owners)
         )
 
     def _plan(

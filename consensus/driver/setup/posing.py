@@ -7,6 +7,7 @@ from typing import Any, TypeAlias
 
 from consensus.couplings import Shared
 from consensus.couplings.base import Coupling
+from consensus.driver.checkpoints.reading import joins_sparsely
 from consensus.driver.options import Options
 from consensus.driver.setup.coupled import coupled
 from consensus.driver.setup.functions import Functions, own_stacks
@@ -38,7 +39,8 @@ def place(
         couplings = listed(coupling)
         if graph is None and not (named := [own for own in couplings if isinstance(own, Shared)]):
             raise InputError("the graph is None: give one, or a Shared coupling from whose names it follows")
-        graph = named[0].graph(functions) if graph is None else graph
+        if graph is None:
+            graph = named[0].graph(functions, sparsely=joins_sparsely(options.checkpoint, options.resume))
     team.require_same({"coupling": [type(own).__name__ for own in couplings]})
     return Placement(
         team, graph, options, in_parts=bool(couplings) and not any(own.spans for own in couplings)

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from consensus.arrays import Array, as_floats, dots, norms
 from consensus.driver.checkpoints.fingerprint import fingerprints, hashes
+from consensus.driver.multipliers import Equilibrium, Multipliers
 from consensus.driver.options import Options
 from consensus.driver.setup.functions import Functions, own_stacks
 from consensus.driver.setup.inputs import Answer, Inputs, Score, Shape
@@ -35,6 +36,7 @@ from consensus.network.base import Network
 from consensus.network.channel import unbilled
 from consensus.options import require_number
 from consensus.problem.composite import Composite
+from consensus.problem.conic.forms import is_priced
 from consensus.problem.foreign import as_shape
 from consensus.problem.local import LocalFunctions, Stack
 from consensus.problem.names import names_of, require_aligned
@@ -138,6 +140,17 @@ class SharedInputs(Inputs):
             sum(own.sum() for own in values), maxima=norms(method.x - x).max()
         )
         return Answer(x, float(total[0]), float(farthest[0]))
+
+    def multipliers(
+        self, method: Method, criterion: Criterion, optimality: Optimality, labels: Array
+    ) -> Multipliers:
+        dual, nodes = optimality.dual, []
+        for rows, f in criterion.problem.whole.groups:
+            if any(map(is_priced, f.terms)):
+                nodes.append(
+                    Equilibrium(f, labels[rows], method.x[rows].copy(), None if dual is None else dual[rows])
+                )
+        return Multipliers(labels.tolist(), nodes)
 
     def marks(self, problem: Problem) -> dict[str, Array]:
         return {"fingerprints": fingerprints(problem), "hashes": hashes(problem)}

@@ -90,10 +90,9 @@ class Criterion(ABC):
         self.asked_tol = tol
         problem = self.problem = problem or method.problem.posed
         self._network = problem.network
-        limit, reason = max(map(_own_accuracy, problem.pieces))
-        coarsest = problem.learn(_accuracy).maxima[0]
-        self.smooth = not (problem.kinds.nonsmooth or problem.kinds.by_prox)
-        self.evidence = Evidence(feasible=None if problem.kinds.constrains else True)
+        limit, reason = self._accuracy_here()
+        self.smooth, self.evidence = True, Evidence()
+        coarsest = self._learn_of_terms()
         self.tol = float(max(tol, coarsest)) if tol else 0.0
         #: The tolerance by which rounding is judged.
         self.goal = max(self.tol or USUAL_TOLERANCE, FINEST_TOLERANCE)
@@ -103,6 +102,21 @@ class Criterion(ABC):
                 log.warning(
                     "%s, which allows an accuracy of about %.0e; the run stops there", reason, coarsest
                 )
+
+    def _learn_of_terms(self) -> float:
+        """Learn which kinds of terms there are, and return the accuracy of the coarsest."""
+        problem = self.problem
+        coarsest = self._coarsest_accuracy()
+        self.smooth = not (problem.kinds.nonsmooth or problem.kinds.by_prox)
+        self.evidence.feasible = None if problem.kinds.constrains else True
+        return coarsest
+
+    def _accuracy_here(self) -> tuple[float, str]:
+        """Return the accuracy that the functions here allow, and what limits it."""
+        return max(map(_own_accuracy, self.problem.pieces))
+
+    def _coarsest_accuracy(self) -> float:
+        return float(self.problem.learn(_accuracy).maxima[0])
 
     @property
     def rows(self) -> Array:

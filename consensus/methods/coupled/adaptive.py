@@ -21,6 +21,8 @@ RELAXATION, CAUTIOUS_RELAXATION = 0.85, 0.7
 LEARNING = 220
 #: The metric keeps this share of its first value. Softer, an unbounded x would outrun its own rounding.
 SOFTEST = 1e-6
+#: It grows to at most this many times that value. Stiffer, the forces would drown in its rounding.
+STIFFEST = 1e6
 
 
 class Adaptive(Splitting, has_metric=True, batches="unsampled"):
@@ -162,7 +164,7 @@ class Adaptive(Splitting, has_metric=True, batches="unsampled"):
     def _rescale(self, factors: Array) -> None:
         """Multiply the metric by these factors, and keep the values v and the multipliers M (z − v)."""
         held, z, _, v, *_ = self.state.T
-        factors = np.maximum(factors, self._softest / self.metric.scales)
+        factors = np.clip(factors, *(self._softest / self.metric.scales * [[1], [STIFFEST / SOFTEST]]))
         held[:] = z[:] = v + (z - v) / factors
         self.balancing.anchors[:, 0] /= factors
         self.metric.scales = self.metric.scales * factors

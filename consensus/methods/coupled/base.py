@@ -33,6 +33,8 @@ class CoupledProblem(Problem):
 
     #: For each of the nodes' own variables, a number for its name or its place at its node.
     names: Array
+    #: For each of those, how many nodes hold its name; None if several couplings give names.
+    holders: Array | None
     only_resources = False
 
     def warmed(self) -> Self:

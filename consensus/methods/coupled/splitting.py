@@ -36,6 +36,9 @@ SMOOTH_PROXIMAL = 1e-8
 SOUND_SHARE = 0.85
 #: After a jump, messages go whole until each edge has had one, but for this chance.
 MISSED = 1e-3
+#: The proximal term follows the metric up to this many times a guessed curvature. The metric of a tie
+#: whose value is pinned grows at every refresh, and would freeze the variables that can move within that tie.
+MOST_PROXIMAL = 3.0
 
 
 class Splitting(CoupledMethod, has_lam=False, asynchronous=True):
@@ -133,7 +136,8 @@ class Splitting(CoupledMethod, has_lam=False, asynchronous=True):
         for batch, own, curvatures in zip(self._parts, added, self._curvature, strict=True):
             shown = diagonal(own)
             share = np.where(self._curved[batch.index] & batch.f.smooth, SMOOTH_PROXIMAL, PROXIMAL)
-            kept = share * np.where(shown > 0, shown, curvatures)
+            most = np.where(self._curved[batch.index], np.inf, MOST_PROXIMAL * curvatures)
+            kept = share * np.where(shown > 0, np.minimum(shown, most), curvatures)
             self._solvers.append((batch.index, solvers.solver(batch.f, plus(own, kept))))
         self._proxes = []
         for batch in ties.costs:

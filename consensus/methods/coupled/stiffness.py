@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterator, Sequence
 import numpy as np
 
 from consensus.arrays import Array, Sparse, chunks, diagonal, plus
-from consensus.couplings.ties import AGREE, FLOW, Ties
+from consensus.couplings.ties import AGREE, FLOW, Ties, ranks_within
 from consensus.methods.adaptive.metric import edge_factor
 from consensus.methods.coupled.base import CoupledProblem
 from consensus.methods.coupled.metric import TieMetric, blocks_of
@@ -26,14 +26,19 @@ FLOOR = 1e-3
 
 
 def wide_blocks(ties: Ties) -> Iterator[Array]:
-    """Return the blocks whose entries must agree, and are few enough for a full matrix.
+    """Return the blocks whose entries must agree, in one array per width.
 
-    One array per width.
+    A border that is too wide for one full matrix is cut into equal stretches.
     """
     entries = np.flatnonzero(ties.kind == AGREE)
-    widths = np.bincount(ties.block[entries])[ties.block[entries]]
-    for width in np.unique(widths[(widths > 1) & (widths <= curvature.FULL_DIMENSION)]):
-        yield entries[widths == width].reshape(-1, width)
+    blocks = ties.block[entries]
+    whole = np.bincount(blocks)[blocks]
+    stretches = ranks_within(blocks) * -(-whole // curvature.FULL_DIMENSION) // whole
+    _, pieces, counts = np.unique(
+        blocks.astype(np.int64) << 32 | stretches, return_inverse=True, return_counts=True
+    )
+    for width in np.unique(counts[counts > 1]):
+        yield entries[counts[pieces] == width].reshape(-1, width)
 
 
 def first_metric(

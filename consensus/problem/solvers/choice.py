@@ -11,6 +11,7 @@ import numpy as np
 from consensus.arrays import Array, Operator, affine, chunks, plus, times
 from consensus.problem import curvature
 from consensus.problem.composite import Composite
+from consensus.problem.conic.local import is_large_program, node_by_node
 from consensus.problem.low_rank import LowRank, Metric, applied
 from consensus.problem.row_loss import Squares
 from consensus.problem.solvers.active_set import ActiveSet
@@ -36,6 +37,8 @@ def solver(f: Composite, metric: Metric, near: Near | None = None) -> Solver:
     f = f.in_any_metric()
     if f.others:
         return splitting(f, metric, solver)
+    if is_large_program(f):
+        return node_by_node(f, metric)
     if f.curved:
         return Descent(f, metric, solver)
     if support := Support.if_small(f, metric):

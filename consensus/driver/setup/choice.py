@@ -1,0 +1,85 @@
+"""Decides whether a problem under a coupling is solved by the interior-point method or by the splitting."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from consensus.driver.options import Options
+from consensus.methods.coupled.base import CoupledProblem
+from consensus.methods.interior.fronts import laid_out
+from consensus.methods.interior.posing import node_functions
+from consensus.methods.problem import Problem
+from consensus.mpi.team import Team
+from consensus.problem.conic.forms import is_modelled, misfit
+
+#: A sweep visits the nodes one by one, at about 50 µs each, where the splitting steps all at once.
+MOST_NODES = 5_000
+#: The entries of all Schur complements together, so that a sweep sends at most about 80 MB.
+MOST_ENTRIES = 2e7
+#: Beyond this many variables, a node's constrained local solve costs as much as an interior-point iteration.
+LARGE_NODE = 30
+
+
+class Choice(NamedTuple):
+    is_interior: bool
+    reason: str
+
+
+def obstacle(problem: Problem, team: Team) -> str | None:
+    """Return why the interior-point method cannot take the problem, if it cannot."""
+    functions = [batch.f for batch in node_functions(problem)]
+    found = None
+    if isinstance(problem, CoupledProblem):
+        functions += [batch.f for batch in problem.ties.costs]
+        found = "several Shared couplings give names" if problem.holders is None else None
+    for term in filter(None, map(misfit, functions)):
+        found = f"{term.name} has neither a gradient nor a conic form that it takes"
+    return next(filter(None, team.allgather(found)), None)
+
+
+def choose(problem: CoupledProblem, options: Options, team: Team) -> Choice:
+    """Apply the rule that docs/couplings.md states. It reads the problem's structure alone."""
+    reasons = {
+        "the links or the nodes may fail": not problem.network.conditions.are_perfect
+        or options.faults
+        or options.on_failure != "abort",
+        "an option of the splitting is set": options.has_steps
+        or options.metric
+        or options.learning
+        or options.stopping != "global"
+        or options.weights != options.method_class.weights,
+        f"there are more than {MOST_NODES:,} nodes": problem.network.facts.nodes > MOST_NODES,
+    }
+    if reason := next((reason for reason, applies in reasons.items() if applies), None) or obstacle(
+        problem, team
+    ):
+        return Choice(False, reason)
+    posed, fronts, _ = laid_out(problem)
+    program, own = posed.program, len(problem.names)
+    square = program.square
+    is_curved = (
+        np.bincount(square.rows, square.values * (square.rows == square.columns), len(program.owners)) > 0
+    )
+    for batch in program.smooth:
+        is_curved[batch.index] = True
+    is_large = np.bincount(problem.owners).max() > LARGE_NODE
+    kinds = [
+        fronts.complements,
+        program.inequalities.count + program.cones.count,
+        len(program.smooth),
+        program.cones.count,
+        is_large or not is_curved[:own].all(),
+        any(is_modelled(batch.f) for batch in problem.parts),
+    ]
+    entries, bounded, smooth, cones, is_hard, modelled = team.sum(np.array(kinds, float))
+    if entries > MOST_ENTRIES:
+        return Choice(False, "too many variables cross the tree's edges")
+    if modelled:
+        return Choice(True, "the splitting would call a conic solver for each prox")
+    if not bounded and not smooth:
+        return Choice(True, "the problem is one linear system")
+    if bounded and is_hard and not cones:
+        return Choice(True, "constraints or kinks meet large nodes, or variables without curvature")
+    return Choice(False, "the terms are smooth, norms, or curved on small nodes")

@@ -1,0 +1,1 @@
+"""`interior-point`: Newton's system for the whole problem, eliminated along the spanning tree."""
