@@ -74,7 +74,7 @@ def poses():
         functions, shared = pose_graph.problem(measured, robots)
         names = list(dict.fromkeys(name for own in shared.names for name in own))
         A, b, all_names = pose_graph.equations(measured)
-        value = dict(zip(all_names, np.linalg.lstsq(A, b)[0], strict=True))
+        value = dict(zip(all_names, np.linalg.lstsq(A.toarray(), b)[0], strict=True))
         yield f"CSAIL, {robots} robots", None, functions, shared, np.array([value[n] for n in names]), 1e-6
 
 

@@ -17,7 +17,7 @@ import networkx as nx
 import numpy as np
 from common import print_table
 from joblib import Parallel, delayed
-from random_problems import ALLOWED, LOSSES, PENALTIES, SETS, Drawer, _oracle_status
+from random_problems import ALLOWED, LOSSES, PENALTIES, SETS, Drawer, _has_no_minimizer, _oracle_status
 
 import consensus
 from consensus.couplings import EdgeCost, Resource, Shared
@@ -25,8 +25,6 @@ from consensus.errors import muted
 
 GRAPHS = (nx.path_graph, nx.cycle_graph, nx.complete_graph, lambda nodes: nx.star_graph(nodes - 1))
 MIXES = ("shared", "edges", "resource", "shared resource", "edges resource", "shared edges")
-#: The problems are drawn at unit scale, so an oracle that stops beyond this was still on its way out.
-FAR = 1e3
 #: By name, the options of the run.
 TWISTS = {
     "default": {},
@@ -113,7 +111,7 @@ def judge(seed: int, seconds: float, twist: str | None = None) -> tuple[str, str
         return f"{status}, where Clarabel says {expected}", "open", took
     right = status == expected or (status, expected) == ("least_squares", "infeasible")
     if status == "unbounded" and expected == "optimal":  # a loss that levels off has no minimizer
-        right = np.abs(z.value).max() > FAR
+        right = _has_no_minimizer(oracle, z)
     if status == "converged" and expected == "optimal":
         best, found = oracle.value, np.zeros(z.size)
         found[result.variables or slice(None)] = result.x / length

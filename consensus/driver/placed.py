@@ -198,7 +198,7 @@ class VerdictSolver(PlacedSolver[Findings]):
             self._set_up_again()
         began = perf_counter()
         ending, absent = self.play(limits, Findings.without_rows)
-        if self.run and self.run.gives_up and ending.status in (Status.STALLED, Status.INFEASIBLE):
+        if self.run and self.run.gives_up(ending.status):
             self._fall_back(ending)
             left = limits.time_limit and max(0.0, limits.time_limit - (perf_counter() - began))
             ending, absent = self.play(replace(limits, time_limit=left), Findings.without_rows)
@@ -206,9 +206,9 @@ class VerdictSolver(PlacedSolver[Findings]):
         return self._result(ending, absent)
 
     def _fall_back(self, ending: Ending[Findings]) -> None:
-        """Begin again with the splitting. What the interior-point method has spent stays on the bill."""
+        """Begin again with the other method. What the first has spent stays on the bill."""
         assert self.run is not None and self.run.stage.fallback is not None
-        reason = f"interior-point ended as {ending.status}"
+        reason = f"{self.run.method.name} ended as {ending.status}"
         self._stage = replace(self._stage, options=self.run.stage.fallback, fallback=None, reason=reason)
         self._go_on_with_same_nodes(ending.totals, None)
 

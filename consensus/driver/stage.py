@@ -37,7 +37,7 @@ class Stage:
     follows: bool = False
     #: Why the method was chosen, if the user named none under a coupling.
     reason: str | None = None
-    #: The options of the splitting, while the interior-point method runs in its place.
+    #: The options of the method that was not chosen, if that can take over.
     fallback: Options | None = None
 
     def with_inputs(self, inputs: Inputs) -> Stage:
@@ -69,15 +69,16 @@ class Stage:
         return self.inputs.method(problem, self.options)
 
     def _choose_method(self, problem: CoupledProblem) -> None:
-        start, usual = self.start, replace(self.options, leaves_choice=False)
-        if start and start.has("resumes", True) and IS_USABLE not in start.shared:
-            choice = Choice(False, "the checkpoint is of this method")
-        else:
-            choice = choose(problem, usual, self.placement.team)
-        self.options, self.reason = usual, choice.reason
-        if choice.is_interior:
-            self.options, self.fallback = replace(usual, method=InteriorPoint), usual
-        else:
+        splitting = replace(self.options, leaves_choice=False)
+        interior = replace(splitting, method=InteriorPoint)
+        choice, start = choose(problem, splitting, self.placement.team), self.start
+        if start and start.has("resumes", True) and (IS_USABLE in start.shared) != choice.is_interior:
+            choice = Choice(
+                choice.has_fallback and not choice.is_interior, "the checkpoint is of this method", False
+            )
+        self.options, other = (interior, splitting) if choice.is_interior else (splitting, interior)
+        self.reason, self.fallback = choice.reason, other if choice.has_fallback else None
+        if not choice.is_interior:
             problem.layouts.clear()
 
     def handover(self, method: Method) -> Handover:

@@ -113,14 +113,12 @@ class VerdictRun(Run[Findings]):
             return ReportedTest(InteriorCriterion(method, tol), score)
         return StoppingTest(inputs.criterion(method, tol), score)
 
-    @property
-    def gives_up(self) -> bool:
-        """Whether the method was chosen for the user, and has ended where another may succeed."""
+    def gives_up(self, status: Status) -> bool:
+        """Tell whether the method was chosen for the user, and has ended where the other may succeed."""
         criterion = self._stopping.criterion
-        return (
-            self.stage.fallback is not None
-            and isinstance(criterion, InteriorCriterion)
-            and criterion.gives_up
+        contradicts = isinstance(criterion, InteriorCriterion) and criterion.contradicts
+        return self.stage.fallback is not None and (
+            contradicts or status in (Status.STALLED, Status.DIVERGED)
         )
 
     def step(self, count: int) -> None:

@@ -16,6 +16,7 @@ from consensus.methods.paper.accelerated import Accelerated
 from consensus.methods.paper.pdhg import AcceleratedPdhg, Pdhg
 from consensus.methods.paper.primal import Primal
 from consensus.methods.paper.randomized import Randomized
+from consensus.methods.relay import Relay
 from consensus.methods.rivals.admm import Admm
 from consensus.methods.rivals.apapc import Apapc
 from consensus.methods.rivals.choco import Choco
@@ -74,6 +75,7 @@ MethodName = Literal[
     "scaffold",
     "adaptive-tracking",
     "interior-point",
+    "relay",
 ]
 METHODS: dict[str, type[Method]] = {
     method.name: method
@@ -93,6 +95,7 @@ METHODS: dict[str, type[Method]] = {
         PushSum,
         *_LEARNING,
         InteriorPoint,
+        Relay,
     )
 }
 #: The form in which a method takes a coupling.

@@ -7,6 +7,7 @@ from typing import Literal
 
 import numpy as np
 
+from consensus.arrays import Array
 from consensus.errors import unknown
 from consensus.methods.problem import Problem
 from consensus.methods.statistics import LocalProblem, Partial, Statistic, kinds, modulus
@@ -23,6 +24,7 @@ Need = Literal[
     "an average",
     "perfect links",
     "convex",
+    "exact messages",
 ]
 #: What most methods ask of the network.
 PLAIN_GRAPH: tuple[Need, ...] = ("fixed graph", "two-way edges")
@@ -32,23 +34,24 @@ PLAIN_GRAPH: tuple[Need, ...] = ("fixed graph", "two-way edges")
 PROBES, DIFFERENCE = (1e-6, -1e-3, 1.0, -1.0, 1e3, -1e6), 1e-9
 
 
-def _prox_moves(problem: LocalProblem) -> Partial:
-    """Return the largest and minus the least length, in some direction, by which a node's prox moves each
-    probe.
-    """
+def prox_marks(problem: LocalProblem) -> Array:
+    """Return how far, in some direction, each node's prox moves each probe, relative to that probe's size."""
     direction, weights = np.random.default_rng(0).standard_normal((2, problem.g.dim)) / np.sqrt(problem.g.dim)
     terms = problem.g.only(lambda term: not term.smooth)
     points = np.outer(PROBES, direction) * np.sqrt(problem.g.dim)
-    moves = np.array(
-        [(terms.prox(np.tile(point, (terms.count, 1)), 1.0) - point) @ weights for point in points]
-    )
-    return Partial(maxima=[moves.max(axis=1), -moves.min(axis=1)])
+    moves = [(terms.prox(np.tile(point, (terms.count, 1)), 1.0) - point) @ weights for point in points]
+    return np.asarray(np.array(moves) / np.abs(PROBES)[:, None])
+
+
+def _prox_moves(problem: LocalProblem) -> Partial:
+    marks = prox_marks(problem)
+    return Partial(maxima=[marks.max(axis=1), -marks.min(axis=1)])
 
 
 def _proxes_differ(problem: Problem) -> bool:
     """Tell whether the nodes' proxes differ. If a difference escapes this, the run ends as stalled."""
     highest, lowest = problem.learn(_prox_moves).maxima.reshape(2, -1)
-    return bool((highest + lowest > DIFFERENCE * (np.abs(highest) + np.abs(PROBES))).any())
+    return bool((highest + lowest > DIFFERENCE * (np.abs(highest) + 1)).any())
 
 
 def _weights_of_squares(problem: LocalProblem) -> Partial:
@@ -98,6 +101,10 @@ UNMET: dict[Need, tuple[Callable[[Problem], object], str]] = {
     "perfect links": (
         lambda problem: not problem.network.conditions.are_perfect,
         "needs links that lose and change nothing: leave out --faults and --compress, or use edgewise",
+    ),
+    "exact messages": (
+        lambda problem: problem.network.conditions.codec is not None or problem.network.blurred,
+        "needs messages that arrive as they were sent: leave out --compress and noise, or use edgewise",
     ),
     "convex": (
         lambda problem: not problem.convex,

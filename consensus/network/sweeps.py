@@ -66,7 +66,8 @@ class Sweeps:
 
         The root gets `first`.
         """
-        heard = {} if self.root is None or first is None else {self._nodes[self.root]: first}
+        letters_to_root = [] if self.root is None or first is None else [(self._nodes[self.root], first)]
+        heard = dict(self._channel.pass_within(letters_to_root))
         for depth, rows in enumerate(self._levels):
             letters, edges = defaultdict(list), []
             for row in rows:

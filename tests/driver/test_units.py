@@ -93,6 +93,10 @@ def test_random_couplings_with_a_twist(seed):
     assert random_couplings.judge(seed, 60)[1] == "right"
 
 
+def test_the_default_survives_a_poisson_loss_under_a_resource():
+    assert random_couplings.judge(1170, 60, "default")[:2] == ("converged", "right")
+
+
 def test_an_edge_that_carries_nothing_does_not_hold_set_up():
     functions = [SquaredL2(1, [1, 2]), SquaredL2(1, [4, 5]), SquaredL2(1, [5])]
     names = Shared([["a", "b"], ["b", "c"], ["c"]])

@@ -98,9 +98,9 @@ def test_set_up_is_hit_too_and_sent_again(method):
 @pytest.mark.parametrize("method", CONSENSUS_METHODS)
 @pytest.mark.parametrize("keywords", [{"compress": "bits:3"}, {"faults": "loss:0.2"}, {"faults": "delay:1"}])
 def test_any_methods_status_tells_the_truth(method, keywords):
-    if method == "interior-point" or (method in ("fedavg", "scaffold") and "compress" in keywords):
+    if method == "interior-point" or (method in ("fedavg", "scaffold", "relay") and "compress" in keywords):
         with pytest.raises(
-            consensus.InputError, match=r"no codec packs|needs links that lose and change nothing"
+            consensus.InputError, match=r"no codec packs|needs links that|needs messages that"
         ):
             consensus.solve("ring:7", each(A, B), method, **keywords)
         return

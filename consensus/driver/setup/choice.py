@@ -25,6 +25,8 @@ LARGE_NODE = 30
 class Choice(NamedTuple):
     is_interior: bool
     reason: str
+    #: Whether the other method can take over, if the chosen one fails.
+    has_fallback: bool = True
 
 
 def obstacle(problem: Problem, team: Team) -> str | None:
@@ -55,7 +57,7 @@ def choose(problem: CoupledProblem, options: Options, team: Team) -> Choice:
     if reason := next((reason for reason, applies in reasons.items() if applies), None) or obstacle(
         problem, team
     ):
-        return Choice(False, reason)
+        return Choice(False, reason, has_fallback=False)
     posed, fronts, _ = laid_out(problem)
     program, own = posed.program, len(problem.names)
     square = program.square
@@ -75,7 +77,7 @@ def choose(problem: CoupledProblem, options: Options, team: Team) -> Choice:
     ]
     entries, bounded, smooth, cones, is_hard, modelled = team.sum(np.array(kinds, float))
     if entries > MOST_ENTRIES:
-        return Choice(False, "too many variables cross the tree's edges")
+        return Choice(False, "too many variables cross the tree's edges", has_fallback=False)
     if modelled:
         return Choice(True, "the splitting would call a conic solver for each prox")
     if not bounded and not smooth:

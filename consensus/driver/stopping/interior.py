@@ -62,9 +62,9 @@ class InteriorCriterion(Criterion):
         return None
 
     @property
-    def gives_up(self) -> bool:
-        """Whether the splitting may do better. It finds the least squares of equations that contradict."""
-        return self.method.report.phase in (Phase.STUCK, Phase.CONTRADICTORY)
+    def contradicts(self) -> bool:
+        """Whether the coupling's equations contradict each other. The splitting finds their least squares."""
+        return self.method.report.phase == Phase.CONTRADICTORY
 
 
 class ReportedTest(StoppingTest):

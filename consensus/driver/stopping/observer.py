@@ -68,6 +68,8 @@ class StoppingTest(Observer):
         self._anchored_at = 0
         self._drift = np.zeros(self._anchor.shape[1])
         self._told_slow = False
+        #: At the last look, relative to the size of x.
+        self._disagreement = 0.0
         self._may_be_there = (self._problem.start is not None or self._began > 0) and criterion.tol > 0
         #: The tests that are left to a method that foretells its error, and the iteration of the next.
         self._forecasts = 0 if self._by_neighbours else FORECASTS
@@ -96,7 +98,12 @@ class StoppingTest(Observer):
         return None if more is None else iteration + max(1, more)
 
     def _as_foretold(self, loop: Loop) -> Status | None:
-        found = self.criterion.measure()
+        # Nodes that still disagree would fail the test, which costs several reductions.
+        found = (
+            Optimality(self._disagreement)
+            if self._disagreement > NEARLY * self.criterion.tol
+            else self.criterion.measure()
+        )
         self._forecasts -= 1
         self._forecast = self._foretold(loop.iteration - self._began, found.residual)
         self.optimality = found if found.residual <= self.criterion.tol else None
@@ -135,6 +142,7 @@ class StoppingTest(Observer):
         self.history.append(self.criterion.record(recorded, maxima.sent, loop.seconds, self._score()))
         if len(self.history) > HISTORY_LENGTH:
             self.history = self.history[::2]
+        self._disagreement = reading.spread / (size or math.inf)
         loop.error = max(reading.spread, change) / (size or math.nan)
         still = self._motion.is_still(iteration, span, change, size)
         status = self._at_zero(reading) or self._at_start(reading) or self._at_rest(reading, still)

@@ -31,6 +31,8 @@ from consensus.saved import Saved
 #: variables all lie in the separator sends up terms of size 1/δ, whose rounding spoils real grids at δ =
 #: 1e-9.
 DELTA, FLAT_RHO, RHO = 1e-7, 1e-8, 1e-12
+#: More ρ on the variables of smooth terms. Where the solution is not unique, rounding would keep them moving.
+SMOOTH_RHO = 1e-10
 #: A slack or a multiplier keeps between these shares of itself in a step.
 LEAST_KEPT, MOST_KEPT = 1e-3, 0.1
 #: After an affine step shorter than this, the corrector is mostly error, and is weighted down.
@@ -153,6 +155,8 @@ class Path:
         diagonal = matrix.diagonal()
         ridge = np.where(fronts.is_row, -DELTA, np.where(diagonal > 0, RHO, FLAT_RHO)) * fronts.is_last
         ridge += ROUNDING * diagonal
+        for batch in self.given.smooth:
+            ridge[batch.index] += SMOOTH_RHO
         places = np.arange(len(ridge) + 1)
         return matrix + sparse.csr_array((ridge, places[:-1], places), shape=matrix.shape)
 
