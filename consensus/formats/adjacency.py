@@ -3,19 +3,24 @@
 from __future__ import annotations
 
 import re
+from dataclasses import replace
 
 import numpy as np
 
 from consensus.arrays import Array
+from consensus.formats.cells import Row
 from consensus.formats.delimited import Sheet, read_sheet
 from consensus.formats.edge_layout import named_ends
+from consensus.formats.link_words import Heading, is_timed, split_unit
 from consensus.formats.numbers import Marks, as_number, is_missing, is_text, looks_numeric, node_ids
-from consensus.formats.separators import SAMPLE_ROWS
+from consensus.formats.separators import SAMPLE_ROWS, overlap
 from consensus.formats.text import Source
 from consensus.topology.graph import Edges, as_labels
 
 #: What people write on the diagonal of a table of distances.
 BLANKS = ("x", "X", "–", "—", "*")
+#: The share of their names that the rows and the columns of a matrix have in common, at least.
+SAME_NAMES = 0.4
 
 
 def _is_made_up(names: list[str]) -> bool:
@@ -41,8 +46,63 @@ def _has_ends(names: list[str]) -> bool:
     return any(len(names[i]) > 1 and not re.search(r"\d", names[i]) for i, _ in named_ends(names[:50]))
 
 
+def _in_seconds(source: Source, sheet: Sheet) -> Sheet:
+    """Return the sheet with cells such as `61.25ms` as seconds, if most of its figures have such a unit."""
+    cells = [cell for row in sheet.rows for cell in row.cells[1:]]
+    timed = {cell: split_unit(cell) for cell in set(cells) if cell[-1:] in ("s", "c") and is_timed(cell)}
+    plain = [cell for cell in cells if looks_numeric(cell) and as_number(cell, ".") != 0] if timed else []
+    if not timed or len(timed) < len(set(plain)):
+        return sheet
+    if (
+        plain
+        and all(map(is_text, sheet.rows[0].cells[1:]))
+        and overlap(sheet.rows[0].cells, [row.cells[0] for row in sheet.rows]) >= SAME_NAMES
+    ):
+        raise source.error(f"{plain[0]} has no unit, and other cells have one. Add it")
+    mark = Marks().add(number for number, _ in timed.values()).settled(sheet.separator, source)
+    seconds = {
+        cell: f"{Heading('latency', unit, False).amount(as_number(number, mark)):.15e}"
+        for cell, (number, unit) in timed.items()
+    }
+    return replace(
+        sheet, rows=[Row(row.line, [seconds.get(cell, cell) for cell in row.cells]) for row in sheet.rows]
+    )
+
+
+def _completed(sheet: Sheet) -> tuple[list[str], list[list[str]]] | None:
+    """Return the square of a labelled matrix that is a triangle, or whose rows and columns differ."""
+    top, body = (
+        sheet.rows[0].cells[1 : sheet.rows[0].filled],
+        [row.cells for row in sheet.rows[1:] if row.cells],
+    )
+    side = [cells[0] for cells in body]
+    if len(top) < 3 or overlap(top, side) < SAME_NAMES or not all(map(is_text, top + side)):
+        return None
+    if (
+        len(set(side)) < len(side)
+        or len(set(top)) < len(top)
+        or any(any(cells[len(top) + 1 :]) for cells in body)
+    ):
+        return None
+    given = {
+        (row, column): cell
+        for row, *cells in body
+        for column, cell in zip(top, cells, strict=False)
+        if row != column and not is_missing(cell) and cell not in BLANKS
+    }
+    is_triangle = not any((column, row) in given for row, column in given)
+    if not given or not all(map(looks_numeric, given.values())) or not (is_triangle or set(top) != set(side)):
+        return None
+    names = list(dict.fromkeys(side + top))
+    return names, [
+        [given.get((row, column)) or given.get((column, row), "0") for column in names] for row in names
+    ]
+
+
 def _square(sheet: Sheet) -> tuple[list[str] | None, list[list[str]]] | None:
     """The labels and the cells, if the rows form a square with or without labels on its sides."""
+    if completed := _completed(sheet):
+        return completed
     found = _square_of([row.cells[: row.filled] for row in sheet.rows])
     if found is None and len(sheet.rows) > 2:  # the last row ends on the diagonal, which may be blank
         found = _square_of([row.cells[: row.filled] + [""] * (row is sheet.rows[-1]) for row in sheet.rows])
@@ -82,7 +142,7 @@ def _numbers(source: Source, sheet: Sheet, cells: list[list[str]]) -> Array:
 
 
 def read_adjacency_matrix(source: Source) -> Edges:
-    sheet = read_sheet(source, of_graph=True)
+    sheet = _in_seconds(source, read_sheet(source, of_graph=True))
     if (square := _square(sheet)) is None:
         raise source.error(
             f"an adjacency matrix is square, but this has {len(sheet.rows)} rows of {sheet.width}"
@@ -107,7 +167,9 @@ def read_adjacency_matrix(source: Source) -> Edges:
 
 
 def is_adjacency_matrix(source: Source) -> bool:
-    sample = read_sheet(source, SAMPLE_ROWS, of_graph=True)
+    sample = _in_seconds(source, read_sheet(source, SAMPLE_ROWS, of_graph=True))
+    if _completed(sample):
+        return True
     body = [row.cells for row in sample.rows[1:3]]
     if [cells[i + 1 : i + 2] for i, cells in enumerate(body)] == [["X"]] * 2 and is_text(
         "".join(body[0][2:3])

@@ -37,6 +37,8 @@ IsNode = Callable[[str], bool]
 SEARCHED = 6
 #: Two columns of nodes share at least this part of their values, if a trace's times are to give way to them.
 LEAST_OVERLAP = 0.2
+#: Another pair of columns with this share of the best pair's names is as likely to hold the ends.
+CLOSE = 0.8
 
 
 class Layout(NamedTuple):
@@ -161,6 +163,10 @@ def _ends_by_content(
     def shared(pair: tuple[int, int]) -> float:
         return overlap(columns[pair[0]], columns[pair[1]])
 
+    def pool(pair: tuple[int, int]) -> float:
+        """Ends draw on one large set of names. Two columns of roles share all theirs, but have few."""
+        return shared(pair) * len(set(columns[pair[0]]) & set(columns[pair[1]]))
+
     def loops(pair: tuple[int, int]) -> int:
         return sum(a == b for a, b in zip(columns[pair[0]], columns[pair[1]], strict=True))
 
@@ -177,7 +183,9 @@ def _ends_by_content(
         )
 
     first = usable[0], usable[1]
-    other = max((pair for pair in itertools.combinations(usable, 2) if pair != first), key=shared)
+    other, *rivals = sorted(
+        (pair for pair in itertools.combinations(usable, 2) if pair != first), key=pool, reverse=True
+    )
     (left_out, *_) = set(first) - set(other)
     is_time = timing.start is None and left_out < other[0] and counts_upwards(columns[left_out])
     is_time &= shared(other) >= max(LEAST_OVERLAP, 3 * shared(first)) or timing.state is not None
@@ -185,6 +193,15 @@ def _ends_by_content(
         (shared(other) <= shared(first) and 2 * loops(first) < len(rows)) or not is_no_node(left_out)
     ):
         return first
+    for close in (
+        pair
+        for pair in rivals
+        if is_time and not {*pair} & {*other, left_out} and pool(pair) > CLOSE * pool(other)
+    ):
+        raise source.error(
+            f"the ends could be columns {other[0]} and {other[1]}, or {close[0]} and {close[1]}. Name them "
+            "with --graph-columns"
+        )
     switch = is_time or not shared(first) or loops(first) > loops(other) or bool(names)
     chosen, rival = (other, first) if switch else (first, other)
     source.warnings.append(

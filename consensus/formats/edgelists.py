@@ -18,8 +18,8 @@ from consensus.formats.cells import COMMENT, SPACES, Row, split_rows
 from consensus.formats.count_lines import count_lines, with_counts
 from consensus.formats.delimited import Sheet, read_sheet
 from consensus.formats.edge_layout import ARROWS, Layout, find_layout
-from consensus.formats.link_words import figure_of
-from consensus.formats.numbers import Marks, as_number, is_text, looks_numeric, node_ids, whole
+from consensus.formats.link_words import figure_of, split_unit
+from consensus.formats.numbers import Marks, as_number, is_missing, is_text, looks_numeric, node_ids, whole
 from consensus.formats.separators import SAMPLE_ROWS
 from consensus.formats.text import Source
 from consensus.limits import check_limit
@@ -118,12 +118,34 @@ def _any_edges(
         ends += (f"left {pair[0]}", f"right {pair[1]}") if bipartite else pair  # each side counts from 1
         cells.append(_weight_cell(row, layout.weight))
     _require_graph(source, rows, ends)
-    columns = {
-        layout.names[i]: _weights(source, sheet, [_weight_cell(row, i) for row in rows])
-        for i in _speed_columns(layout)
-    }
+    columns = _quantities(
+        source,
+        sheet,
+        {layout.names[i]: [_weight_cell(row, i) for row in rows] for i in _speed_columns(layout)},
+    )
     attributes = [dict(zip(columns, own, strict=True)) for own in zip(*columns.values(), strict=True)]
     return named_edges([], ends, _weights(source, sheet, cells), one_way, attributes)
+
+
+def _quantities(source: Source, sheet: Sheet, columns: dict[str, list[str]]) -> dict[str, list[str]]:
+    """Write the numbers plainly, under one decimal mark for all columns, and keep their units.
+
+    A cell that cannot be read stays as it is, to be refused if the speeds are used.
+    """
+    parts = {cell: split_unit(cell) for cells in columns.values() for cell in cells}
+    try:
+        mark = Marks().add(number for number, _ in parts.values()).settled(sheet.separator, source)
+    except ValueError:
+        return columns
+    plain = {
+        cell: ""
+        if is_missing(cell)
+        else cell
+        if (value := as_number(number, mark)) is None
+        else f"{value!r} {unit}".strip()
+        for cell, (number, unit) in parts.items()
+    }
+    return {name: [plain[cell] for cell in cells] for name, cells in columns.items()}
 
 
 def _speed_columns(layout: Layout) -> list[int]:

@@ -11,7 +11,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from consensus.arrays import is_sparse
+from consensus.arrays import Array, is_sparse
 from consensus.errors import InputError, import_extra, plural, unknown
 from consensus.formats import adjacency, edgelists, markup, matrices, numbered
 from consensus.formats.dot import read_dot
@@ -83,6 +83,10 @@ def _detect(source: Source) -> str:
             "this is no NumPy array, and pickles are never loaded. Save the graph in another format"
         )
     head = source.head
+    if head.startswith("?SNDlib"):
+        raise source.error(
+            "this is SNDlib's own format, which is not read. Write one `node node` line per link"
+        )
     for name, opening in OPENINGS.items():
         if re.match(opening, head, re.IGNORECASE):
             return name
@@ -186,5 +190,18 @@ def load_graph(
         f"{plural(read.nodes, 'node')}, {plural(read.edges, 'edge')}",
         *[f"{int(read.forward.sum()):,} directed links"] * directed,
     ]
+    if twins := _differing_in_case(read.labels):
+        source.warnings.append(
+            f"the names {twins[0]!r} and {twins[1]!r} differ only in letter case, and are two nodes"
+        )
     source.report()
     return read
+
+
+def _differing_in_case(labels: Array) -> list[str]:
+    """Return two such names in sorted order, if there are any."""
+    seen: dict[str, str] = {}
+    for label in () if labels.dtype.kind in "iu" else labels.tolist():
+        if isinstance(label, str) and (first := seen.setdefault(label.casefold(), label)) != label:
+            return sorted([first, label])
+    return []

@@ -157,16 +157,17 @@ def read_matpower(source: Source) -> Edges:
     """The buses, and the branches that are in service."""
     text = re.sub("%.*", "", source.text)
 
-    def table(name: str) -> list[list[float]]:
+    def table(name: str) -> list[list[str]]:
+        """The cells stay text, since a column that a graph does not use may hold a formula."""
         if (found := re.search(rf"\w+\.{name}\s*=\s*\[(.*?)\]", text, re.DOTALL)) is None:
             raise source.error(f"this is MATLAB code with no table mpc.{name}. Give a whole MATPOWER case")
-        return [
-            list(map(float, row))
-            for line in re.split("[;\n]", found[1])
-            if (row := line.replace(",", " ").split())
-        ]
+        return [row for line in re.split("[;\n]", found[1]) if (row := line.replace(",", " ").split())]
 
     source.facts.append("a MATPOWER case")
     with source.parsing("a MATPOWER case"):
-        pairs = [(int(row[0]), int(row[1])) for row in table("branch") if row[10:11] != [0]]
-        return Edges.between([int(row[0]) for row in table("bus")], pairs)
+        pairs = [
+            (int(float(row[0])), int(float(row[1])))
+            for row in table("branch")
+            if not row[10:] or float(row[10])
+        ]
+        return Edges.between([int(float(row[0])) for row in table("bus")], pairs)

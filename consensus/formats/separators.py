@@ -90,6 +90,9 @@ def find_separator(source: Source, of_graph: bool) -> str:
             continue
         if fit := _fit(rows, separator, of_graph):
             fits[separator], readings[separator] = fit, [row.cells for row in rows]
+    tabbed = {len(cells) for cells in readings.get("\t", ())}
+    if len(tabbed) == 1 and min(tabbed) > 2:  # the spaces lie inside its cells, as in a date
+        fits.pop(SPACES, None)
     best = max(fits, key=fits.__getitem__, default=SPACES)
     for other, fit in fits.items():
         if fit == fits[best] and readings[other] != readings[best] and best != "\t":

@@ -3,8 +3,11 @@
 from __future__ import annotations
 
 import hashlib
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+
+import numpy as np
 
 from consensus.arrays import Array
 from consensus.errors import InputError, unknown
@@ -21,6 +24,10 @@ from consensus.limits import check_limit
 BULK_SIZE = 100_000
 #: What pandas calls an index that it has read back without knowing.
 UNNAMED = ("", "Unnamed: 0")
+#: A row of totals is sought in this many columns. It adds at least this many numbers, since fewer may match
+#: by
+#: chance, and it may miss their sum by this share, since a spreadsheet rounds what it shows.
+JUDGED_COLUMNS, FEWEST_ADDED, SHOWN_DIGITS = 50, 3, 1e-3
 
 
 @dataclass(frozen=True)
@@ -127,6 +134,21 @@ def _in_python(source: Source, skipped: int, width: int, decimal: str | None) ->
     return Columns([typed(column, decimal or marks.likeliest) for column in cells], marks, lines.__getitem__)
 
 
+def _ends_in_totals(columns: list[Array]) -> bool:
+    """Tell whether the last row is the sum of the others in most numeric columns, as a spreadsheet adds it."""
+    numeric = [
+        own
+        for own in columns[:JUDGED_COLUMNS]
+        if own.dtype.kind == "f" and len(own) > FEWEST_ADDED and np.nan_to_num(own[-1])
+    ]
+    sums = sum(
+        math.isclose(np.nansum(own[:-1]), own[-1], rel_tol=SHOWN_DIGITS)
+        and np.count_nonzero(own[:-1]) >= FEWEST_ADDED
+        for own in numeric
+    )
+    return bool(2 * sums > len(numeric))
+
+
 def read_table(source: Source) -> Table:
     sheet, hints = read_sheet(source, SAMPLE_ROWS), source.hints
     first = judge_first_row(source, sheet) if hints.header is None else FirstRow(hints.header)
@@ -142,5 +164,9 @@ def read_table(source: Source) -> Table:
     comma = ", decimal commas" if (hints.decimal or marks.likeliest) == "," else ""
     source.facts.append(f"a table, {sheet.described}, with {header}{comma}")
     source.warnings += [first.warning] if first.doubt else []
+    if _ends_in_totals(found.columns):
+        source.warnings.append(
+            "the last row looks like the total of the others, and is read as data: delete it"
+        )
     digest = hashlib.sha256(repr(sheet.rows[0].cells).encode()).hexdigest() if first.doubt else None
     return Table(source, names, found.columns, found.line_of, has_index, marks, sheet.separator, digest)
