@@ -6,7 +6,7 @@ import inspect
 import math
 import os
 from collections.abc import Callable, Hashable, Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -122,6 +122,8 @@ class RoundReader:
         self._positions |= {label: i for i, label in enumerate(self._labels)}
         #: Whether some round had one-way edges that were made two-way.
         self.symmetrized = False
+        #: Whether some round's matrix had other entries than 0 and 1.
+        self.saw_weights = False
 
     def position(self, label: Hashable) -> int:
         found = self._positions.get(label, self._positions.get(str(label)))
@@ -152,6 +154,8 @@ class RoundReader:
             return self._pairs(given, self._directed)
         with muted():
             graph = load_graph(given, directed=self._directed or _is_matrix(given))
+        if _is_matrix(given):
+            self.saw_weights |= not np.isin(given.tocsr().data if is_sparse(given) else given, (0, 1)).all()
         tails, heads = graph.tails[graph.forward], graph.adjacency.indices[graph.forward]
         numbered = graph.labels.tolist() == list(range(len(self._labels)))
         if _is_matrix(given) and not numbered:
@@ -175,6 +179,26 @@ class RoundReader:
 
 def _is_matrix(given: object) -> bool:
     return is_sparse(given) or isinstance(given, np.ndarray)
+
+
+def _mixing_weights(rounds: list[Any], rule: Listed) -> Array | None:
+    """Return the weight of each arc in its round, if every round is a symmetric mixing matrix."""
+    from scipy import sparse
+
+    if not all(map(_is_matrix, rounds)):
+        return None
+    weights = np.zeros(len(rule.keys))
+    for number, matrix in enumerate(sparse.csr_array(own, dtype=float) for own in rounds):
+        if (
+            matrix.min() < 0
+            or not np.allclose((matrix - matrix.T).data, 0)
+            or not np.allclose(matrix.sum(axis=1), 1)
+        ):
+            return None
+        own = slice(*np.searchsorted(rule.rounds, [number, number + 1]))
+        if len(keys := rule.keys[own]):
+            weights[own] = (matrix + matrix.T)[keys >> 32, keys & 0xFFFFFFFF] / 2
+    return weights
 
 
 class Oracle:
@@ -230,11 +254,17 @@ def lay_out(
         rule = Listed.of(oracle.first)
     elif isinstance(source, list):
         rule = Listed.of([reader.read(given, round_) for round_, given in enumerate(source)])
+        rule = replace(rule, weights=_mixing_weights(source, rule) if reader.saw_weights else None)
     elif isinstance(source, int):
         check_limit("edges", graph.nodes * min(source, graph.nodes) // 2, schedule)
         rule = base_sequence(graph.nodes, source)
     else:
         rule = schedules.one_peer(graph.nodes, directed)
+    if reader.saw_weights and rule.weights is None:
+        log.warning(
+            "the schedule: its matrices give only the edges. Weights count in a list of symmetric matrices "
+            "whose rows add up to 1"
+        )
     if reader.symmetrized:
         log.warning("the schedule: made its directed graphs undirected; --directed keeps their directions")
     if new := len(np.setdiff1d(np.minimum(rule.keys, reversed_keys(rule.keys)), graph.keys)):

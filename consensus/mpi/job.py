@@ -11,7 +11,8 @@ import sys
 import time
 import traceback
 import warnings
-from contextlib import AbstractContextManager, nullcontext, suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from types import TracebackType
 from typing import Any, NoReturn, TypeAlias
 
@@ -93,14 +94,21 @@ def check_launcher() -> None:
         )
 
 
-def one_blas_thread() -> AbstractContextManager[Any]:
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
     """Keep ranks from fighting over cores, unless the user chose a thread count."""
     if any(variable in os.environ for variable in THREAD_VARIABLES):
-        return nullcontext()
+        yield
+        return
     from threadpoolctl import threadpool_limits
 
-    limiter: AbstractContextManager[Any] = threadpool_limits(1)
-    return limiter
+    # The limit reaches only the libraries that are loaded, and SciPy brings a BLAS of its own later.
+    os.environ["OPENBLAS_NUM_THREADS"] = "1"
+    try:
+        with threadpool_limits(1):
+            yield
+    finally:
+        os.environ.pop("OPENBLAS_NUM_THREADS", None)
 
 
 def _describe(error: BaseException, rank: int) -> str:

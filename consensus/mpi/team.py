@@ -79,8 +79,13 @@ class Team:
                 return cast(T, outcome[0])
 
     def _regroup(self, finished: bool) -> bool:
-        comm, all_finished = recovery.regrouped(self._comm, finished)
+        earlier = self._comm
+        comm, all_finished = recovery.regrouped(earlier, finished)
         self._seat(comm)
+        if (
+            all_finished and comm.Get_size() == earlier.Get_size()
+        ):  # after a death, calls may still be pending on it
+            recovery.release(earlier)
         log.disabled &= not self.leads  # the command has silenced all ranks but the first
         return all_finished
 
