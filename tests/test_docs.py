@@ -13,7 +13,12 @@ from consensus import kernels
 from consensus.studies.plan import read_plan
 
 SCORES = {"test_accuracy", "test_rmse"}  # fields of a result, not tests
-PAGES = [ROOT / "README.md", ROOT / "graphs/README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [
+    ROOT / "README.md",
+    ROOT / "CONTRIBUTING.md",
+    ROOT / "graphs/README.md",
+    *sorted((ROOT / "docs").glob("*.md")),
+]
 
 
 def blocks(language):

@@ -10,6 +10,7 @@ import pytest
 
 import consensus
 from consensus import functions
+from consensus.cli.parser import COMMANDS, build_parser
 from consensus.driver import keywords
 from consensus.driver.options import Options
 from consensus.methods.catalogue import METHODS, MethodName
@@ -45,3 +46,13 @@ def test_editors_are_told_the_true_keywords_and_methods():
         typed = getattr(keywords, f"{command.capitalize()}Keywords")
         assert typed.__annotations__.keys() == rows(Options, command).keys() - {"method"}
     assert get_args(MethodName) == tuple(METHODS)
+
+
+@pytest.mark.parametrize("command", COMMANDS)
+def test_the_help_begins_with_examples_that_parse(command, capsys):
+    with pytest.raises(SystemExit):
+        build_parser().parse_args([command, "--help"])
+    title, *lines = capsys.readouterr().out.partition("\n\n")[0].splitlines()
+    assert title == "examples:" and lines
+    for line in lines:
+        assert build_parser().parse_args(line.split()[1:]).command == command

@@ -11,6 +11,7 @@ from functools import cache
 from pathlib import Path
 from typing import Any, NoReturn
 
+from consensus.cli import examples
 from consensus.driver.options import METHOD_HELP, Options
 from consensus.errors import InputError, unknown
 from consensus.experiments.cost import LinkOptions
@@ -31,6 +32,10 @@ FLAG: dict[str, Any] = {"action": "store_true"}
 
 
 class Parser(argparse.ArgumentParser):
+    def format_help(self) -> str:
+        command = self.prog.partition(" ")[2]
+        return (examples.shown(command) if command in examples.EXAMPLES else "") + super().format_help()
+
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message}. See `{self.prog} --help`")
 

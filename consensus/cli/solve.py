@@ -140,7 +140,7 @@ def _print(model: Model, result: Result, head: list[str], named: list[tuple[Any,
     facts = {
         "status": result.status,
         "method": f"{result.parameters['method']}, {result.parameters['weights']} weights",
-        "data": f"{plural(summary['rows'], 'row')}, target {summary['target']}{positive}",
+        "data": f"{plural(summary['rows'], 'row')}, predicting the column {summary['target']!r}{positive}",
         "objective": f"{result.objective:.10g}",
         "disagreement": f"{result.disagreement:.2g}",
         "optimality": f"{result.optimality:.2g}",

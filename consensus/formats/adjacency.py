@@ -149,6 +149,12 @@ def read_adjacency_matrix(source: Source) -> Edges:
         )
     names, cells = square
     source.facts.append(f"an adjacency matrix, {sheet.described}, with{'' if names else 'out'} labels")
+    if names and _completed(sheet):
+        one_sided = set(sheet.rows[0].cells[1:]) ^ {row.cells[0] for row in sheet.rows[1:] if row.cells}
+        for name in sorted(one_sided - {""})[:1]:
+            source.warnings.append(
+                f"its rows and columns differ: {name!r} is a node, though it stands on one side only"
+            )
     matrix = _numbers(source, sheet, cells)
     if np.isnan(matrix).any():
         row, column = np.argwhere(np.isnan(matrix))[0]

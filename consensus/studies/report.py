@@ -132,7 +132,10 @@ class _Report:
             figure = self._course("score", self._cost, name)
             figure += self._image("score-bytes", figures.scores(self._panels, self._records, name))
             yield _section(
-                name.capitalize(), "Of the mean over the nodes.", self._by_method("score", ".4g"), figure
+                name.capitalize(),
+                "Of the mean over the nodes. Over several seeds: the mean, and the range.",
+                self._by_method("score", ".4g"),
+                figure,
             )
 
     def learning(self) -> Iterator[str]:

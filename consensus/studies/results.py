@@ -36,6 +36,8 @@ COSTS = (
     "seconds",
 )
 GRAPH_FIGURES = ("nodes", "edges", "max_degree", "diameter", "lambda_2", "lambda_max", "condition")
+#: The columns that say what a run achieved, and not what it cost.
+OUTCOMES = ("score", "final_loss", "gradient_norm")
 LATEX = {char: "\\" + char for char in "&%$#_{}"} | {
     "\\": r"\textbackslash{}",
     "~": r"\textasciitilde{}",
@@ -116,21 +118,22 @@ def panels_of(rows: list[Row]) -> Panels:
 
 
 def cell(rows: list[Row], column: str, style: str = ",.0f") -> str:
-    """The median over seeds, with their range if they differ."""
-    short = next((row for row in rows if row["status"] not in REACHED), None)
-    if short is not None:
-        capped = short["status"] in ("max_iter", "time_limit") and short[column] is not None
-        return (
-            f"{'> ' * (column not in ('score', 'final_loss', 'gradient_norm'))}{short[column]:{style}}"
-            if capped
-            else str(short["status"])
-        )
+    """Sum up all seeds, with their range if they differ: a cost by its median, and an outcome by its mean.
+
+    A cost is only a lower bound if some run was cut short.
+    """
+    short = [row for row in rows if row["status"] not in REACHED]
+    for row in (
+        row for row in short if row["status"] not in ("max_iter", "time_limit") or row[column] is None
+    ):
+        return str(row["status"])
     if any(row[column] is None for row in rows):
         return "-"
-    least, middle, most = (
-        f"{value:{style}}" for value in np.percentile([row[column] for row in rows], [0, 50, 100])
-    )
-    return middle if least == most else f"{middle} ({least} to {most})"
+    values, is_outcome = [row[column] for row in rows], column in OUTCOMES
+    typical = np.mean(values) if is_outcome else np.median(values)
+    least, middle, most = (f"{value:{style}}" for value in (min(values), typical, max(values)))
+    bound = "> " if short and not is_outcome else ""
+    return bound + (middle if least == most else f"{middle} ({least} to {most})")
 
 
 def _latex(panels: Panels, methods: list[str]) -> str:

@@ -36,6 +36,8 @@ def test_a_cell_holds_the_median_and_the_range():
     seeds = [row("a", "m", count, seed) for seed, count in enumerate((70, 10, 20))]
     assert cell(seeds, "overall_rounds") == "20 (10 to 70)"
     assert cell([row("a", "m", 9, status="max_iter")], "overall_rounds") == "> 9"
+    budgeted = [row("a", "m", 9, status="max_iter") | {"score": score} for score in (0.5, 0.6, 1.0)]
+    assert cell(budgeted, "score", ".2g") == "0.7 (0.5 to 1)"
 
 
 def test_the_fitted_slope():
