@@ -170,7 +170,7 @@ def probe(size: int) -> Array:
 
 
 def tightness_in(matrices: Array, sizes: Array) -> Array:
-    """Return, for each node and column j, the largest |aᵢⱼ| / Σₖ |aᵢₖ| sizesₖ over the rows that have a size."""
+    """Return, for each node and column j, the largest |aᵢⱼ| / Σₖ |aᵢₖ| sizesₖ over rows with a size."""
     found = np.empty(sizes.shape)
     for part in chunks(len(sizes), matrices[0].size):
         entries = np.abs(matrices if len(matrices) == 1 else matrices[part])

@@ -14,7 +14,7 @@ import numpy as np
 from consensus.arrays import Array
 from consensus.errors import InputError
 from consensus.problem.composite import Composite
-from consensus.problem.conic.forms import is_modelled, is_priced, misfit
+from consensus.problem.conic.forms import is_modelled, misfit
 from consensus.problem.conic.local import LocalProgram
 
 
@@ -48,13 +48,13 @@ class Equilibrium(NamedTuple):
 class Multipliers(Mapping[Hashable, list[Array]]):
     """From a node's label to one array for each of its linear constraints."""
 
-    def __init__(self, labels: Sequence[Hashable] = (), nodes: Sequence[Equilibrium] = ()) -> None:
-        self._labels = labels
-        self.equilibria = [own for own in nodes if any(map(is_priced, own.f.terms))]
+    def __init__(self, labels: Array | None = None, nodes: Sequence[Equilibrium] = ()) -> None:
+        self._labels = np.zeros(0) if labels is None else labels
+        self.equilibria = nodes
 
     @cached_property
     def _found(self) -> dict[Hashable, list[Array]]:
-        found: dict[Hashable, list[Array]] = {label: [] for label in self._labels}
+        found: dict[Hashable, list[Array]] = {label: [] for label in self}
         for own in (own for own in self.equilibria if not is_modelled(own.f)):
             found |= dict(zip(own.labels.tolist(), own.solved().multipliers(), strict=True))
         return found
@@ -63,7 +63,7 @@ class Multipliers(Mapping[Hashable, list[Array]]):
         return self._found[label]
 
     def __iter__(self) -> Iterator[Hashable]:
-        return iter(self._labels)
+        return iter(self._labels.tolist())
 
     def __len__(self) -> int:
         return len(self._labels)

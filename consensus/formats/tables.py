@@ -135,7 +135,7 @@ def _in_python(source: Source, skipped: int, width: int, decimal: str | None) ->
 
 
 def _ends_in_totals(columns: list[Array]) -> bool:
-    """Tell whether the last row is the sum of the others in most numeric columns, as a spreadsheet adds it."""
+    """Tell whether the last row is the sum of the others in most numeric columns."""
     numeric = [
         own
         for own in columns[:JUDGED_COLUMNS]

@@ -59,7 +59,7 @@ def _plain_values(method: type[Method]) -> dict[str, object]:
 def parse_method(
     spec: MethodSpec, options: Collection[str] = (), folder: Path | None = None
 ) -> tuple[type[Method], dict[str, Any]]:
-    """Return the class with its own settings in place, and those settings that are among the run's `options`."""
+    """Return the class with its own settings in place, and those that are among the run's `options`."""
     if isinstance(spec, type) and issubclass(spec, Method):
         return spec, {}
     if not isinstance(spec, str):

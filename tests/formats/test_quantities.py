@@ -9,7 +9,7 @@ from consensus.formats.graphs import load_graph
 from consensus.formats.link_words import figure_of
 from consensus.formats.speeds import read_speeds
 
-INPUTS = ROOT / "tests/inputs"
+INPUTS = ROOT / "tests/formats/inputs"
 
 
 @pytest.mark.parametrize(

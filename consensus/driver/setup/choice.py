@@ -6,17 +6,20 @@ from typing import NamedTuple
 
 import numpy as np
 
+from consensus.arrays import is_sparse
 from consensus.driver.options import Options
 from consensus.methods.coupled.base import CoupledProblem
 from consensus.methods.interior.fronts import laid_out
 from consensus.methods.interior.posing import node_functions
 from consensus.methods.problem import Problem
 from consensus.mpi.team import Team
+from consensus.problem.composite import Composite
 from consensus.problem.conic.forms import is_modelled, misfit
+from consensus.problem.row_loss import RowData
 
 #: A sweep visits the nodes one by one, at about 50 µs each, where the splitting steps all at once.
 MOST_NODES = 5_000
-#: The entries of all Schur complements together, so that a sweep sends at most about 80 MB.
+#: The entries of all Schur complements together, so that a sweep sends at most about 80 MB; or of all blocks.
 MOST_ENTRIES = 2e7
 #: Beyond this many variables, a node's constrained local solve costs as much as an interior-point iteration.
 LARGE_NODE = 30
@@ -41,6 +44,26 @@ def obstacle(problem: Problem, team: Team) -> str | None:
     return next(filter(None, team.allgather(found)), None)
 
 
+def _hessian_entries(f: Composite) -> float:
+    """Return a bound on the entries that the smooth terms of some nodes put into Newton's system."""
+    dense = float(f.count) * f.dim**2
+    entries = 0.0
+    for term in (term for term in f.terms if term.role in ("loss", "smooth")):
+        is_thin = isinstance(term, RowData) and is_sparse(term.matrix) and term.role == "loss"
+        entries += float((np.diff(term.matrix.tocsr().indptr) ** 2.0).sum()) if is_thin else dense  # type: ignore[attr-defined]
+    return min(entries, dense)
+
+
+def _foreseen_entries(problem: CoupledProblem, team: Team) -> float:
+    """Estimate the size of the blocks or the messages, before any is formed."""
+    facts, ties = problem.network.facts, problem.ties
+    widths = np.bincount(ties.edge[ties.across]).astype(float)
+    blocks, borders = team.sum(
+        np.array([sum(_hessian_entries(own.f) for own in problem.parts), widths @ widths])
+    )
+    return float(max(blocks, borders / max(2 * facts.edges, 1) * (facts.nodes - 1)))
+
+
 def choose(problem: CoupledProblem, options: Options, team: Team) -> Choice:
     """Apply the rule that docs/couplings.md states. It reads the problem's structure alone."""
     reasons = {
@@ -58,6 +81,8 @@ def choose(problem: CoupledProblem, options: Options, team: Team) -> Choice:
         problem, team
     ):
         return Choice(False, reason, has_fallback=False)
+    if _foreseen_entries(problem, team) > MOST_ENTRIES:
+        return Choice(False, "the nodes' blocks or borders are too large", has_fallback=False)
     posed, fronts, _ = laid_out(problem)
     program, own = posed.program, len(problem.names)
     square = program.square

@@ -24,6 +24,7 @@ from consensus.driver.setup.updates import (
     Update,
     require_same_dimensions,
     require_same_terms,
+    require_same_ties,
     structure_error,
 )
 from consensus.driver.stopping.coupled import CoupledCriterion
@@ -42,6 +43,7 @@ from consensus.network.base import Network
 from consensus.network.channel import unbilled
 from consensus.network.graph import GraphFacts, LocalGraph
 from consensus.problem.composite import Composite
+from consensus.problem.conic.forms import is_priced
 from consensus.problem.local import Stack, stacks_among
 from consensus.problem.parts import Batch, batches, total_value
 from consensus.topology.graph import as_labels
@@ -116,7 +118,7 @@ class CoupledInputs(Inputs):
         if update.couplings is not None:
             couplings = self._like_couplings(update.couplings)
             ties = joined([own.ties(self.site) for own in couplings])
-            _require_same_ties(self.ties, ties)
+            require_same_ties(self.ties, ties)
             new = replace(new, couplings=couplings, ties=ties)
         return new
 
@@ -237,12 +239,12 @@ class CoupledInputs(Inputs):
             assert isinstance(method, CoupledMethod)
             pulls = self.ties.transposed @ method.multipliers()
         x = criterion.point(optimality)
-        parts = (batch for batch in self.parts if batch.index[0, 0] < len(self.places))
+        parts = (batch for batch in self.parts if any(map(is_priced, batch.f.terms)))
         nodes = [
             Equilibrium(own.f, labels[self.owners[own.index[:, 0]]], x[own.index], pulls[own.index])
             for own in parts
         ]
-        return Multipliers(labels.tolist(), nodes)
+        return Multipliers(labels, nodes)
 
     def marks(self, problem: Problem) -> dict[str, Array]:
         ties = self.ties
@@ -343,12 +345,3 @@ def _parts(stacks: Sequence[Stack], site: Site, labels: Array) -> list[Batch]:
     parts = list(batches(stacks, site.starts, site.dims, labels))
     relayed = np.arange(site.dims.sum(), site.size)
     return [*parts, Batch.of(relayed[:, None], Composite([], len(relayed), 1))] if len(relayed) else parts
-
-
-def _require_same_ties(old: Ties, new: Ties) -> None:
-    if old.matrix.shape != new.matrix.shape or not np.array_equal([old.edge, old.side], [new.edge, new.side]):
-        raise structure_error("a coupling has another number of rows, another sense, or other edges")
-    if (old.matrix != new.matrix).nnz:
-        raise structure_error("a coupling has other matrices or maps, on which the metric of the ties rests")
-    before, after = ([(own.index[:, 0], own.f.terms) for own in ties.costs] for ties in (old, new))
-    require_same_terms(before, after, np.arange(len(old.edge)), "the edge cost's entry")

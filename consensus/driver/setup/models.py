@@ -1,4 +1,4 @@
-"""`cvxpy.Problem`s as the nodes' functions: their variables become shared names, and get their values back."""
+"""`cvxpy.Problem`s as functions: their variables become shared names, and get their values back."""
 
 from __future__ import annotations
 

@@ -150,7 +150,7 @@ class SharedInputs(Inputs):
                 nodes.append(
                     Equilibrium(f, labels[rows], method.x[rows].copy(), None if dual is None else dual[rows])
                 )
-        return Multipliers(labels.tolist(), nodes)
+        return Multipliers(labels, nodes)
 
     def marks(self, problem: Problem) -> dict[str, Array]:
         return {"fingerprints": fingerprints(problem), "hashes": hashes(problem)}

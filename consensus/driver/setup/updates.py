@@ -9,6 +9,7 @@ import numpy as np
 
 from consensus.arrays import Array, is_sparse
 from consensus.couplings.base import Coupling
+from consensus.couplings.ties import Ties
 from consensus.driver.setup.placement import Placement
 from consensus.errors import InputError
 from consensus.problem.foreign import Foreign
@@ -107,3 +108,12 @@ def _term_in_words(term: Term, place: int) -> str:
     if isinstance(term, Foreign):
         return f"a function known by its {'prox' if hasattr(term.objects[0], 'prox') else 'gradient'}"
     return f"{term.name} of {_equations(term)} rows" if _equations(term) else term.name
+
+
+def require_same_ties(old: Ties, new: Ties) -> None:
+    if old.matrix.shape != new.matrix.shape or not np.array_equal([old.edge, old.side], [new.edge, new.side]):
+        raise structure_error("a coupling has another number of rows, another sense, or other edges")
+    if (old.matrix != new.matrix).nnz:
+        raise structure_error("a coupling has other matrices or maps, on which the metric of the ties rests")
+    before, after = ([(own.index[:, 0], own.f.terms) for own in ties.costs] for ties in (old, new))
+    require_same_terms(before, after, np.arange(len(old.edge)), "the edge cost's entry")

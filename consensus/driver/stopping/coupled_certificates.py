@@ -71,7 +71,7 @@ class CoupledCertificates:
         return float(max(sizes.max(initial=0), self._problem.length))
 
     def separates(self, x: Array, direction: Array) -> tuple[bool, bool]:
-        """Tell whether the Lagrangian of the sets is positive everywhere; and if so, by the equations alone."""
+        """Tell whether the Lagrangian of the sets is positive everywhere, and by the equations alone."""
         agreed = self._agree(x, direction, maxima=np.array([max(np.abs(x).max(), self._data_size())]))
         # The multipliers of the ties that can be met only jitter, and would spoil the proof.
         work = np.abs(agreed.multipliers * agreed.gaps)

@@ -169,7 +169,7 @@ class Criterion(ABC):
         return Record(*motion, sent.total_exchanges, sent.total_bytes, seconds, score, *overall)
 
     def has_stalled(self, iteration: int, found: Optimality, least: int) -> bool:
-        """Tell whether x and the subgradients have been at rest, away from a solution, for half of the run."""
+        """Tell whether x and the subgradients have rested, away from a solution, for half of the run."""
         rest = self.evidence.rest
         if rest is None or not self._is_as(found, rest):
             self.evidence.rest = rest = iteration, found.residual, found.signature

@@ -68,7 +68,7 @@ def is_dense(f: Composite) -> bool:
 
 
 def blocks_of(parts: Sequence[Batch], ties: Ties, at_ports: Sparse) -> list[Array]:
-    """Return, for each batch, its nodes' blocks of matrixᵀ W matrix, or a diagonal that is at least as large."""
+    """Return, for each batch, its nodes' blocks of matrixᵀ W matrix, or a diagonal at least as large."""
     sizes = abs(ties.matrix)
     bound = sizes.T @ (abs(at_ports) @ sizes.sum(axis=1))
     tangled = bound > (sizes**2).T @ at_ports.diagonal() * (1 + 1e-9)  # by more than rounding

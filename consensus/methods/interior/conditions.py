@@ -199,7 +199,7 @@ class Conditions:
         return [*forces, system.M @ ray, sizes_of_A @ np.abs(ray) + sizes_of_P @ np.abs(ray)]
 
     def _with_judge(self, sums: Array, maxima: Array, totals: Array, floors: Array) -> Riders:
-        """Each of the last maxima is a column of the totals, over the larger of another column and a floor."""
+        """Add the last maxima, each a column of the totals over the larger of another and a floor."""
         is_row, certifies = self._fronts.is_row, totals.shape[1] > 2
         least = np.full((len(totals), 6), np.inf)
         least[is_row, 0], least[~is_row, 1], least[:, 2] = floors[0], floors[1], 1.0

@@ -13,11 +13,12 @@ from typing import ClassVar
 
 import numpy as np
 
-from consensus.arrays import Array, Sparse
+from consensus.arrays import Array
 from consensus.methods.interior.conditions import Conditions, Maxima, Point, Sums
 from consensus.methods.interior.cones import Scaling
 from consensus.methods.interior.elimination import Elimination, Riders
 from consensus.methods.interior.fronts import Fronts
+from consensus.methods.interior.newton import RHO, ROUNDING, newton_matrix
 from consensus.methods.interior.posing import Posed
 from consensus.methods.interior.scaling import scaled
 from consensus.methods.interior.supervision import Phase, Report, next_report, restarted
@@ -26,13 +27,6 @@ from consensus.network.sweeps import Sweeps
 from consensus.problem.solvers.budget import expects_updates
 from consensus.saved import Saved
 
-#: δ, and ρ where the diagonal is zero and where it is not. Without them a block can be singular though the
-#: whole system is not. They act as proximal terms, so they leave the solution where it is. A row whose
-#: variables all lie in the separator sends up terms of size 1/δ, whose rounding spoils real grids at δ =
-#: 1e-9.
-DELTA, FLAT_RHO, RHO = 1e-7, 1e-8, 1e-12
-#: More ρ on the variables of smooth terms. Where the solution is not unique, rounding would keep them moving.
-SMOOTH_RHO = 1e-10
 #: A slack or a multiplier keeps between these shares of itself in a step.
 LEAST_KEPT, MOST_KEPT = 1e-3, 0.1
 #: After an affine step shorter than this, the corrector is mostly error, and is weighted down.
@@ -44,8 +38,6 @@ WARM_MU = 1e-3
 #: The step lengths that are tried on smooth terms. One passes if the slope along it grows by at most
 #: this many times what the whole step's model gives.
 LENGTHS, OVERSHOOT = np.r_[1.0, 0.5, 0.25, 10.0 ** -np.arange(1, 11)], 1.5
-#: The share of a slope or a pivot that may be rounding.
-ROUNDING = 1e-13
 #: Below this μ, the distance of a point from its cone's rim is lost in rounding.
 LEAST_CONE_MU = 1e-12
 #: In turn, the shares of a step's largest entry below which a certificate takes the others as zero.
@@ -111,7 +103,7 @@ class Path:
         return System(self.given, like.scales, like.row_scales, weight, self.fronts.is_row)
 
     def measure(self) -> None:
-        """Take the first sweep: judge the point, factor Newton's system there, and find the affine direction."""
+        """Take the first sweep: judge the point, factor Newton's system, and find the affine direction."""
         system, fronts, report, (u, s, z) = self._system, self.fronts, self.report, self.point
         cones = self.given.cones
         self._measured_after = report
@@ -134,7 +126,8 @@ class Path:
         riders = conditions.riders(report.floors, tested, noise if tests_step else None, ties)
         kinds = np.tile([len(s) > 0, cones.any, bool(self.given.smooth)], (self._nodes, 1))
         riders = riders._replace(maxima=np.hstack([kinds, riders.maxima]))
-        found = self._elimination.up(None if self._is_factored else self._matrix(), self._solved, riders)
+        matrix = None if self._is_factored else newton_matrix(system, fronts, scaling, self._hessian)
+        found = self._elimination.up(matrix, self._solved, riders)
         assert riders.totals is not None
         self._unbalanced = riders.totals[:, 0] * fronts.is_last
         header = None
@@ -145,20 +138,6 @@ class Path:
         self._has_pairs, self.has_cones, self.has_smooth = header[:3] > 0
         self.report = Report(*header[3:].tolist())
         self._is_factored = not (self._has_pairs or self.has_smooth)
-
-    def _matrix(self) -> Sparse:
-        from scipy import sparse
-
-        system, fronts = self._system, self.fronts
-        matrix = system.M + system.Gt @ self._scaling.stiffened(system.G)
-        matrix = matrix if self._hessian is None else matrix + self._hessian
-        diagonal = matrix.diagonal()
-        ridge = np.where(fronts.is_row, -DELTA, np.where(diagonal > 0, RHO, FLAT_RHO)) * fronts.is_last
-        ridge += ROUNDING * diagonal
-        for batch in self.given.smooth:
-            ridge[batch.index] += SMOOTH_RHO
-        places = np.arange(len(ridge) + 1)
-        return matrix + sparse.csr_array((ridge, places[:-1], places), shape=matrix.shape)
 
     def step(self) -> None:
         """Advance one iteration, with two sweeps of the tree, or three if the steps must be careful."""
@@ -238,7 +217,7 @@ class Path:
             self.point = Point(u + step.u, np.maximum(s + step.s, kept * s), np.maximum(z + step.z, kept * z))
 
     def _common_length(self, step: Point, kept: float) -> float:
-        """Take the third sweep, which finds the longest step that stays inside and that the model foresees."""
+        """Take the third sweep, for the longest step that stays inside and that the model foresees."""
         system, owners, nodes = self._system, self.fronts.owners, self._nodes
         sums = np.zeros((nodes, (1 + len(LENGTHS)) * self.has_smooth))
         if self.has_smooth:

@@ -25,6 +25,8 @@ PROGRESS = 0.9
 BOLD_PATIENCE, CAREFUL_PATIENCE = 6, 15
 #: Below this residual only rounding is left, and the iterates stay as they are.
 FINEST = 1e-14
+#: A run that makes no progress below this residual is held up by rounding, which a new start would not cure.
+NEAR_ROUNDING = 1e-9
 #: A point with this residual proves that the constraints can be met.
 FEASIBLE = 1e-8
 #: Multipliers that move this far in a step, in scaled units, suggest that there is no feasible point.
@@ -118,7 +120,7 @@ def next_report(last: Report, sums: Sums, maxima: Maxima, tested_step: bool) -> 
     if not math.isfinite(error) or report.idle >= (
         BOLD_PATIENCE if last.phase == Phase.BOLD else CAREFUL_PATIENCE
     ):
-        if last.phase != Phase.BOLD:
+        if last.phase != Phase.BOLD or report.residual <= NEAR_ROUNDING:
             return report._replace(phase=Phase.STUCK)
         if last.largest_multiplier_move > RUNAWAY:
             return restarted(report, Phase.FEASIBILITY)._replace(if_feasible=Phase.CAREFUL)

@@ -1,4 +1,4 @@
-"""Solves the local problems of some nodes with Clarabel, which keeps its analysis from one solve to the next."""
+"""Solves the local problems of some nodes with Clarabel, which keeps its analysis between solves."""
 
 from __future__ import annotations
 
