@@ -67,7 +67,7 @@ class Spectrum:
         )
 
     def _leading(self, most: int) -> tuple[Array, float, float]:
-        """Return the prominent eigenvectors by subspace iteration, and the largest and mean eigenvalue left."""
+        """Return the prominent eigenvectors by subspace iteration; the largest and mean eigenvalue left."""
         stream = np.random.default_rng(0)
         block = np.zeros((self._dim, 0))
         width = min(FIRST_BLOCK, most)
