@@ -26,6 +26,9 @@ from consensus.problem.solvers.systems import inverses
 
 #: Added to a unit diagonal, so that the few rows that a node has first heard of give a step.
 RIDGE = 1e-12
+#: Columns are collinear if one's variance is inflated this much. Then each model is tied to its point by the
+#: second share of its diagonal, since nothing else would make the nodes agree on one of the many solutions.
+COLLINEAR, TETHER = 1e10, 1e-5
 #: A Hessian is sent again once it is off by this share. Newton's error then shrinks about this much a step.
 STALE = 0.1
 #: A model moves only as far as the slope grows by at most this many times more than it foresees.
@@ -41,7 +44,7 @@ class Relay(Method, has_lam=False, batches="unsampled", look_every=10):
     paper = "min-sum message passing on a tree, after Moallemi and Van Roy 2010"
     needs = ("two-way edges", "exact messages", "convex")
     tunable = False
-    node_state = ("y", "caution")
+    node_state = ("y", "caution", "tether")
     edge_state = ("told", "heard")
 
     def _statistics(self, tau: float | None) -> tuple[Statistic, ...]:
@@ -72,16 +75,20 @@ class Relay(Method, has_lam=False, batches="unsampled", look_every=10):
         )  # lest opposite probes cancel
         #: The share of a safe curvature that each node's model keeps at least.
         self.caution = np.ones((len(self.x), 1))
+        self.tether = np.zeros((len(self.x), 1))
 
     def step(self) -> None:
         own = self._own_models()
         self._exchange(own + self._heard_by_node(self.heard))
         count, c, H = self._parts(own + self._heard_by_node(self.network.links.late("relay", self.heard)))
         slope, metric = (times(H, self.x) + c) / count, _definite(H) / count[:, None]
+        inverse = inverses(metric)
+        inflation = np.diagonal(inverse * metric, axis1=1, axis2=2).max(axis=1, keepdims=True)
+        self.tether[(count == self.network.facts.nodes) & (inflation > COLLINEAR)] = TETHER
         if self.nonsmooth.any(lambda f: bool(f.terms)):
             self.x = self.nonsmooth.solver(metric)(self.x, slope)
         else:
-            self.x = self.x - times(inverses(metric), slope)
+            self.x = self.x - times(inverse, slope)
         self._follow(metric)
 
     def _parts(self, models: Array) -> tuple[Array, Array, Array]:
@@ -99,6 +106,7 @@ class Relay(Method, has_lam=False, batches="unsampled", look_every=10):
             return curvature.metric(f, y, "full", weights)
 
         H = self._smooth.each(hessians, self.y, self.caution)
+        H = plus(H, self.tether * np.diagonal(H, axis1=1, axis2=2))
         return np.hstack([np.ones((len(H), 1)), self._smooth.gradient(self.y) - times(H, self.y), pack(H)])
 
     def _exchange(self, totals: Array) -> None:

@@ -252,14 +252,14 @@ def test_a_program_in_blocks(cli):
     assert found["status"] == "converged" and found["objective"] == pytest.approx(1_000_003, abs=0.01)
 
 
-def test_a_pinned_tie_does_not_freeze_the_splitting():
-    """Node 0 can lower its cost only by moving both variables, whose difference the resource pins."""
-    functions = [F.Linear([1.0, 0]) + F.Box(0, np.inf), F.SquaredL2(1, [1.0])]
-    pinned = Resource([[[1.0, -1.0]], [[0.0]]], [1e3])
-    result = consensus.solve(
-        "path:2", functions, "edgewise", coupling=pinned, x0=[[5e3, 0], [0]], tol=1e-6, max_iter=5000
+def test_a_pinned_tie_does_not_freeze_the_splitting(cli, monkeypatch):
+    """The cost falls only if z and its slack move together, since a row pins their difference."""
+    monkeypatch.setattr("consensus.driver.setup.choice.MOST_NODES", 0)
+    found = json.loads(
+        cli("linear --blocks 2 --tol 1e-6 --max-iter 5000 --json", INPUTS / "blocks_stall.lp").out
     )
-    assert result.objective == pytest.approx(1e3, rel=1e-5)
+    assert found["parameters"]["method"] == "preconditioned"
+    assert found["objective"] == pytest.approx(1_000_003, abs=1)
 
 
 def test_many_holders_of_a_name_form_a_tree():

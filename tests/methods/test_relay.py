@@ -57,6 +57,14 @@ def test_imperfect_networks(conditions):
     assert relative(result.x, consensus.solve("grid:2x4", function, "allreduce-newton").x) < 1e-6
 
 
+@pytest.mark.parametrize("kind", [F.LeastSquares, F.Logistic])
+def test_collinear_columns(kind):
+    rows = np.concatenate([A, A[:, :, :1] + A[:, :, 1:2]], axis=2)
+    result = consensus.solve("ring:8", kind(rows, np.sign(B)), "relay", max_iter=300)
+    assert result.status == "converged"
+    assert result.objective == pytest.approx(consensus.solve("ring:8", kind(A, np.sign(B))).objective)
+
+
 def test_a_solver_follows_new_rows():
     with Solver("path:8", each(A, B), "relay") as solver:
         solver.step(7)
