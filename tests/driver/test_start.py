@@ -40,8 +40,9 @@ PROBLEMS = {
 
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_from_a_solution_the_verdict_takes_a_quarter_of_the_exchanges(name):
-    cold = consensus.solve(RING, method="preconditioned", **PROBLEMS[name])
-    warm = consensus.solve(RING, method="preconditioned", **PROBLEMS[name], start=cold)
+    given = PROBLEMS[name] | ({"method": "preconditioned"} if name == "shared" else {})  # not interior-point
+    cold = consensus.solve(RING, **given)
+    warm = consensus.solve(RING, **given, start=cold)
     assert warm.status == cold.status == "converged"
     assert warm.communication.total_exchanges <= cold.communication.total_exchanges / 4
     assert np.allclose(warm.x, cold.x, atol=1e-6)

@@ -93,6 +93,11 @@ def test_random_couplings_with_a_twist(seed):
     assert random_couplings.judge(seed, 60)[1] == "right"
 
 
+@pytest.mark.parametrize("seed", [1043, 1051])
+def test_a_huge_limit_that_never_binds_changes_nothing(seed):
+    assert random_couplings.judge(seed, 20, "huge slack")[:2] == ("converged", "right")
+
+
 def test_the_default_survives_a_poisson_loss_under_a_resource():
     assert random_couplings.judge(1170, 60, "default")[:2] == ("converged", "right")
 

@@ -35,6 +35,8 @@ SLOW_RUN = 25
 NEARLY = 30.0
 #: A method that foretells its error is tested when that should be within the tolerance, this often at most.
 FORECASTS = 3
+#: The box around the iterates travels with six digits, so a smaller disagreement than this may be its rounding.
+SEEN_DISAGREEMENT = 2e-5
 
 
 class StoppingTest(Observer):
@@ -101,7 +103,7 @@ class StoppingTest(Observer):
         # Nodes that still disagree would fail the test, which costs several reductions.
         found = (
             Optimality(self._disagreement)
-            if self._disagreement > NEARLY * self.criterion.tol
+            if self._disagreement > max(NEARLY * self.criterion.tol, SEEN_DISAGREEMENT)
             else self.criterion.measure()
         )
         self._forecasts -= 1

@@ -82,7 +82,7 @@ class Splitting(CoupledMethod, has_lam=False, asynchronous=True):
         self._relaxation = self._usual_relaxation() * self._codec_factor()
         self._memory: dict[str, Array] = {}
         self._prepare()
-        first = self.ties.sign * self._shares * self.ties.values(self.centre)[self.ties.port]
+        first = self._first_entries()
         #: Columns of z as it is used, z once the delayed messages are in, u, v, and both ends' copies of r.
         self.state = np.zeros((len(first), 6), order="F")
         self.state[:, :4] = first[:, None]
@@ -92,6 +92,16 @@ class Splitting(CoupledMethod, has_lam=False, asynchronous=True):
             self.state[:, :2] = (v - self.metric.solved(force))[:, None]
             self.state[:, 2:4] = v[:, None]
             self.centre = self.problem.start.take("centres", self.problem.variable_keys[0], self.x)[0][:, 0]
+
+    def _first_entries(self) -> Array:
+        """Deal each port's value to its entries. What a limit has to spare goes to the node's own slack.
+
+        As flows, a large spare would begin as a large disagreement, and throw x far away.
+        """
+        ties = self.ties
+        values = ties.values(self.centre)[ties.port]
+        spares = ties.limited[ties.port] & (values < 0)
+        return np.asarray(ties.sign * np.where(spares, ~ties.across, self._shares) * values)
 
     def hand_over(self, into: Handover) -> None:
         super().hand_over(into)
