@@ -35,7 +35,7 @@ SLOW_RUN = 25
 NEARLY = 30.0
 #: A method that foretells its error is tested when that should be within the tolerance, this often at most.
 FORECASTS = 3
-#: The box around the iterates travels with six digits, so a smaller disagreement than this may be its rounding.
+#: The box around the iterates travels with six digits, so a smaller disagreement may be its rounding.
 SEEN_DISAGREEMENT = 2e-5
 
 
