@@ -130,11 +130,11 @@ def test_the_ledger_equals_a_count_of_mpi_calls(method, stopping, calls, comm, m
     sizes, sent = [size for name, size in calls if name == "send"], result.communication
     assert (comm.allreduce(len(sizes)), comm.allreduce(sum(sizes))) == (sent.total_messages, sent.total_bytes)
     assert (result.traffic.messages, result.traffic.bytes) == (sent.total_messages, sent.total_bytes)
-    # MPI takes two calls for the sums and the maxima of set-up, of the verdict, and of the answer.
+    # MPI takes two calls for the sums and maxima of set-up, the verdict's two steps, and the answer.
     assert (
         0
         <= Counter(name for name, _ in calls)["Iallreduce"] - sent.reductions
-        <= 3 + (method == "randomized")
+        <= 4 + (method == "randomized")
     )
     looping = Counter(name for name, _ in calls[marks[0] : marks[-1]])
     assert looping.keys() <= {"send", "Irecv", "Send_init", "Recv_init", "Iallreduce"}
