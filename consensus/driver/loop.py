@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import sys
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import IntEnum
 from time import perf_counter
 
@@ -100,6 +100,11 @@ class Limits:
         )
         max_iter = None if options.max_iter is None else int(options.max_iter)
         return cls(options.tol, max_iter, options.time_limit, polls)
+
+    def left_since(self, began: float) -> Limits:
+        """Return these limits with the time that is left of them."""
+        left = self.time_limit and max(0.0, self.time_limit - (perf_counter() - began))
+        return replace(self, time_limit=left)
 
 
 class Loop:

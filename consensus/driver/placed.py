@@ -90,8 +90,7 @@ class PlacedSolver(Generic[T]):
             assert self.run is not None
             return self.run.play(self._stage_limits(limits)), []
         while True:
-            left = limits.time_limit and max(0.0, limits.time_limit - (perf_counter() - began))
-            self._limits = replace(limits, time_limit=left)
+            self._limits = limits.left_since(began)
             own = changes.limits(self._limits)
             with changes.alongside():
                 ending = self.run.play(own) if self.run else None
@@ -200,8 +199,7 @@ class VerdictSolver(PlacedSolver[Findings]):
         ending, absent = self.play(limits, Findings.without_rows)
         if self.run and self.run.gives_up(ending.status):
             self._fall_back(ending)
-            left = limits.time_limit and max(0.0, limits.time_limit - (perf_counter() - began))
-            ending, absent = self.play(replace(limits, time_limit=left), Findings.without_rows)
+            ending, absent = self.play(limits.left_since(began), Findings.without_rows)
         self.iteration, self._has_moved = ending.totals.iterations, True
         return self._result(ending, absent)
 

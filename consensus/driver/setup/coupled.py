@@ -211,7 +211,8 @@ class CoupledInputs(Inputs):
         ties = self.ties
         if isinstance(method, CoupledInteriorPoint):
             report, own = method.report, np.zeros(len(ties.at_most))
-            own[: len(method.prices())] = method.prices()
+            at_root = method.prices()
+            own[: len(at_root)] = at_root
             prices = self.assembled(own, method.network) if len(own) else None
             return Answer(whole, report.objective, report.gap, self.variables, prices)
         assert isinstance(method, CoupledMethod) and isinstance(criterion, CoupledCriterion)

@@ -10,7 +10,7 @@ from consensus.arrays import Array
 from consensus.driver.loop import Loop
 from consensus.driver.result import Status
 from consensus.driver.stopping.criterion import Criterion, Reading
-from consensus.driver.stopping.observer import HISTORY_LENGTH, StoppingTest
+from consensus.driver.stopping.observer import StoppingTest
 from consensus.driver.stopping.optimality import Optimality
 from consensus.methods.coupled.base import CoupledProblem
 from consensus.methods.interior.method import InteriorPoint
@@ -84,9 +84,7 @@ class ReportedTest(StoppingTest):
         self._anchor = rows.copy()
         self._network.channel.settle()
         reading = Reading(loop.iteration, 1, report.gap, float(change[0]), math.nan)
-        self.history.append(self.criterion.record(reading, self._network.ledger, loop.seconds, self._score()))
-        if len(self.history) > HISTORY_LENGTH:
-            self.history = self.history[::2]
+        self._record(reading, self._network.ledger, loop)
         loop.error = report.residual
         return self.criterion.status()
 

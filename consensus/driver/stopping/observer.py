@@ -20,6 +20,7 @@ from consensus.driver.stopping.optimality import Optimality
 from consensus.errors import log, plural
 from consensus.methods.base import hooks
 from consensus.methods.traits import traits_of
+from consensus.network.ledger import Communication
 
 HISTORY_LENGTH = 500
 #: After this many looks at the motion, they come half as often.
@@ -141,9 +142,7 @@ class StoppingTest(Observer):
         (self._anchor, self._drift), self._anchored_at = self._seen, iteration
         reading = Reading(iteration, span, self.criterion.spread(maxima), change, size)
         recorded = replace(reading, iteration=maxima.iteration)
-        self.history.append(self.criterion.record(recorded, maxima.sent, loop.seconds, self._score()))
-        if len(self.history) > HISTORY_LENGTH:
-            self.history = self.history[::2]
+        self._record(recorded, maxima.sent, loop)
         self._disagreement = reading.spread / (size or math.inf)
         loop.error = max(reading.spread, change) / (size or math.nan)
         still = self._motion.is_still(iteration, span, change, size)
@@ -155,6 +154,11 @@ class StoppingTest(Observer):
             self.criterion.shed_rounding()
         self._tell_if_slow(reading)
         return None
+
+    def _record(self, reading: Reading, sent: Communication, loop: Loop) -> None:
+        self.history.append(self.criterion.record(reading, sent, loop.seconds, self._score()))
+        if len(self.history) > HISTORY_LENGTH:
+            self.history = self.history[::2]
 
     def _tell_if_slow(self, reading: Reading) -> None:
         if (
