@@ -55,6 +55,8 @@ class Drawer:
         self.inside = rng.dirichlet(np.ones(dim))  # a point of every set, unless one is moved away
         self.data = rng.choice(["plain", "plain", "deficient", "collinear", "columns"])
         self.columns = 10.0 ** rng.uniform(-1.5, 1.5, dim) if self.data == "columns" else np.ones(dim)
+        #: Each variable's unit, as a multiple of `length`. Norms and the simplex take none but 1.
+        self.units = np.ones(dim)
 
     def rows(self) -> tuple[np.ndarray, np.ndarray]:
         A = self.rng.standard_normal((self.rng.integers(1, 3 * self.dim), self.dim))
@@ -72,6 +74,8 @@ class Drawer:
         G = rng.standard_normal((rng.integers(1, 6), self.dim))
         room, E = G @ point + rng.random(len(G)), G[: max(1, self.dim // 3)]
         radius = np.linalg.norm(c) + w
+        u = self.units if np.ptp(self.units) else self.units[0]
+        s = s * u
         return {
             "squares": lambda: (F.LeastSquares(A / s, b), cp.sum_squares(A @ z - b) / 2, []),
             "logistic": lambda: (F.Logistic(A / s, y), cp.sum(cp.logistic(-cp.multiply(y, A @ z))), []),
@@ -79,7 +83,11 @@ class Drawer:
             "hinge": lambda: (F.Hinge(A / s, y), cp.sum(cp.pos(1 - cp.multiply(y, A @ z))), []),
             "absolute": lambda: (F.Absolute(A / s, b), cp.norm1(A @ z - b), []),
             "poisson": lambda: (F.Poisson(A / s, counts), cp.sum(cp.exp(A @ z)) - counts @ A @ z, []),
-            "quadratic": lambda: (F.Quadratic(A.T @ A / s**2, c / s), cp.sum_squares(A @ z) / 2 + c @ z, []),
+            "quadratic": lambda: (
+                F.Quadratic((A / s).T @ (A / s), c / s),
+                cp.sum_squares(A @ z) / 2 + c @ z,
+                [],
+            ),
             "centre": lambda: (F.SquaredL2(w / s**2, s * c), w * cp.sum_squares(z - c) / 2, []),
             "distance": lambda: (F.Distance(s * c, w / s), w * cp.norm(z - c), []),
             "linear": lambda: (F.Linear(c / s), c @ z, []),
@@ -88,10 +96,10 @@ class Drawer:
             "groups": lambda: (F.GroupL1(groups, w / s), w * sum(cp.norm(z[group]) for group in groups), []),
             "box": lambda: (F.Box(s * low, s * high), 0, [z >= low, z <= high]),
             "ball": lambda: (F.Ball(s * (point + c), s * radius), 0, [cp.norm(z - point - c) <= radius]),
-            "half": lambda: (F.HalfSpace(G[0], s * room[0]), 0, [G[0] @ z <= room[0]]),
-            "affine": lambda: (F.AffineSet(E, s * E @ point), 0, [E @ z == E @ point]),
+            "half": lambda: (F.HalfSpace(G[0] / u, self.length * room[0]), 0, [G[0] @ z <= room[0]]),
+            "affine": lambda: (F.AffineSet(E / u, self.length * E @ point), 0, [E @ z == E @ point]),
             "simplex": lambda: (F.Simplex(s), 0, [z >= 0, cp.sum(z) == 1]),
-            "polyhedron": lambda: (F.Polyhedron(G, s * room), 0, [G @ z <= room]),
+            "polyhedron": lambda: (F.Polyhedron(G / u, self.length * room), 0, [G @ z <= room]),
         }[kind]()
 
 

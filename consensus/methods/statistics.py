@@ -6,7 +6,7 @@ with `expect`, and the first call of `learn` then fetches all that are expected.
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, Literal, NamedTuple
@@ -17,7 +17,8 @@ from consensus.arrays import Array, norms
 from consensus.hashing import row_hashes
 from consensus.methods.handover import Handover
 from consensus.network.base import Network
-from consensus.problem import curvature
+from consensus.problem import curvature, units
+from consensus.problem.composite import Composite
 from consensus.problem.convexity import largest_curvature
 from consensus.problem.lipschitz import lipschitz
 from consensus.problem.local import LocalFunctions
@@ -90,7 +91,7 @@ class LocalProblem:
         for rows, term in self.g.terms():
             if term.role != "loss":
                 forces[rows] += term.forces(self.x0[rows])
-        return forces
+        return forces / self.g.each(units.excess) if forces.any() else forces
 
     @property
     def pieces(self) -> list[LocalProblem]:
@@ -182,10 +183,17 @@ def start(problem: LocalProblem) -> Partial:
     return Partial(maxima=[size, hashes.max(), -hashes.min()])
 
 
+def _lengths(f: Composite, x: Array) -> Iterator[Array]:
+    """Yield each term's distances from x to its bends, in the mean unit of the variables."""
+    for term in f.terms:
+        if (found := term.lengths(x)).any():
+            yield (found if term.role == "separable" else found * units.excess(f)[:, None]).ravel()
+
+
 def forces(problem: LocalProblem) -> Partial:
     """Add up the forces, and count by octave the distances from x0 to the kinks and bounds."""
     found = np.concatenate(
-        [*(term.lengths(problem.x0[rows]).ravel() for rows, term in problem.g.terms()), []]
+        [*(own for rows, f in problem.g.groups for own in _lengths(f, problem.x0[rows])), []]
     )
     octaves = np.clip(np.round(np.log2(found[found > 0])).astype(int), -OCTAVES, OCTAVES)
     return Partial(np.r_[problem.forces.sum(), np.bincount(octaves + OCTAVES, minlength=2 * OCTAVES + 1)])

@@ -9,6 +9,7 @@ import numpy as np
 
 from consensus.arrays import Array
 from consensus.hashing import row_hashes, uniform
+from consensus.problem import units
 from consensus.problem.composite import Composite
 from consensus.problem.row_loss import MOVED_SHARE, STIFFNESS
 
@@ -17,9 +18,10 @@ from consensus.problem.row_loss import MOVED_SHARE, STIFFNESS
 LEAST_SHARE = 1e-3
 
 
-def _squared_widths(x: Array, earlier: Array) -> Array:
+def _squared_widths(f: Composite, x: Array, earlier: Array) -> Array:
     """By coordinate. One that rests at zero has no size of its own, and takes the mean of all."""
-    sizes = np.maximum(x**2, (x**2).mean(axis=1, keepdims=True))
+    squares = units.weights(f) ** 2
+    sizes = np.maximum(x**2, (squares * x**2).mean(axis=1, keepdims=True) / squares)
     return np.asarray(np.maximum((MOVED_SHARE * (x - earlier)) ** 2, LEAST_SHARE**2 * sizes))
 
 
@@ -33,7 +35,7 @@ def on_rows(f: Composite, x: Array, earlier: Array) -> Array:
     """A weight for each row of f, after a solve that has left multipliers."""
     assert f.loss is not None and f.rows is not None
     constrains = np.isinf(f.loss.slope_range(f.targets)[1])
-    return _curvatures(constrains * f.warm["u"], f.rows.row_squares(_squared_widths(x, earlier)))
+    return _curvatures(constrains * f.warm["u"], f.rows.row_squares(_squared_widths(f, x, earlier)))
 
 
 def on_bounds(f: Composite, x: Array, earlier: Array) -> Array:
@@ -42,7 +44,7 @@ def on_bounds(f: Composite, x: Array, earlier: Array) -> Array:
         return np.zeros(x.shape)
     point, subgradient = f.last_solve()
     rests = (point == f.lower) | (point == f.upper)
-    return _curvatures(rests * (subgradient - f.gradient(point)), _squared_widths(x, earlier))
+    return _curvatures(rests * (subgradient - f.gradient(point)), _squared_widths(f, x, earlier))
 
 
 def box_marks(f: Composite) -> Array:

@@ -1,6 +1,7 @@
 """Nodes with variables of their own, against CVXPY."""
 
 import re
+import tracemalloc
 
 import cvxpy as cp
 import networkx as nx
@@ -8,12 +9,15 @@ import numpy as np
 import pytest
 import random_couplings
 from coupled_cases import DIMS, MIXES, RING, posed
+from scipy import sparse
 from support import ROOT, python, relative
 
 import consensus
 from consensus import functions as F
 from consensus.checking.thread_ranks import on_threads
 from consensus.couplings import EdgeCost, Resource, Shared
+from consensus.functions import LeastSquares
+from consensus.methods.coupled import guesses
 
 
 @pytest.mark.parametrize("mix", MIXES)
@@ -210,4 +214,21 @@ def test_the_examples_reach_the_published_answers(samples, example, files, answe
 
 def test_a_node_that_forces_hold_at_zero_gets_its_verdict():
     """It has a hinge loss in a ball, whose local solve cannot be exact relative to its own size."""
-    assert random_couplings.judge(1141, 60)[:2] == ("converged", "right")
+    assert random_couplings.judge(1141, 60, (None, []))[:2] == ("converged", "right")
+
+
+def sparse_chain(dim):
+    rows = LeastSquares(sparse.eye_array(dim) - 0.9 * sparse.eye_array(dim, k=1), np.ones(dim))
+    names = Shared([range(dim), range(dim - 5, 2 * dim - 5)])
+    return consensus.Solver(None, [rows] * 2, "preconditioned", coupling=names, metric="diagonal")
+
+
+def test_the_splitting_sets_a_sparse_node_up_without_a_dense_matrix(monkeypatch):
+    thin = sparse_chain(400)._placed.run.method.metric.scales
+    tracemalloc.start()
+    sparse_chain(2500).close()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 8 * 2500**2 / 4
+    monkeypatch.setattr(guesses, "THIN", 0.0)
+    np.testing.assert_allclose(thin, sparse_chain(400)._placed.run.method.metric.scales, rtol=1e-6)

@@ -8,9 +8,12 @@ import random_couplings
 from support import CONSENSUS_METHODS, ROOT, python
 
 import consensus
-from consensus import InputError, Solver
+from consensus import InputError, Solver, kernels
 from consensus.couplings import EdgeCost, Resource, Shared
+from consensus.driver.stopping.observer import StoppingTest
+from consensus.driver.stopping.optimality import Hints
 from consensus.functions import L1, Absolute, Box, LeastSquares, Linear, SquaredL2
+from consensus.problem.solvers import small_nodes
 
 COUPLED = [None, "preconditioned", "interior-point"]
 
@@ -88,18 +91,91 @@ def test_a_point_that_breaks_one_condition_is_refused(x, price, is_optimal):
         assert (run._stopping.criterion.measure().residual < 1e-8) == is_optimal
 
 
-@pytest.mark.parametrize("seed", range(1000, 1016))
-def test_random_couplings_with_a_twist(seed):
+@pytest.mark.parametrize(
+    ("x", "forces", "is_optimal"),
+    [
+        pytest.param([2, 2], [1, 1], True, id="the solution"),
+        pytest.param([1.5, 1.5], [0, 0], False, id="stationarity"),
+        pytest.param([3, 3], [0, 0], False, id="feasibility"),
+        pytest.param([1.5, 1.5], [1.5, 1.5], False, id="complementary slackness"),
+    ],
+)
+def test_a_shared_x_that_breaks_one_condition_is_refused(x, forces, is_optimal):
+    """Two nodes want 3, and may have 2. A second coordinate is large, and right."""
+    f = SquaredL2([1, 1e-9], [3, 1e9]) + Box(upper=[2, np.inf])
+    with Solver("path:2", f, "primal") as solver:
+        criterion = solver._placed.run._stopping.criterion
+        criterion.method.x = np.column_stack([x, [1e9, 1e9]])
+        criterion.hints = lambda rows: Hints(criterion.problem.g, np.column_stack([forces, [0, 0]]))
+        assert (criterion.measure().residual < 1e-8) == is_optimal
+
+
+@pytest.mark.parametrize(
+    ("x", "price", "is_optimal"),
+    [
+        pytest.param([0, 1], -1.0, True, id="the solution"),
+        pytest.param([0, 1], -1.5, False, id="stationarity"),
+        pytest.param([0, 1.5], -1.0, False, id="the equation"),
+        pytest.param([-1, 2], -1.0, False, id="a bound"),
+        pytest.param([0.5, 0.5], -1.0, False, id="complementary slackness"),
+    ],
+)
+def test_a_point_of_solve_linear_that_breaks_one_condition_is_refused(monkeypatch, x, price, is_optimal):
+    """Two goods cost 2 and 1, and one unit is needed. A third variable is large, and right."""
+    residuals = []
+
+    def judge_instead(test, loop):
+        test.criterion.method.x[0, :3] = [*x, 1e9]
+        test.criterion._multipliers = lambda: np.array([price, -1.0])
+        residuals.append(test.criterion.measure().residual)
+        return consensus.Status.MAX_ITER
+
+    monkeypatch.setattr(StoppingTest, "observe", judge_instead)
+    consensus.solve_linear(Linear([2, 1, 1.0]) + Box(lower=0), [[1, 1, 0], [0, 0, 1.0]], [1, 1e9], tau=1.0)
+    assert (residuals[0] < 1e-8) == is_optimal
+
+
+@pytest.mark.parametrize("seed", range(2030, 2050))
+def test_random_problems_with_any_mix_of_twists(seed):
     assert random_couplings.judge(seed, 60)[1] == "right"
+
+
+@pytest.mark.parametrize("seed", [2007, 2021, 2022, 2072, 2097, 2108, 2163])
+def test_the_defaults_do_not_mind_a_unit_for_each_variable(seed):
+    method, twists = random_couplings.draw_twists(seed)
+    alike, mixed = (
+        random_couplings.twisted(random_couplings.draw(seed, own), method, own, 60)
+        for own in (twists - {"mixed units"}, twists)
+    )
+    assert mixed.status == "converged" and mixed.iterations <= 4 * alike.iterations
+
+
+@pytest.mark.parametrize("seed", [1338, 2020])
+def test_a_direction_without_curvature_does_not_make_the_splitting_diverge(seed):
+    drawn = random_couplings.draw(seed)
+    options = {"coupling": drawn.couplings, "dim": drawn.dims, "max_iter": 2000, "faults": "delay:1"}
+    assert consensus.solve(drawn.graph, drawn.functions, **options).status != "diverged"
+
+
+def test_a_kernel_is_called_on_few_nodes_at_a_time_and_not_after_the_time_limit(monkeypatch):
+    if not kernels.IN_USE:
+        pytest.skip("the kernels are switched off")
+    kernel, calls = small_nodes._solve_nodes, []
+    monkeypatch.setattr(small_nodes, "_solve_nodes", lambda *own: calls.append(len(own[5])) or kernel(*own))
+    monkeypatch.setattr(small_nodes, "is_over", lambda: len(calls) >= 2)
+    rows = np.random.default_rng(0).standard_normal((12, 200, 60))
+    consensus.solve("ring:12", Absolute(rows, rows[:, :, 0]), "primal", max_iter=1, tol=0)
+    assert len(calls) == 2 and sum(calls) < 12
 
 
 @pytest.mark.parametrize("seed", [1043, 1051])
 def test_a_huge_limit_that_never_binds_changes_nothing(seed):
-    assert random_couplings.judge(seed, 20, "huge slack")[:2] == ("converged", "right")
+    assert random_couplings.judge(seed, 20, (None, ["huge slack"]))[:2] == ("converged", "right")
 
 
-def test_the_default_survives_a_poisson_loss_under_a_resource():
-    assert random_couplings.judge(1170, 60, "default")[:2] == ("converged", "right")
+@pytest.mark.parametrize("method", [None, "preconditioned"])
+def test_a_poisson_loss_under_a_resource(method):
+    assert random_couplings.judge(1170, 60, (method, []))[:2] == ("converged", "right")
 
 
 def test_an_edge_that_carries_nothing_does_not_hold_set_up():

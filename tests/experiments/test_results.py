@@ -24,7 +24,8 @@ def comparison():
 def test_a_comparison_prints_as_the_commands_table(cli):
     run = cli("compare --graph ring:4 --data synthetic:regression --no-intercept --methods nids,edgewise")
     printed = str(consensus.compare("ring:4", consensus.synthetic("regression", 4), ["nids", "edgewise"]))
-    for line in printed.splitlines()[:4]:
+    # A rule is as long as the table is wide, which varies with the seconds.
+    for line in [line for line in printed.splitlines() if any(map(str.isalnum, line))][:3]:
         assert line.split()[:5] in [other.split()[:5] for other in run.out.splitlines()]
 
 

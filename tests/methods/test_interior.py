@@ -34,7 +34,7 @@ def grid(load=1.0, **options):
 
 @pytest.mark.parametrize("seed", [0, 1, 2, 3, 5, 7, 8, 14, 25, 26, 38, 95])
 def test_random_couplings(seed):
-    assert random_couplings.judge(seed, 60, "interior-point")[1] == "right"
+    assert random_couplings.judge(seed, 60, ("interior-point", []))[1] == "right"
 
 
 @pytest.mark.parametrize(

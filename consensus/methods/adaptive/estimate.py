@@ -13,7 +13,7 @@ from consensus.methods.adaptive.directions import Spectrum
 from consensus.methods.adaptive.metric import pack, unpack
 from consensus.methods.problem import Problem
 from consensus.methods.statistics import GUESSES, LocalProblem, MetricKind, Partial, Statistic, travels_whole
-from consensus.problem import curvature, pressure
+from consensus.problem import curvature, pressure, units
 from consensus.problem.composite import Composite
 from consensus.problem.low_rank import Frame
 from consensus.problem.row_loss import KinkedLoss
@@ -172,7 +172,11 @@ class CurvatureEstimate:
 
     def _own(self, x: Array, extra: Array | float = 0.0, earlier: Array | None = None) -> Array:
         """Return each node's own curvature, with `extra` times the identity added."""
-        each, extra = self._problem.whole.each, self._problem.guesses[:, None] + extra
+        each = self._problem.whole.each
+        guesses = self._problem.guesses[:, None]
+        if self.kind != "scalar" and guesses.any():
+            guesses = guesses * each(units.weights) ** 2
+        extra = guesses + extra
         if self.frame.rank or earlier is None:
             total = each(
                 self.frame.measured if self.frame.rank else partial(curvature.metric, kind=self.kind), x
@@ -258,13 +262,13 @@ def _definite(stack: Array) -> Array:
 
 def _without_null_space(matrices: Array) -> Array:
     roots = np.sqrt(diagonal(matrices))
-    units = roots[:, :, None] * roots[:, None, :]
+    sizes = roots[:, :, None] * roots[:, None, :]
     try:
-        np.linalg.cholesky(plus(matrices / units, np.full((1, 1), -NULL)))
+        np.linalg.cholesky(plus(matrices / sizes, np.full((1, 1), -NULL)))
     except np.linalg.LinAlgError:
-        values, vectors = np.linalg.eigh(matrices / units)
+        values, vectors = np.linalg.eigh(matrices / sizes)
         least = np.where(values > NULL, values, np.inf).min(axis=1, keepdims=True)
         lift = (least - values) * (values <= NULL)
         extra = (vectors * lift[:, None, :]) @ vectors.swapaxes(1, 2)
-        return np.asarray(matrices + (extra + extra.swapaxes(1, 2)) / 2 * units)
+        return np.asarray(matrices + (extra + extra.swapaxes(1, 2)) / 2 * sizes)
     return matrices

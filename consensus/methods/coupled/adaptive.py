@@ -8,6 +8,7 @@ import numpy as np
 
 from consensus.arrays import Array
 from consensus.methods.coupled.balancing import Balancing
+from consensus.methods.coupled.guesses import Curvatures
 from consensus.methods.coupled.metric import TieMetric
 from consensus.methods.coupled.splitting import Splitting
 from consensus.methods.coupled.stiffness import first_metric, wide_blocks
@@ -50,7 +51,7 @@ class Adaptive(Splitting, has_metric=True, batches="unsampled"):
         cautious = conditions.schedule.facts.ordered or conditions.faults.delay or not conditions.pace.in_step
         return self.alpha or (CAUTIOUS_RELAXATION if cautious else RELAXATION)
 
-    def first_metric(self, curvatures: list[Array]) -> TieMetric:
+    def first_metric(self, curvatures: Curvatures) -> TieMetric:
         problem, ties, conditions = self.problem, self.ties, self.network.conditions
         kinds = problem.kinds
         self.correlates = (

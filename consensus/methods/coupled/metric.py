@@ -12,6 +12,7 @@ from consensus.couplings.ties import Ties
 from consensus.problem import curvature
 from consensus.problem.composite import Composite
 from consensus.problem.parts import Batch
+from consensus.problem.units import MIXED
 
 
 @dataclass
@@ -67,11 +68,18 @@ def is_dense(f: Composite) -> bool:
     return f.dim <= curvature.FULL_DIMENSION or (f.coupled and f.dim <= curvature.DECOMPOSED_DIMENSION)
 
 
+def _unit_ratios(first: Array, second: Array) -> Array:
+    """Return r for the bound 2|ab| ≤ r a² + b²/r, which suits two variables with these curvatures."""
+    ratios = np.sqrt(np.divide(first, second, out=np.ones(len(first)), where=(first > 0) & (second > 0)))
+    return np.where(np.abs(np.log(ratios)) > 2 * MIXED, ratios, 1.0)
+
+
 def blocks_of(parts: Sequence[Batch], ties: Ties, at_ports: Sparse) -> list[Array]:
     """Return, for each batch, its nodes' blocks of matrixᵀ W matrix, or a diagonal at least as large."""
     sizes = abs(ties.matrix)
     bound = sizes.T @ (abs(at_ports) @ sizes.sum(axis=1))
-    tangled = bound > (sizes**2).T @ at_ports.diagonal() * (1 + 1e-9)  # by more than rounding
+    alone = (sizes**2).T @ at_ports.diagonal()
+    tangled = bound > alone * (1 + 1e-9)  # by more than rounding
     found = []
     for batch in parts:
         index, dim = batch.index, batch.f.dim
@@ -83,7 +91,8 @@ def blocks_of(parts: Sequence[Batch], ties: Ties, at_ports: Sparse) -> list[Arra
             inside = (column >= 0) & (column < dim)
             block[node[inside], row[inside], column[inside]] = entries.data[inside]
             # Relayed variables are solved apart, so what joins them to these is bounded by the diagonal.
-            outside = np.bincount(entries.row, np.abs(entries.data) * ~inside, index.size)
+            shares = _unit_ratios(alone[index.ravel()[entries.row]], alone[entries.col])
+            outside = np.bincount(entries.row, np.abs(entries.data) * shares * ~inside, index.size)
             found.append(plus((block + block.swapaxes(1, 2)) / 2, outside.reshape(index.shape)))
         else:
             found.append(bound[index])

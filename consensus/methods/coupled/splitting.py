@@ -18,7 +18,7 @@ from consensus.arrays import Array, diagonal, plus
 from consensus.couplings.base import Site
 from consensus.couplings.ties import COST, NONE, Ties, joined
 from consensus.methods.coupled.base import CoupledMethod
-from consensus.methods.coupled.guesses import node_curvatures
+from consensus.methods.coupled.guesses import Curvatures, mixed_units, node_curvatures
 from consensus.methods.coupled.metric import TieMetric, blocks_of
 from consensus.methods.handover import Handover
 from consensus.methods.statistics import SCALE, Statistic
@@ -32,6 +32,9 @@ from consensus.saved import Saved
 PROXIMAL = 1e-3
 #: A smooth problem needs less, and more would outweigh its flattest directions.
 SMOOTH_PROXIMAL = 1e-8
+#: And at least this share of its own curvature. Else a flat direction would go where rounding swamps the
+#: rest.
+LEAST_PROXIMAL = 1e-8
 #: A codec that removes this share of a correction's square can follow the full relaxation.
 SOUND_SHARE = 0.85
 #: After a jump, messages go whole until each edge has had one, but for this chance.
@@ -57,9 +60,9 @@ class Splitting(CoupledMethod, has_lam=False, asynchronous=True):
     alpha: float | None = 0.9
 
     def _statistics(self, tau: float | None) -> tuple[Statistic, ...]:
-        return SCALE
+        return *SCALE, mixed_units
 
-    def first_metric(self, curvatures: list[Array]) -> TieMetric:
+    def first_metric(self, curvatures: Curvatures) -> TieMetric:
         raise NotImplementedError
 
     def _expect_of_ties(self) -> None:
@@ -75,8 +78,9 @@ class Splitting(CoupledMethod, has_lam=False, asynchronous=True):
         self._links.keep_to(self._bundles.widths > 0)
         self._whole_rounds = self._links.enough_rounds(MISSED)
         self._is_warm = self.problem.start is not None
-        curvatures, self._curved = node_curvatures(self.problem)
-        self._curvature = [diagonal(own).copy() for own in curvatures]
+        curvatures = node_curvatures(self.problem)
+        self._curved = curvatures.is_own
+        self._curvature = [diagonal(own).copy() for own in curvatures.by_batch]
         self.metric = self.first_metric(curvatures)
         self.centre = self.x[:, 0].copy()
         self._relaxation = self._usual_relaxation() * self._codec_factor()
@@ -148,6 +152,7 @@ class Splitting(CoupledMethod, has_lam=False, asynchronous=True):
             share = np.where(self._curved[batch.index] & batch.f.smooth, SMOOTH_PROXIMAL, PROXIMAL)
             most = np.where(self._curved[batch.index], np.inf, MOST_PROXIMAL * curvatures)
             kept = share * np.where(shown > 0, np.minimum(shown, most), curvatures)
+            kept = np.maximum(kept, LEAST_PROXIMAL * curvatures * self._curved[batch.index])
             self._solvers.append((batch.index, solvers.solver(batch.f, plus(own, kept))))
         self._proxes = []
         for batch in ties.costs:
@@ -293,7 +298,7 @@ class CoupledAdmm(Splitting):
     def choose_steps(self, tau: float | None, lam: float | None) -> tuple[float, float]:
         return tau or 1 / self.problem.scale, 1.0
 
-    def first_metric(self, curvatures: list[Array]) -> TieMetric:
+    def first_metric(self, curvatures: Curvatures) -> TieMetric:
         return TieMetric(self.ties, np.full(len(self.ties.port), 1 / self.tau))
 
     def level(self) -> None:

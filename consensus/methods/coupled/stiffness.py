@@ -10,18 +10,20 @@ from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
-from consensus.arrays import Array, Sparse, chunks, diagonal, plus
+from consensus.arrays import Array, chunks, diagonal, plus
 from consensus.couplings.ties import AGREE, FLOW, Ties, ranks_within
 from consensus.methods.adaptive.metric import edge_factor
 from consensus.methods.coupled.base import CoupledProblem
-from consensus.methods.coupled.metric import TieMetric, blocks_of
+from consensus.methods.coupled.compliance import inverse_at_ports
+from consensus.methods.coupled.guesses import Curvatures
+from consensus.methods.coupled.metric import TieMetric
 from consensus.network.bundles import Bundles
 from consensus.problem import curvature
 from consensus.problem.parts import Batch
 
 #: One pass leaves a node that floats freely with no stiffness at all, and five do no better than three.
 PASSES = 3
-#: Directions without stiffness get this share of the mean.
+#: Directions without stiffness get this share of the mean, in their own unit.
 FLOOR = 1e-3
 
 
@@ -42,7 +44,7 @@ def wide_blocks(ties: Ties) -> Iterator[Array]:
 
 
 def first_metric(
-    problem: CoupledProblem, ties: Ties, parts: Sequence[Batch], curvatures: list[Array], full: bool
+    problem: CoupledProblem, ties: Ties, parts: Sequence[Batch], curvatures: Curvatures, full: bool
 ) -> TieMetric:
     """Find the first metric, in `PASSES` exchanges. With `full`, an edge's shared names get a matrix."""
     from scipy import sparse
@@ -61,9 +63,17 @@ def first_metric(
     weights = np.where(ties.across, np.r_[network.graph.block.weights, 1.0][ties.edge], 1.0)
     metric = TieMetric(ties, np.zeros(count))
     values = np.zeros(len(down))
-    for _ in range(PASSES):
+    touches = abs(ties.matrix[ties.port]).multiply((ties.kind == AGREE)[:, None]).tocsr()
+    is_blind = touches @ curvatures.is_blind > 0
+    squares = np.where(is_blind | (ties.kind != AGREE), 1, touches @ curvatures.weights) ** 2
+    is_in_block = np.isin(np.arange(count), np.r_[down[count:], across[count:]])
+    for passes_left in reversed(range(PASSES)):
+        # A blind variable says nothing of its stiffness until it has heard from another end.
+        heard = touches.T @ values[:count]
+        is_silent = touches @ (curvatures.is_blind & (heard == 0)) > 0
+        own_curvatures = _with_blind(parts, curvatures, FLOOR * heard)
         at_ports = metric.at_ports().multiply(~(ties.at_ports(flow) > 0)[:, None]).tocsr()
-        pulled = ties.matrix @ _inverse(parts, curvatures, ties, at_ports)
+        pulled = ties.matrix @ inverse_at_ports(parts, own_curvatures, ties, at_ports)
         compliance = np.concatenate(
             [
                 pulled[ties.port[down[part]]].multiply(ties.matrix[ties.port[across[part]]]).sum(axis=1)
@@ -78,26 +88,36 @@ def first_metric(
         own -= values
         # For flows it is the prices that must agree, and their curvature is the inverse of the stiffness.
         own[:count] = np.where(flow, compliance[:count], np.maximum(own[:count], 0))
+        sums = np.bincount(ties.block, own[:count] / squares * ~is_blind)
+        typical = (sums / np.maximum(np.bincount(ties.block, ~is_blind), 1))[ties.block] * squares
+        own[:count] += FLOOR * np.where(is_blind, values[:count], typical) * is_in_block
+        own *= ~(is_silent[down] | is_silent[across])
         values = (own + swap(own)) / 2
-        typical = np.bincount(ties.block, values[:count]) / np.maximum(np.bincount(ties.block), 1)
-        values[:count] += (
-            FLOOR
-            * typical[ties.block]
-            * np.isin(np.arange(count), down[count:].tolist() + across[count:].tolist())
-        )
+        waits = is_silent & (passes_left > 0)
         values[:count] = np.where(
-            values[:count] > 0, values[:count], np.where(flow, 1 / problem.scale, problem.scale)
+            (values[:count] > 0) | waits, values[:count], np.where(flow, 1 / problem.scale, problem.scale)
         )
-        scales = np.where(
-            flow, 1 / (4 * edge_factor(network.graph.facts, 1.0) * weights * values[:count]), values[:count]
-        )
-        roots = np.sqrt(scales)
+        scales = values[:count].copy()
+        scales[flow] = 1 / (4 * edge_factor(network.graph.facts, 1.0) * (weights * scales)[flow])
+        roots = np.sqrt(np.where(scales > 0, scales, 1))
         upper = sparse.csr_array(
             (values[count:] / roots[down[count:]] / roots[across[count:]], (down[count:], across[count:])),
             shape=(count, count),
         )
         metric = TieMetric(ties, scales, upper + upper.T if upper.nnz else None)
     return metric
+
+
+def _with_blind(parts: Sequence[Batch], curvatures: Curvatures, heard: Array) -> Curvatures:
+    """Return the curvatures, in which each blind variable has what it has `heard`, if anything."""
+    found = []
+    for batch, own in zip(parts, curvatures.by_batch, strict=True):
+        takes = (curvatures.is_blind & (heard > 0))[batch.index]
+        if takes.any():
+            kept = ~takes if own.ndim == 2 else ~takes[:, :, None]
+            own = plus(own * kept, takes * heard[batch.index])
+        found.append(own)
+    return curvatures._replace(by_batch=found)
 
 
 def _swapper(problem: CoupledProblem, edges: Array) -> Callable[[Array], Array]:
@@ -115,32 +135,6 @@ def _swapper(problem: CoupledProblem, edges: Array) -> Callable[[Array], Array]:
         return heard
 
     return swap
-
-
-def _inverse(parts: Sequence[Batch], curvatures: list[Array], ties: Ties, at_ports: Sparse) -> Sparse:
-    """Return the inverse of each node's curvature plus its ports' metric, as one sparse matrix."""
-    from scipy import sparse
-
-    entries = list[tuple[Array, ...]]()
-    size = ties.matrix.shape[1]
-    for batch, own, added in zip(parts, curvatures, blocks_of(parts, ties, at_ports), strict=True):
-        total = plus(own, added)
-        index = batch.index
-        if total.ndim == 2:
-            entries.append((1 / total, index, index))
-        else:
-            roots = np.sqrt(diagonal(total))
-            units = roots[:, :, None] * roots[:, None, :]
-            entries.append(
-                (
-                    np.linalg.inv(total / units) / units,
-                    *np.broadcast_arrays(index[:, :, None], index[:, None, :]),
-                )
-            )
-    values, *places = (
-        np.concatenate([own.ravel() for own in column]) for column in zip(*entries, strict=True)
-    )
-    return sparse.csr_array((values, places), shape=(size, size))
 
 
 def _invert_blocks(stiffness: Array, compliance: Array, index: Array, down: Array, across: Array) -> None:
