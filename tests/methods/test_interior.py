@@ -277,3 +277,8 @@ def test_the_splitting_solves_large_nodes_with_constraints():
     )
     assert found.status == best.status == "converged"
     np.testing.assert_allclose(found.x, best.x, atol=1e-4)
+
+
+@pytest.mark.parametrize("seed", [4, 13, 103, 113])
+def test_elastic_constraints_prove_a_conflict_of_cones(seed):
+    assert random_couplings.judge(seed, 60, ("interior-point", []))[:2] == ("infeasible", "right")

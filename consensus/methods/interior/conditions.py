@@ -75,12 +75,16 @@ class Maxima(NamedTuple):
 class Conditions:
     """The residuals at one point, and the figures that judge them."""
 
-    def __init__(self, system: System, fronts: Fronts, point: Point, hessian: Sparse | None) -> None:
+    def __init__(
+        self, system: System, fronts: Fronts, point: Point, hessian: Sparse | None, give: float
+    ) -> None:
+        """Each constraint gives way by `give` times its multiplier."""
         self._system, self._fronts, self._point = system, fronts, point
         u, s, z = point
         self.gradient = np.zeros(len(u)) if hessian is None else system.gradient(u)
         self.residual = system.M @ u + system.linear + system.Gt @ z + self.gradient
-        self.gaps = system.G @ u + s - system.h
+        self.residual -= give * u * (fronts.is_row & fronts.is_last)
+        self.gaps = system.G @ u + s - system.h - give * z
         self._bent = np.abs(self.gradient) + (0 if hessian is None else abs(hessian) @ np.abs(u))
         self._sizes = (
             system.sizes_of_M @ np.abs(u)
@@ -89,8 +93,13 @@ class Conditions:
             + self._bent
         )
 
-    def riders(self, floors: Array, last: Point, tiny: Array | None, ties: Array) -> Riders:
-        """Return what travels up. With `tiny`, the `last` step less its entries below those is tested too."""
+    def riders(
+        self, floors: Array, last: Point, tiny: Array | None, ties: Array, least_force: float
+    ) -> Riders:
+        """Return what travels up. With `tiny`, the `last` step less its entries below those is tested too.
+
+        As Farkas's multipliers, its forces on each variable are judged against `least_force` at least.
+        """
         system, fronts, (u, s, z) = self._system, self._fronts, self._point
         given, is_row = system.given, fronts.is_row
         nodes, cones = len(fronts.each), given.cones
@@ -132,7 +141,7 @@ class Conditions:
             self._sizes,
             *(() if tiny is None else self._certificates(sums, maxima, last, tiny, ties)),
         ]
-        return self._with_judge(sums, maxima, np.column_stack(totals), floors)
+        return self._with_judge(sums, maxima, np.column_stack(totals), floors, least_force)
 
     def _of_inequalities(self, maxima: Array, floors: Array) -> None:
         system, (u, s, z) = self._system, self._point
@@ -198,13 +207,15 @@ class Conditions:
         forces = [system.A @ y + system.Gt @ z, sizes_of_A @ np.abs(y) + system.sizes_of_Gt @ np.abs(z)]
         return [*forces, system.M @ ray, sizes_of_A @ np.abs(ray) + sizes_of_P @ np.abs(ray)]
 
-    def _with_judge(self, sums: Array, maxima: Array, totals: Array, floors: Array) -> Riders:
+    def _with_judge(
+        self, sums: Array, maxima: Array, totals: Array, floors: Array, least_force: float
+    ) -> Riders:
         """Add the last maxima, each a column of the totals over the larger of another and a floor."""
         is_row, certifies = self._fronts.is_row, totals.shape[1] > 2
         least = np.full((len(totals), 6), np.inf)
         least[is_row, 0], least[~is_row, 1], least[:, 2] = floors[0], floors[1], 1.0
         least[:, 3] = np.where(is_row & self._fronts.is_shared, self._system.scales, np.inf)
-        least[:, 4:] = TINY if certifies else np.inf
+        least[:, 4:] = (max(least_force, TINY), TINY) if certifies else np.inf
         values = [0, 0, 0, 0, 2 * certifies, 4 * certifies]
         sizes, counted = [1, 1, 1, 1, 1 + 2 * certifies, 1 + 4 * certifies], np.array([1, 1, 0, 0, 1, 1])
 

@@ -102,10 +102,12 @@ class Cones:
 class Scaling:
     """W at one pair of points, with W z = W⁻¹ s. `stiffness` is W⁻², as a sparse matrix or its diagonal."""
 
-    def __init__(self, cones: Cones, s: Array, z: Array) -> None:
+    def __init__(self, cones: Cones, s: Array, z: Array, give: float = 0.0) -> None:
+        """Each constraint gives way by `give` times its multiplier."""
+        self._cone_compliance = CONE_COMPLIANCE + give
         self._cones, self._s, self._z = cones, s, z
         self._ratios = s[cones.flat] / z[cones.flat]
-        self._diagonal = 1 / (self._ratios + COMPLIANCE)
+        self._diagonal = 1 / (self._ratios + COMPLIANCE + give)
         self._matrix: Sparse | None = None
         if cones.any:
             self._scale_cones(s[cones.curved], z[cones.curved])
@@ -126,7 +128,7 @@ class Scaling:
         self._axes = [((signs > 0) + sign * tail) / np.sqrt(2) for sign in (1, -1)]
         stretch, plain = (self._point[cones.heads] + length) ** 2, s_roots / z_roots
         self._eigenvalues = np.array([plain * stretch, plain / stretch, plain])
-        *along, across = 1 / (self._eigenvalues + CONE_COMPLIANCE)
+        *along, across = 1 / (self._eigenvalues + self._cone_compliance)
         places, shape = cones.curved.start + np.arange(len(cone)), (len(self._s), len(cones.sizes))
         self._matrix = sparse.diags_array(np.r_[self._diagonal, across[cone]]).tocsr()
         for axis, value in zip(self._axes, along, strict=True):
@@ -162,7 +164,9 @@ class Scaling:
         """Return W⁻² times a vector."""
         if self._matrix is None:
             return np.asarray(self._diagonal * gaps)
-        curved = self._with_eigenvalues(1 / (self._eigenvalues + CONE_COMPLIANCE), gaps[self._cones.curved])
+        curved = self._with_eigenvalues(
+            1 / (self._eigenvalues + self._cone_compliance), gaps[self._cones.curved]
+        )
         return np.concatenate([self._diagonal * gaps[self._cones.flat], curved])
 
     def corrector(self, ds: Array, dz: Array) -> Array:
@@ -183,6 +187,6 @@ class Scaling:
         ds[flat] = aim[flat] - self._ratios * dz[flat]  # keeps the digits of a tiny slack
         if self._cones.any:
             ds[curved] -= self._with_eigenvalues(
-                self._eigenvalues / (self._eigenvalues + CONE_COMPLIANCE), (gaps + aim)[curved]
+                self._eigenvalues / (self._eigenvalues + self._cone_compliance), (gaps + aim)[curved]
             )
         return ds, dz

@@ -20,14 +20,16 @@ SMOOTH_RHO = 1e-10
 ROUNDING = 1e-13
 
 
-def newton_matrix(system: System, fronts: Fronts, scaling: Scaling, hessian: Sparse | None) -> Sparse:
+def newton_matrix(
+    system: System, fronts: Fronts, scaling: Scaling, hessian: Sparse | None, give: float
+) -> Sparse:
     """Return the blocks of the nodes here, on one diagonal."""
     from scipy import sparse
 
     matrix = system.M + system.Gt @ scaling.stiffened(system.G)
     matrix = matrix if hessian is None else matrix + hessian
     diagonal = matrix.diagonal()
-    ridge = np.where(fronts.is_row, -DELTA, np.where(diagonal > 0, RHO, FLAT_RHO)) * fronts.is_last
+    ridge = np.where(fronts.is_row, -DELTA - give, np.where(diagonal > 0, RHO, FLAT_RHO)) * fronts.is_last
     ridge += ROUNDING * diagonal
     for batch in system.given.smooth:
         ridge[batch.index] += SMOOTH_RHO

@@ -42,6 +42,8 @@ LENGTHS, OVERSHOOT = np.r_[1.0, 0.5, 0.25, 10.0 ** -np.arange(1, 11)], 1.5
 LEAST_CONE_MU = 1e-12
 #: In turn, the shares of a step's largest entry below which a certificate takes the others as zero.
 NOISE = (1e-9, 1e-6, 1e-3)
+#: Elastic constraints that give way by more than this, in scaled units, are in conflict.
+CLEAR_STRETCH = 1e-4
 
 
 class News(IntEnum):
@@ -82,7 +84,7 @@ class Path:
     def _begin(self, phase: Phase) -> None:
         """Scale the problem, and start at x0 with slacks and multipliers well inside."""
         system, x0 = scaled(self.given, self.fronts, self._elimination)
-        self._system = system if phase != Phase.FEASIBILITY else self._rescaled(system, weight=0.0)
+        self._system = system if phase < Phase.FEASIBILITY else self._rescaled(system, weight=0.0)
         cones, u = self.given.cones, x0 / system.scales
         s = (
             cones.identity
@@ -108,8 +110,9 @@ class Path:
         cones = self.given.cones
         self._measured_after = report
         self._hessian = system.hessian(u) if self.given.smooth else None
-        conditions = self._conditions = Conditions(system, fronts, self.point, self._hessian)
-        scaling = self._scaling = Scaling(cones, s, z)
+        give = float(report.phase == Phase.ELASTIC)
+        conditions = self._conditions = Conditions(system, fronts, self.point, self._hessian, give)
+        scaling = self._scaling = Scaling(cones, s, z, give)
         self._centring = cones.inverse(z)
         pulls = system.Gt @ np.column_stack(
             [scaling.forces(conditions.gaps - s), scaling.forces(self._centring)]
@@ -122,11 +125,12 @@ class Path:
         )
         ties = fronts.places[len(self.posed.program.owners) + self.posed.ties]
         # Without an objective, the multipliers themselves cancel better than their last step does.
-        tested = self.point if report.phase == Phase.FEASIBILITY else self._last
-        riders = conditions.riders(report.floors, tested, noise if tests_step else None, ties)
+        tested = self.point if report.phase >= Phase.FEASIBILITY else self._last
+        stretch = report.largest_multiplier_move * (give and report.largest_multiplier_move > CLEAR_STRETCH)
+        riders = conditions.riders(report.floors, tested, noise if tests_step else None, ties, stretch)
         kinds = np.tile([len(s) > 0, cones.any, bool(self.given.smooth)], (self._nodes, 1))
         riders = riders._replace(maxima=np.hstack([kinds, riders.maxima]))
-        matrix = None if self._is_factored else newton_matrix(system, fronts, scaling, self._hessian)
+        matrix = None if self._is_factored else newton_matrix(system, fronts, scaling, self._hessian, give)
         found = self._elimination.up(matrix, self._solved, riders)
         assert riders.totals is not None
         self._unbalanced = riders.totals[:, 0] * fronts.is_last

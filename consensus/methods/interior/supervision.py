@@ -29,6 +29,8 @@ FINEST = 1e-14
 NEAR_ROUNDING = 1e-9
 #: A point with this residual proves that the constraints can be met.
 FEASIBLE = 1e-8
+#: A run that is stuck above this may have no feasible point. Below it, its point is worth keeping.
+FAR_FROM_FEASIBLE = 1e-3
 #: Multipliers that move this far in a step, in scaled units, suggest that there is no feasible point.
 RUNAWAY = 1e4
 #: Cones are centred again once they are this many times further askew than the other errors are large.
@@ -44,12 +46,14 @@ class Phase(IntEnum):
     CAREFUL = 1
     #: Without the objective, the iterations find a feasible point, or multipliers that prove there is none.
     FEASIBILITY = 2
+    #: The constraints give way like springs. That always has a solution, whose forces prove a conflict.
+    ELASTIC = 3
     #: The others are final.
-    STUCK = 3
-    INFEASIBLE = 4
+    STUCK = 4
+    INFEASIBLE = 5
     #: Infeasible, by the coupling's equations alone.
-    CONTRADICTORY = 5
-    UNBOUNDED = 6
+    CONTRADICTORY = 6
+    UNBOUNDED = 7
 
 
 class Report(NamedTuple):
@@ -84,6 +88,10 @@ class Report(NamedTuple):
         return self.phase >= Phase.STUCK or self.residual <= FINEST
 
 
+def _violation(maxima: Maxima) -> float:
+    return max(maxima.inequalities, maxima.equations)
+
+
 def next_report(last: Report, sums: Sums, maxima: Maxima, tested_step: bool) -> Report:
     """Judge a sweep's figures. `tested_step` says that they include the certificates'."""
     floors = floors_from(maxima)
@@ -110,7 +118,7 @@ def next_report(last: Report, sums: Sums, maxima: Maxima, tested_step: bool) -> 
         sweeps=last.sweeps + 1,
         if_feasible=last.if_feasible,
     )
-    if last.phase == Phase.FEASIBILITY and max(maxima.inequalities, maxima.equations) <= FEASIBLE:
+    if last.phase == Phase.FEASIBILITY and _violation(maxima) <= FEASIBLE:
         return restarted(report, Phase(int(last.if_feasible)))
     if tested_step and is_separation(sums, maxima):
         by_ties = sums.sets_force <= CANCELLATION * maxima.largest_multiplier_move
@@ -120,6 +128,8 @@ def next_report(last: Report, sums: Sums, maxima: Maxima, tested_step: bool) -> 
     if not math.isfinite(error) or report.idle >= (
         BOLD_PATIENCE if last.phase == Phase.BOLD else CAREFUL_PATIENCE
     ):
+        if last.phase in (Phase.CAREFUL, Phase.FEASIBILITY) and _violation(maxima) > FAR_FROM_FEASIBLE:
+            return restarted(report, Phase.ELASTIC)
         if last.phase != Phase.BOLD or report.residual <= NEAR_ROUNDING:
             return report._replace(phase=Phase.STUCK)
         if last.largest_multiplier_move > RUNAWAY:
