@@ -24,6 +24,8 @@ STEPS = 10
 #: The bytes of a figure of motion, which give it six digits. The box around x has two numbers for each
 #: coordinate, so under a codec those get two digits.
 FIGURE_BYTES, BOX_BYTES, CODED_BOX_BYTES = 4, 4, 2
+#: More than this comes from a coordinate that tends to zero.
+MOST_UNEVENNESS = 1e3
 
 
 class Maxima(NamedTuple):
@@ -33,6 +35,8 @@ class Maxima(NamedTuple):
     values: Array
     spread: float  # a bound on the distance between any two rows of x
     sent: Communication
+    #: How many times larger the spread is in each coordinate's own unit than beside the norm of x.
+    unevenness: float = 1.0
 
 
 #: Gives columns of figures, and x. Both have a row per node, or x has no column.
@@ -45,6 +49,8 @@ class Gathering:
 
     #: The fewest iterations between two gatherings that say something of the motion.
     least_span = 1
+    #: Whether it is one reduction, which may travel while the iterations go on.
+    can_ride = True
 
     def __init__(self, network: Network, counted: bool) -> None:
         self._network, self._channel, self._counted = network, network.channel, counted
@@ -78,13 +84,25 @@ class Gathering:
             self._channel.count_reduction(FIGURE_BYTES * end + self._box_bytes * 2 * self._dim)
         above, below = found[end:].reshape(2, -1)
         self.centre = self.centre + (above - below) / 2
-        return Maxima(iteration, found[1:end], float(np.linalg.norm(above + below)), sent())
+        widths = above + below
+        return Maxima(
+            iteration, found[1:end], float(np.linalg.norm(widths)), sent(), _unevenness(widths, self.centre)
+        )
+
+
+def _unevenness(widths: Array, centre: Array) -> float:
+    """A coordinate whose box holds zero may be on its way there, and is left out."""
+    sizes = np.abs(centre)
+    relative = np.divide(widths, sizes, out=np.zeros(len(widths)), where=sizes > widths)
+    found = np.linalg.norm(relative) * np.linalg.norm(sizes) / (np.linalg.norm(widths) or np.inf)
+    return float(np.clip(np.nan_to_num(found), 1, MOST_UNEVENNESS))
 
 
 class BesideSteps(Gathering):
     """For ranks that are out of step. A gathering ends once each has answered, and all then judge alike."""
 
     least_span = STEPS
+    can_ride = False
     _open: Any = None
     _answered, _answered_at, _was_slowest = 0, 0.0, True
 
@@ -124,6 +142,8 @@ class BesideSteps(Gathering):
 
 class AlongMessages(Gathering):
     """With no global call. The maxima come some iterations later, and at the same one everywhere."""
+
+    can_ride = False
 
     def due(self, iteration: int, wanted: int) -> int:
         return wanted if self._channel.flood is None else iteration + 1

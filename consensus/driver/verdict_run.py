@@ -111,7 +111,10 @@ class VerdictRun(Run[Findings]):
         score = partial(inputs.current_score, method)
         if isinstance(method, InteriorPoint):
             return ReportedTest(InteriorCriterion(method, tol), score)
-        return StoppingTest(inputs.criterion(method, tol), score)
+        with self.network.channel.riding() as ride:  # no statistic is needed before the first verdict
+            test = StoppingTest(inputs.criterion(method, tol), score)
+        test.ready_at = ride.arrival
+        return test
 
     def gives_up(self, status: Status) -> bool:
         """Tell whether the method was chosen for the user, and has ended where the other may succeed."""

@@ -59,6 +59,8 @@ class WaitsForTrail(Observer):
 class LinearCriterion(SharedCriterion):
     """Tests x, with the multipliers of A x = b that the method implies."""
 
+    trusts_forecasts = False  # a test costs no round here
+
     def __init__(
         self, problem: LinearProblem, method: Method, solutions: LeastSquaresSet, tol: float
     ) -> None:

@@ -18,7 +18,7 @@ from consensus.errors import InputError
 from consensus.methods.adaptive.metric import pack, unpack
 from consensus.methods.base import Method
 from consensus.methods.needs import DIFFERENCE, PROBES, prox_marks
-from consensus.methods.statistics import Statistic
+from consensus.methods.statistics import LocalProblem, Partial, Statistic
 from consensus.network.graph import IN, OUT
 from consensus.problem import curvature
 from consensus.problem.composite import Composite
@@ -37,7 +37,7 @@ TRUST = 1.0
 HALVINGS = 60
 
 
-class Relay(Method, has_lam=False, batches="unsampled", look_every=10):
+class Relay(Method, has_lam=False, batches="unsampled", look_every=10, sums_hessians=True):
     """Newton's method, on sums that reach each node from its neighbours on a spanning tree."""
 
     name = "relay"
@@ -48,7 +48,7 @@ class Relay(Method, has_lam=False, batches="unsampled", look_every=10):
     edge_state = ("told", "heard")
 
     def _statistics(self, tau: float | None) -> tuple[Statistic, ...]:
-        return ()
+        return (_bends,)
 
     def choose_steps(self, tau: float | None, lam: float | None) -> tuple[float, float]:
         if tau is not None:
@@ -168,9 +168,17 @@ class Relay(Method, has_lam=False, batches="unsampled", look_every=10):
         """The rounds in which news crosses the tree."""
         return math.ceil(max(1, self.network.facts.reach) * self.network.conditions.hop_time)
 
-    def iterations_to_shrink(self, factor: float) -> int:
-        """A quadratic is solved once all have heard all. Otherwise each crossing gains about two digits."""
-        return self._crossing * (max(1, math.ceil(math.log10(factor) / 2)) if self.iteration else 1)
+    def iterations_to_shrink(self, factor: float) -> int | None:
+        """A quadratic is solved once all have heard all. For other losses the motion tells more."""
+        is_known = self.network.conditions.are_perfect and not self.problem.learn(_bends).maxima[0]
+        return self._crossing if is_known else None
+
+
+def _bends(problem: LocalProblem) -> Partial:
+    """Tell whether any Hessian changes with x."""
+    return Partial(
+        maxima=problem.whole.any(lambda f: f.curved or (f.loss and not f.squares and not f.loss.kinked))
+    )
 
 
 def _definite(H: Array) -> Array:

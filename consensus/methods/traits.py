@@ -26,6 +26,8 @@ class Traits:
     asynchronous: bool = False
     #: Whether it pushes mass along the edges, and so needs the weights of a directed graph.
     pushes: bool = False
+    #: Whether its nodes learn the summed Hessian, so that the stopping test may add it up too.
+    sums_hessians: bool = False
     #: Under `batch` it carries the samples' noise, removes it, or reads all the rows in any case.
     batches: Literal["noisy", "exact", "unsampled"] = "noisy"
     #: The sweeps between two looks of the stopping test at the motion.

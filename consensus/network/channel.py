@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from copy import copy
-from dataclasses import fields, replace
+from dataclasses import dataclass, fields, replace
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -31,6 +31,14 @@ class Delivery(NamedTuple):
         return Delivery(sent, sent if self.arrives is self.sent else self.arrives & edges)
 
 
+@dataclass
+class Ride:
+    """Reductions that travel beside the iterations."""
+
+    #: The overall round in which all nodes have the result.
+    arrival: int
+
+
 class Channel:
     """Carries rounds and reductions over a transport, and counts each in the ledger."""
 
@@ -48,6 +56,7 @@ class Channel:
         #: The stopping signal, while it rides on the messages.
         self.flood: Flood | None = None
         self.setting_up = False
+        self._riding: Ride | None = None
         self._earlier_reductions = 0  # those outside the ledger of a set-up that is under way
         self._links, self._tree_links = 2 * graph.facts.edges, 2 * (graph.facts.nodes - 1)
 
@@ -182,9 +191,27 @@ class Channel:
         done = ledger.reductions + self._earlier_reductions
         tries = round((done + 1) * price.tries) - round(done * price.tries)
         ledger.reductions += 1
-        ledger.reduction_rounds += price.rounds
+        ledger.reduction_rounds += price.rounds * (self._riding is None)
+        if self._riding is not None:
+            self._riding.arrival += price.rounds
         ledger.reduction_messages += self._tree_links * tries
         ledger.reduction_bytes += self._tree_links * (round(size * price.tries) + price.acknowledged)
+
+    @contextmanager
+    def riding(self) -> Iterator[Ride]:
+        """Let the reductions made inside travel along the tree during the rounds that follow.
+
+        Their messages and bytes count at once. Whoever uses their results must first call `wait_for`.
+        """
+        self._riding = Ride(self.ledger.overall_rounds)
+        try:
+            yield self._riding
+        finally:
+            self._riding = None
+
+    def wait_for(self, arrival: int) -> None:
+        """Count the rounds that are still missing until a ride has arrived."""
+        self.ledger.reduction_rounds += max(0, arrival - self.ledger.overall_rounds)
 
     def end_iteration(self) -> None:
         """Mark the end of an iteration, for a channel that keeps a record."""

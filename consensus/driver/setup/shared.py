@@ -10,7 +10,7 @@ from typing import ClassVar, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from consensus.arrays import Array, as_floats, dots, norms
+from consensus.arrays import Array, as_floats, dots
 from consensus.driver.checkpoints.fingerprint import fingerprints, hashes
 from consensus.driver.multipliers import Equilibrium, Multipliers
 from consensus.driver.options import Options
@@ -129,16 +129,11 @@ class SharedInputs(Inputs):
         x = criterion.point(optimality)
         if not np.isfinite(x.dot(x)):
             return Answer(x)
-        everywhere = np.broadcast_to(x, self.x0.shape)
-        # A set that x just misses counts at its nearest point.
-        values = (
-            part.each(lambda f, at: f.values(at, lenient=True), everywhere)
-            for part in (self.g, self.h)
-            if part
-        )
-        total, _, farthest = method.network.combine(
-            sum(own.sum() for own in values), maxima=norms(method.x - x).max()
-        )
+        if optimality and optimality.of_answer and not criterion.evidence.at_zero:
+            objective, distance = optimality.of_answer
+            return Answer(x, objective, distance)
+        objective, distance = criterion.own_figures(x)
+        total, _, farthest = method.network.combine(objective, maxima=distance)
         return Answer(x, float(total[0]), float(farthest[0]))
 
     def multipliers(

@@ -6,7 +6,9 @@ import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
 
-from consensus.arrays import Array
+import numpy as np
+
+from consensus.arrays import Array, norms
 from consensus.driver.gathering import Maxima
 from consensus.driver.result import Record, Status
 from consensus.driver.stopping.optimality import Optimality
@@ -72,6 +74,7 @@ class Reading:
     spread: float
     change: float
     size: float
+    unevenness: float = 1.0
 
 
 class Criterion(ABC):
@@ -82,6 +85,9 @@ class Criterion(ABC):
 
     #: Whether a point is worth testing while x still moves, as in a flat valley that takes for ever to cross.
     tests_in_motion = False
+
+    #: Whether a point is worth testing as soon as the motion foretells that it will pass.
+    trusts_forecasts = True
 
     def __init__(self, method: Method, tol: float, problem: Problem | None = None) -> None:
         """`problem` is the one to judge by, if that is not the method's own."""
@@ -142,6 +148,14 @@ class Criterion(ABC):
         """Return the point that was `found` optimal, or else the iterates' own."""
         tested = found.x if found else None
         return (self.problem.mean(self.rows) if tested is None else tested) * (not self.evidence.at_zero)
+
+    def own_figures(self, x: Array) -> tuple[float, float]:
+        """Return the objective at a shared x as far as it is here, and the greatest distance of a row from x."""
+        everywhere = np.broadcast_to(x, self.problem.x0.shape)
+        parts = filter(None, (self.problem.g, self.problem.h))
+        # A set that x just misses counts at its nearest point.
+        values = (part.each(lambda f, at: f.values(at, lenient=True), everywhere).sum() for part in parts)
+        return float(sum(values)), float(norms(self.rows - x).max())
 
     def scales_of_motion(self) -> tuple[float, float]:
         """Return the time constant of the slowest error, and a length that scales with the problem."""

@@ -1,7 +1,7 @@
-"""The length of a Newton step against the summed Hessian, which no process ever holds.
+"""The length of a Newton step against the summed Hessian, which a process holds only if the method sends it.
 
 Each node knows by how much its own Hessian exceeds zero, and the sum of those figures bounds the step from
-above. Where that bound is too loose to decide, conjugate gradients tighten it, with one reduction a step.
+above. Where that bound is too loose to decide, conjugate gradients tighten it, with a few more reductions.
 """
 
 from __future__ import annotations
@@ -12,6 +12,7 @@ from collections.abc import Callable
 import numpy as np
 
 from consensus.arrays import EPSILON, Array, chunks, plus
+from consensus.methods.adaptive.metric import pack, unpack
 from consensus.network.base import Network
 from consensus.problem import curvature
 from consensus.problem.composite import Composite
@@ -19,6 +20,12 @@ from consensus.problem.composite import Composite
 #: A step is known well enough once its error is below this share of it. And one that has failed the test
 #: is, once it has grown by less than this share in so many steps.
 KNOWN, SETTLING = 0.1, 3
+#: A direction that adds less than this share to the others of its reduction is left out.
+DEPENDENT = 1e-8
+#: Keeps a quotient finite.
+TINY = 1e-300
+#: The directions in each reduction. The last figure goes on.
+WIDTHS = (1, 2, 6, 16)
 #: Above this least eigenvalue on a unit diagonal, the rounding of rough sums changes a step by under 1%.
 ROUGH_ENOUGH = 1e-3
 
@@ -31,6 +38,9 @@ class Hessian:
 
     def __init__(self, network: Network, groups: list[tuple[Array, Composite]], full: bool) -> None:
         self._network, self._groups, self._full = network, groups, full
+        #: Whether the whole may be added up, as for a method whose nodes learn it anyway.
+        self.is_public = False
+        self._whole: Array | None = None
         # Differences of gradients are dear, so they are taken once.
         self._dear = {f: curvature.hessians(f, at, True) for at, f in groups if full and f.curved}
         self.diagonal = sum(
@@ -56,6 +66,15 @@ class Hessian:
                 floor += float(np.linalg.eigvalsh(units)[:, 0].sum())
         return floor
 
+    def own_whole(self) -> Array:
+        """Return this process's part of the upper triangle, if that is public and still unknown."""
+        is_wanted = self.is_public and self._whole is None and self._full and self.diagonal.any()
+        return pack(self._own[None])[0] if is_wanted else np.zeros(0)
+
+    def take_whole(self, packed: Array) -> None:
+        if packed.size:
+            self._whole = unpack(packed[None], True)[0]
+
     def step_length(self, slope: Array, resistance: Array, sizes: Array, floor: float, goal: float) -> float:
         """Return ‖(H + resistance)⁻¹ slope / sizes‖: a bound if within `goal`, else an estimate.
 
@@ -71,12 +90,12 @@ class Hessian:
             total > 0, np.maximum((max(floor, 0) * self.diagonal + resistance) * scales**2, EPSILON), 1
         )
 
-        def product(v: Array) -> Array:
-            own = scales * (self._own @ (scales * v))
-            summed = (
-                self._network.combine(rough=own)[1] if lowest.min() > ROUGH_ENOUGH else self._network.sum(own)
-            )
-            return np.asarray(summed + resistance * scales**2 * v)
+        def product(rows: Array) -> Array:
+            summed = scales * ((scales * rows) @ (self._own if self._whole is None else self._whole))
+            if self._whole is None:
+                is_rough = lowest.min() > ROUGH_ENOUGH
+                summed = self._network.combine(rough=summed)[1] if is_rough else self._network.sum(summed)
+            return np.asarray(summed.reshape(rows.shape) + resistance * scales**2 * rows)
 
         return _conjugate_gradients(product, scales * slope, scales / sizes, lowest, goal)
 
@@ -84,7 +103,10 @@ class Hessian:
 def _conjugate_gradients(
     product: Callable[[Array], Array], residual: Array, units: Array, lowest: Array, goal: float
 ) -> float:
-    """Return ‖units · A⁻¹ residual‖, where A ≥ diag(lowest). It takes d products at most."""
+    """Return ‖units · A⁻¹ residual‖, where A ≥ diag(lowest). It takes d directions at most.
+
+    Each call of `product` is a reduction, so later calls take several directions, cut from the residual.
+    """
     step = np.zeros(len(residual))
     lengths = [0.0]
     reach = float((units / np.sqrt(lowest)).max())
@@ -97,17 +119,29 @@ def _conjugate_gradients(
         settled = len(lengths) > SETTLING and length < (1 + KNOWN) * lengths[-1 - SETTLING]
         if length > goal and (error <= KNOWN * length or settled):
             return length
-        direction = residual / np.linalg.norm(residual)
-        for _ in range(2):  # twice is enough against rounding
-            direction = direction - (images @ direction) @ directions
-        if len(directions) == len(step) or not direction.any():
+        width = min(WIDTHS[min(len(lengths), len(WIDTHS)) - 1], len(step) - len(directions))
+        pieces = residual * (np.arange(len(step)) % max(width, 1) == np.arange(width)[:, None])
+        block = _conjugate(pieces[pieces.any(axis=1)], directions, images)
+        if not len(block):
             return length
-        image = product(direction)
-        bend = math.sqrt(max(direction @ image, EPSILON * direction @ direction))
-        directions = np.vstack([directions, direction / bend])
-        images = np.vstack([images, image / bend])
-        along = directions[-1] @ residual
-        step, residual = step + along * directions[-1], residual - along * images[-1]
+        for direction, image in zip(block, product(block), strict=True):
+            for _ in range(2):  # twice is enough against rounding
+                overlaps = images @ direction
+                direction, image = direction - overlaps @ directions, image - overlaps @ images
+            bend = math.sqrt(max(direction @ image, EPSILON * direction @ direction, TINY))
+            directions = np.vstack([directions, direction / bend])
+            images = np.vstack([images, image / bend])
+            along = directions[-1] @ residual
+            step, residual = step + along * directions[-1], residual - along * images[-1]
         lengths.append(float(np.linalg.norm(units * step)))
         if not math.isfinite(lengths[-1]):
             return math.inf
+
+
+def _conjugate(pieces: Array, directions: Array, images: Array) -> Array:
+    """Return orthonormal rows for what the pieces add to the earlier directions, conjugate to those."""
+    pieces = pieces / np.linalg.norm(pieces, axis=1, keepdims=True)
+    for _ in range(2):
+        pieces = pieces - (pieces @ images.T) @ directions
+    _, sizes, rows = np.linalg.svd(np.nan_to_num(pieces), full_matrices=False)
+    return np.asarray(rows[sizes > DEPENDENT * sizes.max(initial=0)])

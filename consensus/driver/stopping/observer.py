@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import asdict, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from consensus.driver.loop import Loop, Observer
 from consensus.driver.options import DEFAULT_ITERATIONS
 from consensus.driver.result import Record, Status
 from consensus.driver.stopping.criterion import FIRST_PROBE, LEAST_SIZE, Criterion, Evidence, Reading
+from consensus.driver.stopping.forecast import Forecast
 from consensus.driver.stopping.motion import WINDOW_SHARE, Motion
 from consensus.driver.stopping.optimality import Optimality
 from consensus.errors import log, plural
@@ -34,10 +36,17 @@ SLOW_RUN = 25
 #: A warm start is tested after 1, 2, 4, … iterations, for as long as its residual is within this many
 #: tolerances, and until the usual looks take over.
 NEARLY = 30.0
-#: A method that foretells its error is tested when that should be within the tolerance, this often at most.
-FORECASTS = 3
-#: The box around the iterates travels with six digits, so a smaller disagreement may be its rounding.
-SEEN_DISAGREEMENT = 2e-5
+#: The first looks come at these shares of the usual gap, for runs that are over sooner.
+EARLY_LOOKS = (0.25, 0.5)
+
+
+class Underway(NamedTuple):
+    """A look whose figures are still travelling along the tree."""
+
+    reading: Reading
+    #: The overall round in which they arrive, and the iteration after which they are judged.
+    arrival: int
+    due: int
 
 
 class StoppingTest(Observer):
@@ -49,6 +58,9 @@ class StoppingTest(Observer):
     def __init__(self, criterion: Criterion, score: Callable[[], float | None] = lambda: None) -> None:
         method = self._method = criterion.method
         network = self._network = method.network
+        #: The overall round in which the statistics of the problem reach all nodes.
+        self.ready_at = 0
+        self._underway: list[Underway] = []
         self.criterion = criterion
         self.tol = criterion.asked_tol
         self._score = score
@@ -71,12 +83,15 @@ class StoppingTest(Observer):
         self._anchored_at = 0
         self._drift = np.zeros(self._anchor.shape[1])
         self._told_slow = False
-        #: At the last look, relative to the size of x.
-        self._disagreement = 0.0
+        #: Whether the next call of `observe` is for a look.
+        self._looks = True
         self._may_be_there = (self._problem.start is not None or self._began > 0) and criterion.tol > 0
-        #: The tests that are left to a method that foretells its error, and the iteration of the next.
-        self._forecasts = 0 if self._by_neighbours else FORECASTS
-        self._forecast = self._foretold(0, 1.0)
+        self._forecast = Forecast(criterion.tol)
+        if not (criterion.tol and criterion.trusts_forecasts and self._gathering.can_ride):
+            self._forecast.attempts = 0
+        #: Whether the method knows its own rate, which then stands in for that of the motion.
+        self._knows_rate = hooks(method).iterations_to_shrink(1.0) is not None
+        self._ask_method(0, 1.0)
         if method.problem.warm_start is not None:
             self._gathering.centre = method.problem.warm_start.mean
 
@@ -85,36 +100,69 @@ class StoppingTest(Observer):
         self._began = iteration
 
     def due(self, iteration: int) -> int:
+        others = [own.due for own in self._underway[:1]] + [self._forecast.due or math.inf]
+        wanted = min(self._next_look(iteration), max(self._began + min(others), iteration + 1))
+        self._looks = wanted == self._next_look(iteration)
+        return int(wanted)
+
+    def _next_look(self, iteration: int) -> int:
         done = iteration - self._began
         earliest = max(done + 1, math.ceil(self._anchored_at / (1 - WINDOW_SHARE)))
+        every = self._look_every * (1 if earliest <= LONG_RUN * self._look_every else 2)
+        wanted = math.ceil(earliest / every) * every
         if self._may_be_there and done < self._look_every:
             wanted = max(self._sweep, 2 * done)
-        else:
-            every = self._look_every * (1 if earliest <= LONG_RUN * self._look_every else 2)
-            wanted = self._forecast or math.ceil(earliest / every) * every
+        elif self._forecast.attempts and not self._knows_rate:
+            early = (int(share * self._look_every) for share in EARLY_LOOKS)
+            wanted = next((own for own in early if own > done), wanted)
         return self._gathering.due(iteration, self._began + wanted)
 
-    def _foretold(self, iteration: int, residual: float) -> int | None:
-        tol, more = self.criterion.tol, None
-        if tol and self._forecasts and residual < math.inf:
-            more = hooks(self._method).iterations_to_shrink(max(1.0, residual / tol))
-        return None if more is None else iteration + max(1, more)
-
-    def _as_foretold(self, loop: Loop) -> Status | None:
-        # Nodes that still disagree would fail the test, which costs several reductions.
-        found = (
-            Optimality(self._disagreement)
-            if self._disagreement > max(NEARLY * self.criterion.tol, SEEN_DISAGREEMENT)
-            else self.criterion.measure()
-        )
-        self._forecasts -= 1
-        self._forecast = self._foretold(loop.iteration - self._began, found.residual)
-        self.optimality = found if found.residual <= self.criterion.tol else None
-        return self.criterion.solved if self.optimality else None
-
     def observe(self, loop: Loop) -> Status | None:
-        status = self._gathering.watch(loop, self._figures, lambda maxima: self._judge(loop, maxima))
-        return status or (self._as_foretold(loop) if loop.iteration - self._began == self._forecast else None)
+        status = self._look(loop) if self._looks else None
+        now = loop.iteration - self._began
+        while not status and self._underway and self._underway[0].due <= now:
+            arrived = self._underway.pop(0)
+            self._wait_for(arrived.arrival)
+            status = self._judge(arrived.reading, now)
+        is_due = self._forecast.due is not None and self._forecast.due <= now
+        return status or (self._as_foretold(now) if is_due else None)
+
+    def _wait_for(self, arrival: int) -> None:
+        self._network.channel.wait_for(max(arrival, self.ready_at))
+
+    def _look(self, loop: Loop) -> Status | None:
+        """Send the figures on their way. They ride if the iterations have rounds, and nothing is urgent."""
+        network = self._network
+        pace = network.ledger.exchanges // max(loop.iteration, 1)
+        rides = self._gathering.can_ride and pace > 0 and not self._may_be_there
+        delay = -(-network.facts.reduction.rounds // pace) if rides else 0
+
+        def note(maxima: Maxima) -> Status | None:
+            if not math.isfinite(maxima.values[1]):
+                return Status.DIVERGED
+            if reading := self._reading(loop, maxima):
+                due = loop.iteration - self._began + delay
+                self._underway.append(Underway(reading, ride.arrival if ride else 0, due))
+            return None
+
+        with network.channel.riding() if rides else nullcontext() as ride:
+            return self._gathering.watch(loop, self._figures, note)
+
+    def _ask_method(self, now: int, residual: float) -> None:
+        if self._knows_rate and self._forecast.attempts:
+            factor = max(1.0, residual / self.criterion.tol)
+            more = hooks(self._method).iterations_to_shrink(factor) if factor < math.inf else None
+            self._forecast.due = None if more is None else now + max(1, more)
+
+    def _as_foretold(self, now: int) -> Status | None:
+        self._wait_for(0)
+        found = self.criterion.measure()
+        if found.residual <= self.criterion.tol:
+            self.optimality = found
+            return self.criterion.solved
+        self._forecast.failed(found.residual, now)
+        self._ask_method(now, found.residual)
+        return None
 
     def _figures(self) -> tuple[Array, Array]:
         rows = self.criterion.rows
@@ -125,26 +173,28 @@ class StoppingTest(Observer):
         self._seen = move, drift
         return self.criterion.to_gather(np.column_stack([change, norms(move)]))
 
-    def _judge(self, loop: Loop, maxima: Maxima) -> Status | None:
-        status = self._status(loop, maxima)
+    def _reading(self, loop: Loop, maxima: Maxima) -> Reading | None:
+        """End the window, unless it is still too short."""
+        change, size = maxima.values[:2].tolist()
+        iteration = maxima.iteration - self._began
+        span = iteration - self._anchored_at
+        if span < max(self._gathering.least_span, int(WINDOW_SHARE * iteration)):
+            return None
+        (self._anchor, self._drift), self._anchored_at = self._seen, iteration
+        reading = Reading(iteration, span, self.criterion.spread(maxima), change, size, maxima.unevenness)
+        self._record(replace(reading, iteration=maxima.iteration), maxima.sent, loop)
+        loop.error = max(reading.spread, change) / (size or math.nan)
+        return reading
+
+    def _judge(self, reading: Reading, now: int) -> Status | None:
+        if not self._knows_rate:
+            self._forecast.take(reading, now)
+        status = self._status(reading)
         self.criterion.after_look()
         return status
 
-    def _status(self, loop: Loop, maxima: Maxima) -> Status | None:
-        change, size = maxima.values[:2].tolist()
-        iteration = maxima.iteration - self._began
-        if not math.isfinite(size):
-            return Status.DIVERGED
-        if (span := iteration - self._anchored_at) < max(
-            self._gathering.least_span, int(WINDOW_SHARE * iteration)
-        ):
-            return None
-        (self._anchor, self._drift), self._anchored_at = self._seen, iteration
-        reading = Reading(iteration, span, self.criterion.spread(maxima), change, size)
-        recorded = replace(reading, iteration=maxima.iteration)
-        self._record(recorded, maxima.sent, loop)
-        self._disagreement = reading.spread / (size or math.inf)
-        loop.error = max(reading.spread, change) / (size or math.nan)
+    def _status(self, reading: Reading) -> Status | None:
+        iteration, span, change, size = reading.iteration, reading.span, reading.change, reading.size
         still = self._motion.is_still(iteration, span, change, size)
         status = self._at_zero(reading) or self._at_start(reading) or self._at_rest(reading, still)
         if status := status or self._probe(reading, still) or self._at_floor(iteration):
@@ -240,6 +290,8 @@ class StoppingTest(Observer):
         evidence, iteration = self.criterion.evidence, reading.iteration
         if not self.criterion.tol or self._by_neighbours or iteration < evidence.next_probe:
             return None
+        if self._forecast.ends_soon(iteration) and not still:
+            return None
         stuck = still or self._motion.is_stuck(reading.change, reading.spread, reading.size)
         if iteration < self._patience and not (stuck and evidence.feasible is None):
             return None
@@ -263,6 +315,7 @@ class StoppingTest(Observer):
 
     def conclusion(self, status: Status, x: Array) -> tuple[Status, Optimality]:
         """Return the final status and residual. A run at its limit gets one more probe."""
+        self._wait_for(0)
         if status in (Status.MAX_ITER, Status.TIME_LIMIT) and self.criterion.tol and self._anchored_at:
             status = self._without_solution() or status
         if status in (Status.INFEASIBLE, Status.UNBOUNDED):
@@ -275,13 +328,16 @@ class StoppingTest(Observer):
         figures = {
             "began": self._began,
             "anchored_at": self._anchored_at,
-            "forecasts": [self._forecasts, self._forecast],
+            "forecast": asdict(self._forecast),
+            "ready at": self.ready_at,
+            "underway": [[asdict(own.reading), own.arrival, own.due] for own in self._underway],
             "may be there": self._may_be_there,
             "centre": np.asarray(self._gathering.centre).tolist(),
             "evidence": asdict(self.criterion.evidence),
             "convergence": {"peak": motion.peak, "passes": motion.passes, "windows": motion.windows},
             "history": [asdict(record) for record in self.history],
             "optimality": found and found.residual,
+            "of the answer": found and found.of_answer,
             "tested": None if found is None or found.x is None else found.x.tolist(),
         }
         dual = {} if found is None or found.dual is None else {"dual": found.dual}
@@ -293,7 +349,10 @@ class StoppingTest(Observer):
         """Take up a saved state, and return its `verdict` if that holds. One of format 1 is tested."""
         self._anchored_at, self._anchor = figures["anchored_at"], rows["anchor"]
         self._began = figures.get("began", 0)
-        self._forecasts, self._forecast = figures.get("forecasts", (0, None))
+        if "forecast" in figures and figures["forecast"]["tol"] == self._forecast.tol:
+            self._forecast = Forecast(**figures["forecast"])
+        self.ready_at = figures.get("ready at", 0)
+        self._underway = [Underway(Reading(**own), *times) for own, *times in figures.get("underway", ())]
         self._may_be_there = figures.get("may be there", False)
         self._gathering.centre = np.array(figures.get("centre", 0.0))
         self._motion = replace(self._motion, **figures["convergence"])
@@ -307,6 +366,7 @@ class StoppingTest(Observer):
                     figures["optimality"],
                     rows.get("dual"),
                     x=np.array(figures["tested"]) if figures.get("tested") else None,
+                    of_answer=figures.get("of the answer"),
                 )
             return verdict
         if verdict is Status.CONVERGED:

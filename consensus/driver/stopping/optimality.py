@@ -9,7 +9,9 @@ bound, outlier, start or unit elsewhere has a say.
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -45,6 +47,8 @@ class Optimality:
     x: Array | None = None
     #: Each coordinate's part of the residual, as far as this process knows.
     misses: Array | None = None
+    #: The objective at x and the nodes' greatest distance from x, if they came with the test's reduction.
+    of_answer: Sequence[float] | None = None
 
 
 def _by_prox(term: Term) -> bool:
@@ -66,8 +70,47 @@ class Hints:
         return cls(found[0], found[1] + both.gradient(rows))
 
 
+class Survey:
+    """The mean of some rows, and the magnitudes of the problem there. One reduction.
+
+    Each node measures at its own row. Where the rows differ enough to matter, the test fails on that.
+    """
+
+    def __init__(self, problem: Problem, rows: Array, tol: float, hints: Hints | None = None) -> None:
+        network, dim = problem.network, rows.shape[1]
+        full = 1 < dim <= curvature.FULL_DIMENSION and problem.kinds.coupled
+        groups = [(rows[own], f) for part in _smooth_parts(problem) for own, f in part.groups]
+        self.hessian = Hessian(network, groups, full)
+        rough: list[Any] = [sum(_summands(f, at) for at, f in groups), self.hessian.diagonal]
+        if problem.kinds.nonsmooth or problem.kinds.by_prox:
+            rough += _pressures(problem, rows, hints)
+        tight = np.zeros(dim)
+        for own, f in (group for part in (problem.g, problem.h) if part for group in part.groups):
+            at = rows[own]
+            at = np.where(np.abs(at) <= tol * norms(at)[:, None], 0.0, at)
+            tight = np.maximum(tight, magnitudes.tightness(f, at).max(axis=0))
+        total, totals, largest = network.combine(rows.sum(axis=0), rough, np.r_[tight, hints is None])
+        self.mean = total / network.facts.nodes
+        self.summands, diagonal, *self.pressures = totals.reshape(-1, dim)
+        self.hessian.diagonal = np.maximum(diagonal, 0)
+        self.floor = self.hessian.own_floor()
+        self.tight = largest[:-1]
+        #: The hints, if every process has some.
+        self.hints = None if largest[-1] else hints
+
+
+def _smooth_parts(problem: Problem) -> list[LocalFunctions]:
+    return [problem.g.only(lambda term: not _by_prox(term)), *([problem.h] if problem.h else [])]
+
+
+def _pressures(problem: Problem, rows: Array, hints: Hints | None) -> list[Array]:
+    """Return the sizes of the hinted subgradients, and those of the nonsmooth terms' own forces."""
+    inner = problem.g.only(_by_prox).each(magnitudes.own_forces, rows).sum(axis=0)
+    return [np.abs(hints.subgradients).sum(axis=0) if hints else np.zeros(len(inner)), inner]
+
+
 class OptimalityTest:
-    """Everything about the point x that does not depend on the subgradients chosen. One reduction."""
+    """Everything about the point x that does not depend on the subgradients chosen."""
 
     def __init__(
         self,
@@ -76,29 +119,28 @@ class OptimalityTest:
         tol: float,
         rounded_from: Array | None = None,
         tight: Array | float = 0.0,
+        survey: Survey | None = None,
     ) -> None:
-        """x may have zeros that were `rounded_from` small numbers. `tight` adds relations from outside."""
+        """x may have zeros that were `rounded_from` small numbers. `tight` adds relations from outside.
+
+        Without a `survey` of rows near x, one is taken at x itself.
+        """
         self._problem, self._network, self.x, self._tol = problem, problem.network, x, tol
         everywhere = np.broadcast_to(x, problem.x0.shape)
-        full = 1 < len(x) <= curvature.FULL_DIMENSION and problem.kinds.coupled
-        parts = [problem.g.only(lambda term: not _by_prox(term)), *([problem.h] if problem.h else [])]
-        self._gradients = parts[0].gradient(everywhere)
-        if problem.h is not None:
-            self._gradients += problem.h.gradient(everywhere)
-        groups = [(everywhere[: f.count], f) for part in parts for _, f in part.groups]
-        self._hessian = Hessian(self._network, groups, full)
-        rough = np.r_[sum(_summands(f, at) for at, f in groups), self._hessian.diagonal]
-        for f in (f for part in (problem.g, problem.h) if part for _, f in part.groups):
-            tight = np.maximum(tight, magnitudes.tightness(f, everywhere[: f.count]).max(axis=0))
-        self._slope, totals, self._tight = self._network.combine(self._gradients.sum(axis=0), rough, tight)
-        summands = totals[: len(x)]
-        self._curvature = self._hessian.diagonal = np.maximum(totals[len(x) :], 0)
-        self._floor = self._hessian.own_floor()
-        self._sizes = self._own_sizes(summands, rounded_from)
+        self._gradients, *of_h = (part.gradient(everywhere) for part in _smooth_parts(problem))
+        for gradient in of_h:
+            self._gradients += gradient
+        survey = self._survey = survey or Survey(problem, everywhere, 0.0)
+        self._hessian = survey.hessian
+        self._curvature = survey.hessian.diagonal
+        self._tight = np.maximum(tight, survey.tight)
+        self._sizes = self._own_sizes(survey.summands, rounded_from)
         related = np.divide(1, self._tight, out=np.abs(x), where=self._tight > 0)
-        self._noise = ROUNDING * (summands + self._curvature * np.minimum(related, np.abs(x).sum()))
+        self._noise = ROUNDING * (survey.summands + self._curvature * np.minimum(related, np.abs(x).sum()))
         #: The coordinates whose subgradients the last `measure` took as zero, though they were above noise.
         self.silenced = np.zeros(len(x), bool)
+        #: This process's parts of `Optimality.of_answer`, for the test's reduction to carry.
+        self.of_answer: tuple[float, float] | None = None
 
     def _own_sizes(self, summands: Array, rounded_from: Array | None) -> Array:
         sizes = magnitudes.own_sizes(self.x, self._tight, self._tol, largest=float(np.linalg.norm(self.x)))
@@ -144,8 +186,11 @@ class OptimalityTest:
         network = self._network
         terms = self._problem.g.only(_by_prox)
         wanted = np.zeros(rows.shape) if hints is None else hints.subgradients
-        inner = terms.each(magnitudes.own_forces, rows).sum(axis=0)
-        pressed, inner = network.combine(rough=[np.abs(wanted).sum(axis=0), inner])[1].reshape(2, -1)
+        if self._survey.pressures and (hints is None or hints is self._survey.hints):
+            pressed, inner = self._survey.pressures
+            pressed = pressed * (hints is not None)
+        else:
+            pressed, inner = network.combine(rough=_pressures(self._problem, rows, hints))[1].reshape(2, -1)
         if hints:
             silent = (pressed <= self._tol * (pressed + inner).max()) & ~kept
             self.silenced = silent & (pressed > self._noise)
@@ -176,26 +221,29 @@ class OptimalityTest:
     ) -> Optimality:
         """Turn the points and subgradients into a residual, in one reduction and the Newton step's."""
         network = self._network
-        slope, dual, signature = self._slope, self._gradients, 0.0
+        dual, signature = self._gradients, 0.0
         offsets = points - self.x
         offsets /= self._sizes
         np.abs(offsets, out=offsets)
         farthest = np.nan_to_num(norms(offsets), nan=np.inf, posinf=np.inf).max()
         misses = np.nan_to_num(offsets.max(axis=0), nan=np.inf, posinf=np.inf)
-        if subgradients is None:
-            del offsets
-            _, (floor,), (apart,) = network.combine(rough=self._floor, maxima=farthest)
-        else:
+        if subgradients is not None:
             # Each node has a weight of its own, lest a force that passes from one to another seem to rest.
             weights = uniform(mixed(network.nodes.astype(np.uint64), 0))
             largest = np.abs(subgradients).max(axis=1, keepdims=True)
-            logs = logarithms(
-                subgradients * ((np.abs(subgradients) > CLEAR * largest) | (offsets > self._tol))
-            )
-            own = np.r_[subgradients.sum(axis=0), weights @ logs.sum(axis=1)]
-            total, rough, (apart,) = network.combine(own, np.r_[forces, self._floor], farthest)
-            slope, signature, dual = slope + total[:-1], float(total[-1]), dual + subgradients
-            forces, floor = rough[:-1], rough[-1]
+            is_clear = (np.abs(subgradients) > CLEAR * largest) | (offsets > self._tol)
+            signature = weights @ logarithms(subgradients * is_clear).sum(axis=1)
+            dual = dual + subgradients
+        del offsets
+        objective, distance = self.of_answer or (0.0, 0.0)
+        exact, rough, (apart, distance) = network.combine(
+            np.r_[dual.sum(axis=0), signature, objective, self._hessian.own_whole()],
+            np.r_[self._survey.floor, () if subgradients is None else forces],
+            [farthest, distance],
+        )
+        slope, (signature, objective), whole = np.split(exact, [len(self.x), len(self.x) + 2])
+        self._hessian.take_whole(whole)
+        floor, forces = rough[0], forces if subgradients is None else rough[1:]
         resistance = (forces + self._noise / self._tol) / self._sizes
         step = self._hessian.step_length(
             slope + outside, resistance, self._sizes, floor, max(self._tol, apart)
@@ -203,7 +251,10 @@ class OptimalityTest:
         steps = np.abs(slope + outside) / np.maximum((resistance + self._curvature) * self._sizes, NO_SIZE**2)
         signature += logarithms(self.x * (steps > self._tol)).sum()
         dual = slope / network.facts.nodes - dual
-        return Optimality(max(float(apart), step), dual, signature, self.x, np.maximum(misses, steps))
+        of_answer = self.of_answer and (float(objective), float(distance))
+        return Optimality(
+            max(float(apart), step), dual, float(signature), self.x, np.maximum(misses, steps), of_answer
+        )
 
 
 def logarithms(values: Array) -> Array:

@@ -11,7 +11,8 @@ from consensus.driver.result import Status
 from consensus.driver.stopping.certificates import feasibility, is_descent_ray
 from consensus.driver.stopping.criterion import Criterion
 from consensus.driver.stopping.multiplier_search import search_multipliers
-from consensus.driver.stopping.optimality import Hints, Optimality, OptimalityTest
+from consensus.driver.stopping.optimality import Hints, Optimality, OptimalityTest, Survey
+from consensus.methods.traits import traits_of
 
 
 class SharedCriterion(Criterion):
@@ -21,22 +22,29 @@ class SharedCriterion(Criterion):
     _miss: Operator | None = None
 
     def hints(self, rows: Array) -> Hints | None:
-        """Return the local solves' subgradients, or None unless every process has some."""
-        hints = None if self.smooth else Hints.of(self.problem, rows)
-        return None if self.smooth or self.problem.largest(hints is None) else hints
+        """Return the subgradients of the local solves here, if there are any."""
+        return None if self.smooth else Hints.of(self.problem, rows)
+
+    def _survey(self, rows: Array, tol: float) -> Survey:
+        survey = Survey(self.problem, rows, tol, self.hints(self.rows))
+        survey.hessian.is_public = traits_of(self.method).sums_hessians
+        return survey
 
     def at_zero(self) -> Optimality:
         rows = self.rows
         zero = np.zeros(rows.shape)
-        test = OptimalityTest(self.problem, zero[0], self.goal, self.problem.mean(np.abs(rows)))
-        return test.measure(zero, self.hints(rows), self.smooth)
+        survey = self._survey(zero, 0.0)
+        test = OptimalityTest(
+            self.problem, zero[0], self.goal, self.problem.mean(np.abs(rows)), survey=survey
+        )
+        return test.measure(zero, survey.hints, self.smooth)
 
     def measure(self, *, thorough: bool = False, mean: Array | None = None) -> Optimality:
         """A coordinate that tends to zero has no size, so the tiny ones are tried at zero itself."""
-        x = self.problem.mean(self.rows) if mean is None else mean
-        hints = self.hints(self.rows)
+        survey = self._survey(self.rows, self.goal)
+        x = survey.mean
         tiny = np.abs(x) <= self.goal * np.linalg.norm(x)
-        test, found = self._at(x, tiny, hints)
+        test, found = self._at(x, tiny, survey)
         if (
             found.residual > self.goal
             and found.misses is not None
@@ -45,7 +53,8 @@ class SharedCriterion(Criterion):
             # Those that fail are small only by their unit.
             fails = self._network.max(found.misses) > self.goal / len(x) ** 0.5
             if (fails & (tiny | test.silenced)).any():
-                test, other = self._at(x, tiny & ~fails, hints, kept=fails)
+                at_x = self._survey(np.broadcast_to(x * ~(tiny & ~fails), self.rows.shape), 0.0)
+                test, other = self._at(x, tiny & ~fails, at_x, kept=fails)
                 found = other if other.residual <= found.residual or (fails & tiny).any() else found
         schedule = self._network.conditions.schedule.facts
         may_ask = not (schedule.changes or schedule.one_way)  # the search uses every edge both ways
@@ -55,12 +64,13 @@ class SharedCriterion(Criterion):
         return found
 
     def _at(
-        self, x: Array, zeros: Array, hints: Hints | None, kept: Array | None = None
+        self, x: Array, zeros: Array, survey: Survey, kept: Array | None = None
     ) -> tuple[OptimalityTest, Optimality]:
         """Test x with these coordinates set to zero, at every node."""
         rows = np.where(zeros, 0.0, self.rows) if zeros.any() else self.rows
-        test = OptimalityTest(self.problem, np.where(zeros, 0.0, x), self.goal, x * zeros)
-        return test, test.measure(rows, hints, self.smooth, kept)
+        test = OptimalityTest(self.problem, np.where(zeros, 0.0, x), self.goal, x * zeros, survey=survey)
+        test.of_answer = self.own_figures(test.x)
+        return test, test.measure(rows, survey.hints, self.smooth, kept)
 
     def is_infeasible(self, x: Array) -> bool:
         if self.evidence.feasible is None:

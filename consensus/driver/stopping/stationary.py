@@ -51,6 +51,7 @@ class StationaryCriterion(Criterion):
 
     solved = Status.STATIONARY
     tests_in_motion = True
+    trusts_forecasts = False
 
     def measure(self, *, thorough: bool = False, mean: Array | None = None) -> Optimality:
         x = self.problem.mean(self.rows) if mean is None else mean
