@@ -36,6 +36,7 @@ LOSSES = (
     "distance",
     "linear",
 )
+SMOOTH_LOSSES = ("squares", "logistic", "huber", "quadratic", "centre", "poisson")
 PENALTIES = ("l1", "ridge", "groups")
 SETS = ("box", "ball", "half", "affine", "simplex", "polyhedron")
 CODECS = ("float32", "float16", "bits:2", "bits:4", "qsgd:1", "qsgd:3", "sign", "top:1", "random:1")
@@ -137,13 +138,13 @@ def draw(seed: int) -> Drawn:
     )
 
 
-def draw_directed(seed: int) -> Drawn:
+def draw_directed(seed: int, losses: tuple[str, ...] = SMOOTH_LOSSES[:5]) -> Drawn:
     """What the methods for one-way edges take: smooth losses, and the same other terms at every node."""
     drawer = Drawer(seed)
     rng, nodes = drawer.rng, int(drawer.rng.integers(3, 9))
     shared = [drawer.term(kind) for kind in rng.choice(["l1", "box", "ball", "groups"], rng.integers(2))]
     functions, objective, constraints = [], 0, [c for _, _, listed in shared for c in listed]
-    loss = str(rng.choice(["squares", "logistic", "huber", "quadratic", "centre"]))
+    loss = str(rng.choice(losses))
     for node in range(nodes):
         terms = shared + ([] if node and rng.random() < 0.15 else [drawer.term(loss), drawer.term("ridge")])
         functions.append(drawer.height * sum(ours for ours, _, _ in terms) if terms else None)
@@ -180,6 +181,10 @@ def judge(
     """Our status; right, false, open or refused; the seconds and the iterations."""
     options = draw_network(seed) if networks else {}
     drawn = draw_directed(seed) if options.get("directed") else draw(seed)
+    if method == "relay":
+        drawn = draw_directed(seed, SMOOTH_LOSSES)
+        drawn.graph = drawn.graph.to_undirected()
+        options = {"faults": options.get("faults"), "schedule": options.get("schedule")}
     oracle, drawer, began = drawn.oracle, drawn.drawer, perf_counter()
     try:
         with muted():

@@ -161,14 +161,16 @@ class VerdictRun(Run[Findings]):
         epochs = self.epochs(np.array([method.problem.meter.rows]))
         findings = None
         with np.errstate(all="ignore"), limited(self.loop.budget):
-            handover = self.stage.handover(method)
             if concludes:
                 status, findings = self._conclusion(status, has_rows=epochs is not None)
-                handover.shared["solved"] = status is Status.CONVERGED
         network.channel.settle()
         totals = self.totals(self._slowest_iteration())
         totals = totals if epochs is None else replace(totals, epochs=totals.epochs + float(epochs[0]))
         edges = edge_traffic(self.team, network, network.ledger, network.channel.tally.snapshot())
+        with np.errstate(all="ignore"):  # last, lest it hold its memory while the others take theirs
+            handover = self.stage.handover(method)
+        if concludes:
+            handover.shared["solved"] = status is Status.CONVERGED
         arcs = None
         if status is Status.STALLED and network.conditions.schedule.facts.foreseen:
             arcs = arc_keys(*network.graph.block.ends())[network.links.memory["recurring"][:, OUT]]

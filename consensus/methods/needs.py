@@ -11,6 +11,7 @@ from consensus.arrays import Array
 from consensus.errors import unknown
 from consensus.methods.problem import Problem
 from consensus.methods.statistics import LocalProblem, Partial, Statistic, kinds, modulus
+from consensus.problem.foreign import Foreign
 
 Need = Literal[
     "smooth",
@@ -36,11 +37,20 @@ PROBES, DIFFERENCE = (1e-6, -1e-3, 1.0, -1.0, 1e3, -1e6), 1e-9
 
 def prox_marks(problem: LocalProblem) -> Array:
     """Return how far, in some direction, each node's prox moves each probe, relative to that probe's size."""
-    direction, weights = np.random.default_rng(0).standard_normal((2, problem.g.dim)) / np.sqrt(problem.g.dim)
+    # Each probe has a direction of its own, since a set may hold a whole line.
+    shape = 2, len(PROBES), problem.g.dim
+    directions, axes = np.random.default_rng(0).standard_normal(shape) / np.sqrt(problem.g.dim)
     terms = problem.g.only(lambda term: not term.smooth)
-    points = np.outer(PROBES, direction) * np.sqrt(problem.g.dim)
-    moves = [(terms.prox(np.tile(point, (terms.count, 1)), 1.0) - point) @ weights for point in points]
-    return np.asarray(np.array(moves) / np.abs(PROBES)[:, None])
+    points = np.array(PROBES)[:, None] * directions * np.sqrt(problem.g.dim)
+    moves = [
+        (terms.prox(np.tile(point, (terms.count, 1)), 1.0) - point) @ own
+        for point, own in zip(points, axes, strict=True)
+    ]
+    # Large weights send every probe to the same point, so their sizes are marks too.
+    weights = np.zeros(terms.count)
+    for rows, term in terms.terms():
+        weights[rows] += 0 if isinstance(term, Foreign) else term.forces(problem.x0[rows] * 0)
+    return np.vstack([np.array(moves) / np.abs(PROBES)[:, None], np.log(np.where(weights > 0, weights, 1))])
 
 
 def _prox_moves(problem: LocalProblem) -> Partial:

@@ -17,7 +17,7 @@ from consensus.arrays import EPSILON, Array, dots, plus, times
 from consensus.errors import InputError
 from consensus.methods.adaptive.metric import pack, unpack
 from consensus.methods.base import Method
-from consensus.methods.needs import DIFFERENCE, PROBES, prox_marks
+from consensus.methods.needs import DIFFERENCE, prox_marks
 from consensus.methods.statistics import LocalProblem, Partial, Statistic
 from consensus.network.graph import IN, OUT
 from consensus.problem import curvature
@@ -70,9 +70,8 @@ class Relay(Method, has_lam=False, batches="unsampled", look_every=10, sums_hess
 
     def take_update(self) -> None:
         self._smooth = self.problem.by_gradient.plus(self.problem.h)
-        self._marks = np.sqrt(np.arange(1.0, 1 + len(PROBES))) @ prox_marks(
-            self.problem
-        )  # lest opposite probes cancel
+        marks = prox_marks(self.problem)
+        self._marks = np.sqrt(np.arange(1.0, 1 + len(marks))) @ marks  # lest opposite probes cancel
         #: The share of a safe curvature that each node's model keeps at least.
         self.caution = np.ones((len(self.x), 1))
         self.tether = np.zeros((len(self.x), 1))

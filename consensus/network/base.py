@@ -18,7 +18,7 @@ from consensus.network.channel import Channel, unbilled
 from consensus.network.conditions import Conditions
 from consensus.network.ledger import Communication
 from consensus.network.links import Links
-from consensus.network.rounding import rounded_columns, rounded_sums
+from consensus.network.rounding import rounded_columns, rounded_sums, rounded_up
 from consensus.network.substitution import Substitution
 from consensus.network.sweeps import Sweeps
 
@@ -100,10 +100,16 @@ class Network:
         """Return the entrywise maximum of an array over all processes, in one reduction."""
         return self.channel.reduce(values, "max")
 
-    def combine(self, sums: ArrayLike = (), rough: ArrayLike = (), maxima: ArrayLike = ()) -> list[Array]:
-        """Reduce exact sums, sums of which five digits are enough, and maxima, in one reduction."""
+    def combine(
+        self, sums: ArrayLike = (), rough: ArrayLike = (), maxima: ArrayLike = (), bounds: ArrayLike = ()
+    ) -> list[Array]:
+        """Reduce exact sums, sums of which five digits are enough, and maxima, in one reduction.
+
+        The `bounds` are more maxima, which follow the others and are rounded up by at most 6%.
+        """
         exact, coarse, largest = (np.ravel(np.asarray(part, float)) for part in (sums, rough, maxima))
-        size = exact.nbytes + coarse.nbytes // 2 + largest.nbytes
+        size = exact.nbytes + coarse.nbytes // 2 + largest.nbytes + 2 * np.size(bounds)
+        largest = np.r_[largest, rounded_up(np.asarray(bounds, float), 2)]
         totals, largest = self.channel.combine(np.r_[exact, coarse], largest, lambda *totals: size)
         return [totals[: len(exact)], rounded_sums(totals[len(exact) :]), largest]
 

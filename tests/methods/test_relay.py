@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import random_problems
 from scipy.optimize import minimize
 from support import each, least_squares_solution, regression, relative
 
@@ -76,3 +77,34 @@ def test_a_solver_follows_new_rows():
 def test_nonsmooth_terms_that_differ_are_refused():
     with pytest.raises(InputError, match="same nonsmooth terms"):
         consensus.solve("path:2", [F.SquaredL2(1, [3.0]) + F.L1(weight) for weight in (1, 2)], "relay")
+
+
+@pytest.mark.parametrize("seed", range(16))
+def test_random_problems_on_random_networks(seed):
+    assert random_problems.judge(seed, 60, "relay", networks=seed % 2)[1] == "right"
+
+
+@pytest.mark.parametrize("method", ["relay", "allreduce-newton"])
+def test_large_weights_that_differ_are_refused(method):
+    functions = [F.LeastSquares(A[node], B[node]) + F.L1(1e10 * (1 + node)) for node in range(3)]
+    with pytest.raises(InputError, match="same"):
+        consensus.solve("ring:3", functions, method)
+
+
+def test_a_loss_without_a_minimum_is_unbounded():
+    drawn = random_problems.draw(237)
+    assert consensus.solve(drawn.graph, drawn.functions, "relay", dim=drawn.drawer.dim).status == "unbounded"
+
+
+def test_the_verdict_on_a_quadratic_takes_two_sums():
+    (measured,) = consensus.compare("ring:8", each(A, B), ["relay"])
+    solved = consensus.solve("ring:8", each(A, B), "relay")
+    assert solved.status == "converged"
+    assert solved.communication.overall_rounds <= measured.overall_rounds + 1 + 2 * 8
+
+
+def test_a_small_average_goes_by_relay():
+    values = np.arange(32.0)
+    relayed, plain = (consensus.average("ring:32", values, method) for method in (None, "chebyshev"))
+    assert relayed.x == pytest.approx([15.5]) and relayed.parameters["method"] == "relay"
+    assert 2 * relayed.communication.overall_rounds < plain.communication.overall_rounds

@@ -44,7 +44,9 @@ class Forecast:
         share = math.exp(-reading.span / self.decay) if self.decay else 0.0
         if share < 1:
             to_go = max(reading.change * share / (1 - share), reading.spread / 2)
-            self._aim(reading.iteration + self._needed(reading.unevenness * to_go / reading.size), now)
+            needed = self._needed(reading.unevenness * to_go / reading.size)
+            if needed <= reading.iteration:  # the rate says nothing of a stretch longer than the run so far
+                self._aim(reading.iteration + needed, now)
 
     def failed(self, residual: float, now: int) -> None:
         """Note a test that has not passed."""

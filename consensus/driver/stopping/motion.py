@@ -25,6 +25,8 @@ ROUNDING = 8 * EPSILON
 NEGLIGIBLE = 1e-3
 #: Nodes that close their gap by less than this share in a window are worth a search for infeasibility.
 STUCK = 1e-4
+#: A speed that grows this many times in a window is worth a search for a ray, before it overflows.
+EXPLOSION = 1e3
 
 
 @dataclass
@@ -78,6 +80,9 @@ class Motion:
 
     def is_vanishing(self, size: float) -> bool:
         return self.tol > 0 and size <= self.tol * ZERO * max(self.peak, self.length)
+
+    def is_exploding(self) -> bool:
+        return len(self.windows) > 1 and self.windows[-1][1] > EXPLOSION * self.windows[-2][1] > 0
 
     def is_stuck(self, change: float, spread: float, size: float) -> bool:
         """Tell whether x has all but stopped, and still misses its constraints."""

@@ -20,10 +20,10 @@ from consensus.problem.composite import Composite
 #: A step is known well enough once its error is below this share of it. And one that has failed the test
 #: is, once it has grown by less than this share in so many steps.
 KNOWN, SETTLING = 0.1, 3
-#: A direction that adds less than this share to the others of its reduction is left out.
+#: A direction that adds less than this share to the earlier ones is left out.
 DEPENDENT = 1e-8
-#: Keeps a quotient finite.
-TINY = 1e-300
+#: So is one that keeps less than this share of its curvature beside them, as rough sums would drown it.
+NOISY = 1e-3
 #: The directions in each reduction. The last figure goes on.
 WIDTHS = (1, 2, 6, 16)
 #: Above this least eigenvalue on a unit diagonal, the rounding of rough sums changes a step by under 1%.
@@ -125,10 +125,13 @@ def _conjugate_gradients(
         if not len(block):
             return length
         for direction, image in zip(block, product(block), strict=True):
+            first = direction @ image
             for _ in range(2):  # twice is enough against rounding
                 overlaps = images @ direction
                 direction, image = direction - overlaps @ directions, image - overlaps @ images
-            bend = math.sqrt(max(direction @ image, EPSILON * direction @ direction, TINY))
+            if direction @ image < NOISY * first:
+                continue
+            bend = math.sqrt(max(direction @ image, EPSILON * direction @ direction))
             directions = np.vstack([directions, direction / bend])
             images = np.vstack([images, image / bend])
             along = directions[-1] @ residual
@@ -139,9 +142,9 @@ def _conjugate_gradients(
 
 
 def _conjugate(pieces: Array, directions: Array, images: Array) -> Array:
-    """Return orthonormal rows for what the pieces add to the earlier directions, conjugate to those."""
+    """Return what each piece adds to the earlier directions, conjugate to those and of length 1."""
     pieces = pieces / np.linalg.norm(pieces, axis=1, keepdims=True)
     for _ in range(2):
         pieces = pieces - (pieces @ images.T) @ directions
-    _, sizes, rows = np.linalg.svd(np.nan_to_num(pieces), full_matrices=False)
-    return np.asarray(rows[sizes > DEPENDENT * sizes.max(initial=0)])
+    sizes = np.linalg.norm(pieces, axis=1)
+    return np.asarray(pieces[sizes > DEPENDENT] / sizes[sizes > DEPENDENT, None])

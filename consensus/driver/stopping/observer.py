@@ -37,7 +37,7 @@ SLOW_RUN = 25
 #: tolerances, and until the usual looks take over.
 NEARLY = 30.0
 #: The first looks come at these shares of the usual gap, for runs that are over sooner.
-EARLY_LOOKS = (0.25, 0.5)
+EARLY_LOOKS = (0.25, 0.5, 0.75, 1.0, 1.5)
 
 
 class Underway(NamedTuple):
@@ -112,9 +112,12 @@ class StoppingTest(Observer):
         wanted = math.ceil(earliest / every) * every
         if self._may_be_there and done < self._look_every:
             wanted = max(self._sweep, 2 * done)
-        elif self._forecast.attempts and not self._knows_rate:
+        elif self._forecast.attempts and not self._knows_rate and self._network.conditions.are_perfect:
             early = (int(share * self._look_every) for share in EARLY_LOOKS)
             wanted = next((own for own in early if own > done), wanted)
+        test = self._forecast.due
+        if test is not None and wanted <= test < wanted + self._network.facts.reduction.rounds:
+            wanted = test + 1  # it would not be back before the test
         return self._gathering.due(iteration, self._began + wanted)
 
     def observe(self, loop: Loop) -> Status | None:
@@ -293,7 +296,8 @@ class StoppingTest(Observer):
         if self._forecast.ends_soon(iteration) and not still:
             return None
         stuck = still or self._motion.is_stuck(reading.change, reading.spread, reading.size)
-        if iteration < self._patience and not (stuck and evidence.feasible is None):
+        is_urgent = (stuck and evidence.feasible is None) or self._motion.is_exploding()
+        if iteration < self._patience and not is_urgent:
             return None
         evidence.next_probe = 2 * iteration
         return self._without_solution()

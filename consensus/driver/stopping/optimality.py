@@ -79,17 +79,18 @@ class Survey:
     def __init__(self, problem: Problem, rows: Array, tol: float, hints: Hints | None = None) -> None:
         network, dim = problem.network, rows.shape[1]
         full = 1 < dim <= curvature.FULL_DIMENSION and problem.kinds.coupled
-        groups = [(rows[own], f) for part in _smooth_parts(problem) for own, f in part.groups]
+        groups = [(_of_group(rows, own), f) for part in _smooth_parts(problem) for own, f in part.groups]
         self.hessian = Hessian(network, groups, full)
         rough: list[Any] = [sum(_summands(f, at) for at, f in groups), self.hessian.diagonal]
         if problem.kinds.nonsmooth or problem.kinds.by_prox:
             rough += _pressures(problem, rows, hints)
         tight = np.zeros(dim)
         for own, f in (group for part in (problem.g, problem.h) if part for group in part.groups):
-            at = rows[own]
-            at = np.where(np.abs(at) <= tol * norms(at)[:, None], 0.0, at)
+            at = _of_group(rows, own)
+            is_tiny = np.abs(at) <= tol * norms(at)[:, None]
+            at = np.where(is_tiny, 0.0, at) if is_tiny.any() else at
             tight = np.maximum(tight, magnitudes.tightness(f, at).max(axis=0))
-        total, totals, largest = network.combine(rows.sum(axis=0), rough, np.r_[tight, hints is None])
+        total, totals, largest = network.combine(rows.sum(axis=0), rough, bounds=np.r_[tight, hints is None])
         self.mean = total / network.facts.nodes
         self.summands, diagonal, *self.pressures = totals.reshape(-1, dim)
         self.hessian.diagonal = np.maximum(diagonal, 0)
@@ -97,6 +98,11 @@ class Survey:
         self.tight = largest[:-1]
         #: The hints, if every process has some.
         self.hints = None if largest[-1] else hints
+
+
+def _of_group(rows: Array, own: Array) -> Array:
+    """Return a group's rows, without a copy if they are all."""
+    return rows if len(own) == len(rows) else rows[own]
 
 
 def _smooth_parts(problem: Problem) -> list[LocalFunctions]:
@@ -236,12 +242,14 @@ class OptimalityTest:
             dual = dual + subgradients
         del offsets
         objective, distance = self.of_answer or (0.0, 0.0)
+        whole = self._hessian.own_whole()
         exact, rough, (apart, distance) = network.combine(
-            np.r_[dual.sum(axis=0), signature, objective, self._hessian.own_whole()],
+            np.r_[dual.sum(axis=0), objective, () if subgradients is None else signature, whole],
             np.r_[self._survey.floor, () if subgradients is None else forces],
             [farthest, distance],
         )
-        slope, (signature, objective), whole = np.split(exact, [len(self.x), len(self.x) + 2])
+        slope, (objective, *signatures), whole = np.split(exact, [len(self.x), len(exact) - len(whole)])
+        signature = sum(signatures)
         self._hessian.take_whole(whole)
         floor, forces = rough[0], forces if subgradients is None else rough[1:]
         resistance = (forces + self._noise / self._tol) / self._sizes
