@@ -5,6 +5,7 @@ from __future__ import annotations
 import threading
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from functools import reduce
 from typing import Any, Literal, TypeVar
 
 import numpy as np
@@ -50,9 +51,6 @@ class _Threads:
     def gather(self, value: T) -> list[T]:
         return self.allgather(value)
 
-    def allreduce(self, values: Array) -> Array:
-        return np.asarray(np.sum(self.allgather(values), axis=0))
-
     def bcast(self, value: T) -> T:
         return self.allgather(value)[0]
 
@@ -89,8 +87,9 @@ class _ThreadTransport(Transport):
 
 
 class _ThreadTeam(Team):
-    def _arrive(self) -> None:
-        pass
+    def _reduce(self, value: T, combine: Callable[[T, T], T]) -> T:
+        everyone: list[T] = self._comm.allgather(value)
+        return reduce(combine, everyone)
 
     def _split(self, takes_part: bool) -> Team | None:
         members = np.flatnonzero(self.allgather(takes_part)).tolist()
@@ -108,7 +107,7 @@ class _ThreadTeam(Team):
     def _hand_out(self, values: Iterator[T]) -> T:
         return self.allgather(list(values))[0][self.rank]
 
-    def transport(self, block: Block) -> Transport:
+    def _new_transport(self, block: Block) -> Transport:
         return _ThreadTransport(self._comm, block.nodes)
 
 

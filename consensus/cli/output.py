@@ -35,7 +35,10 @@ ADVICE = {
 
 
 def print_table(head: Sequence[str] | None, rows: Iterable[Sequence[Any]], text_columns: int = 1) -> None:
-    lines = text_table(head, rows, text_columns)
+    print_text(text_table(head, rows, text_columns))
+
+
+def print_text(lines: str) -> None:
     print(lines if "utf" in (sys.stdout.encoding or "utf").lower() else lines.replace("─", "-"))
 
 

@@ -80,7 +80,8 @@ def _solve(
     with team.together():
         options = pick(Options, vars(arguments)).with_method()
     placement, model = set_up(team, arguments, options, options.shared())
-    nodes = team.from_leader(lambda: placement.whole.labels.tolist()) if model.spec.edge_penalty else []
+    nodes = placement.whole.labels.tolist() if model.spec.edge_penalty and team.leads else []
+    nodes = team.from_leader(lambda: nodes) if team.survives else nodes
     with listening():
         result = solve_placed(placement, model.inputs, options, recovery=recovery)
     edges = gathered(team, result.edges) if result.edges and arguments.out else []
@@ -100,6 +101,7 @@ def _report(arguments: Namespace, model: Model, result: Result, nodes: list[Any]
         **model.summary,
         **model.holdings,
         **({"nodes": nodes} if nodes else {}),
+        **({"profile": result.profile} if result.profile else {}),
     }
     head = ["feature", *model.summary.get("classes", ["coefficient"])]
     if nodes:
@@ -115,6 +117,9 @@ def _report(arguments: Namespace, model: Model, result: Result, nodes: list[Any]
         print(records.to_json(answer), flush=True)
     else:
         _print(model, result, head, named)
+        if result.profile:
+            print()
+            output.print_text(str(result.profile))
     if arguments.out is not None:
         records.write_csv(arguments.out / "solution.csv", head, named)
         output.save_history(arguments.out, Record, result.history)

@@ -84,6 +84,9 @@ class Reading:
     extra: Array
     #: For each variable of the nodes, its place in the answer; None if they stand in node order.
     places: Array | None = None
+    #: For each of them, how many nodes hold its place, and its name; None for one holder and no name.
+    holders: Array | None = None
+    names: list[Hashable] | None = None
 
 
 def has_length(given: Any) -> bool:

@@ -9,23 +9,25 @@ import numpy as np
 
 from consensus.arrays import Array, Sparse
 from consensus.couplings.base import Coupling, Reading, Site, by_label, has_length, of_node, require_for_nodes
-from consensus.couplings.ties import AGREE, Ties
+from consensus.couplings.ties import AGREE, Ties, ranks_within
 from consensus.errors import InputError
 from consensus.network.graph import LocalGraph
 from consensus.topology.graph import Edges, Graph, arc_keys
 from consensus.topology.partition import Block
 
-#: Without a graph, up to this many holders of a name are all neighbours. More form a tree, in which a node
-#: has
-#: this many children, so that a scenario problem has about as many edges as nodes.
+#: Without a graph, up to this many holders of a name are all neighbours. More form a tree, in which a
+#: node has this many children, so that a scenario problem has about as many edges as nodes.
 MOST_JOINED_HOLDERS = 16
 
 
 class _Plan(NamedTuple):
+    #: All the names, on the leader alone.
     variables: list[Hashable]
-    #: The number of names of each node here, and those names by their numbers.
+    #: The number of names of each node here; those names by their numbers and as given; and their holders.
     dims: Array
     names: Array
+    given: list[Hashable]
+    holders: Array
     #: The row and the name of each variable that a node only relays.
     relayed: Array
     #: A row for each edge out of these nodes, with the names that cross it.
@@ -104,22 +106,29 @@ class Shared(Coupling):
         variables, dims, names = self._numbered(graph.labels.tolist())
         holds = _holders(dims, names, len(variables))
         relays = _relays(graph, holds, variables)
-        carries, owners = holds + relays, np.repeat(np.arange(graph.nodes), dims)
-        plans = []
+        carries = holds + relays
+        holders = np.bincount(names, minlength=len(variables))
+        starts = dims.cumsum() - dims
+        plans: list[_Plan] = []
         for block in blocks:
             tails, heads = block.ends()
             crossing = carries[tails].multiply(carries[heads]).tocsr().sorted_indices()
             relayed = np.column_stack(relays[block.nodes].sorted_indices().nonzero())
+            counts = dims[block.nodes]
+            own = names[np.repeat(starts[block.nodes], counts) + ranks_within(np.repeat(block.nodes, counts))]
+            given = [variables[number] for number in own.tolist()]
             plans.append(
-                _Plan(variables, dims[block.nodes], names[np.isin(owners, block.nodes)], relayed, crossing)
+                _Plan([] if plans else variables, counts, own, given, holders[own], relayed, crossing)
             )
         return plans
 
     def misfit(self, site: Site, plan: _Plan) -> str | None:
-        graph, numbers = site.graph, np.split(plan.names, plan.dims.cumsum()[:-1])
-        for position, label, own in zip(graph.nodes.tolist(), graph.labels.tolist(), numbers, strict=False):
+        graph, starts = site.graph, [0, *plan.dims.cumsum().tolist()]
+        for row, (position, label) in enumerate(
+            zip(graph.nodes.tolist(), graph.labels.tolist(), strict=False)
+        ):
             names = of_node(self.names, position, label, "Shared's names")
-            if list(() if names is None else names) != [plan.variables[number] for number in own]:
+            if list(() if names is None else names) != plan.given[starts[row] : starts[row + 1]]:
                 return f"node {label!r} has other names in Shared"
         return None
 
@@ -146,7 +155,7 @@ class Shared(Coupling):
             )
 
         dims = [(row, dim, "its names") for row, dim in enumerate(plan.dims.tolist())]
-        return Reading(dims, ties, plan.relayed[:, 0], plan.names)
+        return Reading(dims, ties, plan.relayed[:, 0], plan.names, plan.holders, plan.given)
 
 
 def _holders(dims: Array, names: Array, count: int) -> Sparse:

@@ -14,7 +14,6 @@ from consensus.driver.loop import POLL_SECONDS, Loop, Request
 from consensus.driver.result import Status
 from consensus.network.base import Network
 from consensus.network.channel import unbilled
-from consensus.network.flood import Flood
 from consensus.network.ledger import Communication
 from consensus.network.rounding import rounded_up
 from consensus.network.tally import KINDS
@@ -154,6 +153,8 @@ class AlongMessages(Gathering):
             values, x = figures()
             period = network.conditions.schedule.facts.period or 1
             own = np.column_stack([np.full(len(x), float(loop.request())), values])
+            from consensus.network.flood import Flood
+
             flood = self._channel.flood = Flood(network.graph, period, x, own)
             self._started, self._rounds = loop.iteration, network.ledger.exchanges
             return None

@@ -20,7 +20,8 @@ F = TypeVar("F", bound=Callable[..., object])
 
 #: The arguments that `solve` and `compare` share.
 PROBLEM = {
-    "graph": "a networkx graph, an adjacency matrix, a file, or a spec such as ring:8, grid:4x4 or karate",
+    "graph": "a networkx graph, an adjacency matrix, a file, or a spec such as ring:8, grid:4x4 or karate; "
+    "or an MPI communicator with a topology, whose ranks are the nodes. Ranks but the first may give None",
     "functions": "a sequence in node order; a mapping by node; a callable node -> function, called only on "
     "the node's own rank; or one function, stacked or shared. None is a relay. Take them from "
     "consensus.functions, or give any object with __call__(x), and prox(x, tau) or grad(x)",
@@ -67,7 +68,7 @@ class _NetworkKeywords(TypedDict, total=False):
     schedule_columns: Sequence[str | int]
     asynchronous: bool
     speeds: object
-    partition: Partition | None
+    partition: Partition | Literal["hosts"] | None
     stall_timeout: float
     abort_on_stall: bool
 
@@ -80,6 +81,9 @@ class SolveKeywords(LinearKeywords, _NetworkKeywords, total=False):
     checkpoint_every: float
     resume: bool
     on_failure: OnFailure
+    gather: bool
+    profile: bool
+    trace: str | os.PathLike[str] | None
 
 
 class CompareKeywords(_NetworkKeywords, total=False):

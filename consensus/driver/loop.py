@@ -20,9 +20,12 @@ from consensus.methods.traits import traits_of
 from consensus.mpi.startup import Alarm
 from consensus.network.channel import unbilled
 from consensus.problem.solvers.budget import Budget, limited
+from consensus.profiling import LOCAL, OTHER
 
 #: Little beside a batch system's warning, and a million times the cost of a poll.
 POLL_SECONDS = 1.0
+#: The first iterations may be no guide, so the gap between two polls grows at most this many times.
+POLL_GROWTH = 8
 
 
 class Request(IntEnum):
@@ -36,6 +39,9 @@ class Request(IntEnum):
 
 class Observer:
     """Something that the loop calls between two iterations."""
+
+    #: Where a profile books its time.
+    phase = OTHER
 
     def due(self, iteration: int) -> int | None:
         """Return the next iteration after which to be called; None for whenever the loop pauses anyway."""
@@ -54,7 +60,7 @@ class Observer:
 
 
 class Poll(Observer):
-    """Partial the ranks' requests about once in `POLL_SECONDS`, however slow the iterations are.
+    """Shares the ranks' requests about once in `POLL_SECONDS`, however slow the iterations are.
 
     How often depends on the clock, so these reductions stay out of the ledger.
     """
@@ -71,8 +77,7 @@ class Poll(Observer):
         network = loop.method.network
         now = perf_counter()
         request, took = unbilled(network.channel).reduce(np.array([loop.request(), now - self._last]), "max")
-        # The first iterations may be no guide, so the gap grows gradually.
-        self._gap = max(1, min(2 * self._gap, int(self._gap * POLL_SECONDS / took)))
+        self._gap = max(1, min(POLL_GROWTH * self._gap, int(self._gap * POLL_SECONDS / took)))
         self._next, self._last = loop.iteration + self._gap, now
         if network.channel.flood is None:  # else the flood brings the request, and must not be cut off
             loop.agreed = Request(int(request))
@@ -173,7 +178,8 @@ class Loop:
         with self.divergence.watching(), limited(self.budget):
             status = self._iterate()
             for observer in self._observers:
-                status = observer.finish(self, status)
+                with self._transport.profiler.phase(observer.phase, calls=0):
+                    status = observer.finish(self, status)
         self.extra_seconds, self._started = self.seconds, None
         self.first = self.iteration
         return status
@@ -190,12 +196,18 @@ class Loop:
             self._advance(min([cap, *(due for due in dues if due is not None)]), alone)
             self.agreed = Request.NONE
             for observer, due in zip(self._observers, dues, strict=True):
-                if due in (None, self.iteration) and (status := observer.observe(self)):
+                if due in (None, self.iteration) and (status := self._observed(observer)):
                     return status
             request = self.request() if alone else self.agreed
             if request > Request.SAVE and channel.flood is None:
                 return Status.TIME_LIMIT if request is Request.TIME_LIMIT else Status.INTERRUPTED
         return Status.MAX_ITER
+
+    def _observed(self, observer: Observer) -> Status | None:
+        if observer.phase is OTHER or not self._transport.profiler.is_on:
+            return observer.observe(self)
+        with self._transport.profiler.phase(observer.phase):
+            return observer.observe(self)
 
     def _slowest(self) -> int:
         return -int(self._transport.reduce(np.array([-self.iteration], float), "max")[0])
@@ -204,7 +216,8 @@ class Loop:
         network, step, divergence = self._network, self.method.step, self.divergence
         began = perf_counter()
         waited = self._transport.waited
-        with self.method.problem.meter:
+        profiler, first = self._transport.profiler, network.iteration
+        with self.method.problem.meter, profiler.phase(LOCAL, calls=0):
             for completed in range(network.iteration + 1, until + 1):
                 step()
                 network.iteration = completed
@@ -214,6 +227,8 @@ class Loop:
                     divergence.look()
                 if alone and (self._alarm.raised or perf_counter() > self.budget.deadline):
                     break
+        if profiler.is_on:
+            profiler.accounts[LOCAL].calls += network.iteration - first
         self.stepping += perf_counter() - began
         self.waiting += self._transport.waited - waited
 

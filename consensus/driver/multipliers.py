@@ -7,7 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -15,7 +15,10 @@ from consensus.arrays import Array
 from consensus.errors import InputError
 from consensus.problem.composite import Composite
 from consensus.problem.conic.forms import is_modelled, misfit
-from consensus.problem.conic.local import LocalProgram
+from consensus.problem.foreign import Foreign
+
+if TYPE_CHECKING:
+    from consensus.problem.conic.local import LocalProgram
 
 
 class Equilibrium(NamedTuple):
@@ -28,6 +31,8 @@ class Equilibrium(NamedTuple):
 
     def solved(self) -> LocalProgram:
         """Solve each node's program against its pull, with a spring that holds it near x."""
+        from consensus.problem.conic.local import LocalProgram
+
         if self.pulls is None:
             raise InputError("this run found no multipliers: let it converge first")
         if term := misfit(self.f):
@@ -77,3 +82,12 @@ class Multipliers(Mapping[Hashable, list[Array]]):
             return dict, (self._found,)
         except InputError:
             return dict, ()
+
+
+def has_prices(f: Composite) -> bool:
+    """Tell whether a user may ask for the multipliers of any of the function's constraints."""
+    if not any(term.constrains or isinstance(term, Foreign) for term in f.terms):
+        return False
+    from consensus.problem.conic.forms import is_priced
+
+    return any(map(is_priced, f.terms))

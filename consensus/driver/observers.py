@@ -35,7 +35,7 @@ class Progress(Observer):
         self._bar, self._goal = bar, goal
 
     def observe(self, loop: Loop) -> None:
-        if self._bar.shown:
+        if self._bar.is_due:
             error, goal = loop.error, self._goal
             digits = math.log(error) / math.log(goal) if 0 < error < 1 and 0 < goal < 1 else 0
             text = f"iteration {loop.iteration:,}" + ("" if math.isnan(error) else f", error {error:.1e}")

@@ -7,12 +7,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from numbers import Real
 from pathlib import Path
-from typing import Any, Literal, get_args
+from typing import TYPE_CHECKING, Any, Literal, get_args
 
 from consensus.errors import InputError
 from consensus.formats import schedules
 from consensus.formats.graphs import READERS, GraphSource, load_graph
-from consensus.formats.text import Hints
 from consensus.formats.weights import parse_weights
 from consensus.methods import METHODS, Method
 from consensus.methods.spec import MethodSpec, configured, parse_method
@@ -27,6 +26,10 @@ from consensus.topology.graph import Graph
 from consensus.topology.partition import Partition
 from consensus.topology.scheduled import ScheduleFacts
 from consensus.topology.weights import WEIGHTS
+
+if TYPE_CHECKING:
+    from consensus.formats.text import Hints
+
 
 DEFAULT_ITERATIONS = 100_000
 #: Counts up to this are exact as floats, and fit NumPy's integers.
@@ -153,7 +156,8 @@ class Options:
         "solve")
 
     partition: Partition | None = option(
-        None, "text", "the rank of each node; as a flag, a file of `node rank` lines", "ranks",
+        None, "text", "the rank of each node; as a flag, a file of `node rank` lines. Or `hosts`, which "
+        "keeps neighbours on one host", "ranks",
         metavar="FILE")
     checkpoint: str | os.PathLike[str] | None = option(
         None, "text", "save at intervals, at the end, and on SIGUSR1, SIGTERM or Ctrl-C", "ranks", "solve",
@@ -169,8 +173,16 @@ class Options:
     on_failure: OnFailure = option(
         "abort", get_args(OnFailure), "when a rank dies: end the job, go on without its nodes, or rebuild "
         "them", "ranks", "solve")
+    gather: bool = option(
+        True, "switch", "whether to put a coupled answer together; if not, each rank has only its parts",
+        "output", "solve", flag=False)
+    profile: bool = option(False, "switch", "measure where the time goes, phase by phase", "output", "solve")
+    trace: str | os.PathLike[str] | None = option(
+        None, "text", "write each rank's timeline to this file, which Perfetto opens", "output", "solve",
+        metavar="FILE")
     progress: bool = option(
-        True, "switch", "show a bar on a terminal", "output", f"{ALL} design", flag=False)
+        True, "switch", "show a bar on a terminal, or else a line now and then", "output", f"{ALL} design",
+        flag=False)
     # fmt: on
     #: Whether no method was named, so that the problem may call for another than the usual one.
     leaves_choice: bool = False
@@ -306,6 +318,8 @@ class Options:
 
     @property
     def hints(self) -> Hints:
+        from consensus.formats.text import Hints
+
         return Hints(self.graph_separator, self.graph_header, columns=listed_columns(self.graph_columns))
 
     def load(self, graph: GraphSource) -> Graph:

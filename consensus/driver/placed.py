@@ -7,10 +7,9 @@ from contextlib import AbstractContextManager, closing, nullcontext
 from dataclasses import replace
 from functools import partial
 from time import perf_counter
-from typing import Generic, TypeVar
+from typing import TYPE_CHECKING, Generic, TypeVar
 
-from consensus.driver.change.changes import Changes, may_change
-from consensus.driver.change.first_stage import first_stage
+from consensus.driver.change.first_stage import first_stage, may_change
 from consensus.driver.change.recovery import Recovery
 from consensus.driver.loop import Limits
 from consensus.driver.options import Options
@@ -18,7 +17,6 @@ from consensus.driver.result import Iterate, Result, Status
 from consensus.driver.run import Ending, Run
 from consensus.driver.setup.inputs import Inputs
 from consensus.driver.setup.placement import Placement
-from consensus.driver.setup.updates import Update
 from consensus.driver.stage import Stage
 from consensus.driver.totals import Totals
 from consensus.driver.traffic import job_traffic
@@ -27,6 +25,13 @@ from consensus.errors import log
 from consensus.methods.handover import Handover
 from consensus.methods.unused import unused_settings
 from consensus.network.ledger import Communication
+from consensus.profiling import SET_UP
+
+if TYPE_CHECKING:
+    from consensus.driver.change.changes import Changes
+    from consensus.driver.profile import Profile
+    from consensus.driver.setup.updates import Update
+
 
 T = TypeVar("T")
 
@@ -44,7 +49,11 @@ class PlacedSolver(Generic[T]):
         self._limits = Limits.of(stage.options)
         #: The current stage as if all nodes were there.
         self._stage = first_stage(stage, self._recovery)
-        self._changes = Changes(self._stage) if may_change(self._stage) else None
+        self._changes: Changes | None = None
+        if may_change(self._stage):
+            from consensus.driver.change import changes
+
+            self._changes = changes.Changes(self._stage)
         #: None on a rank that owns no node of the current stage.
         self.run: Run[T] | None = None
         self._open()
@@ -52,7 +61,7 @@ class PlacedSolver(Generic[T]):
     def _open(self) -> None:
         changes = self._changes
         stage = changes.begin(self._stage) if changes else self._stage
-        with self._alongside():
+        with self._alongside(), self._team.profiler.phase(SET_UP):
             if stage is not None:
                 stage = changes.posed(stage) if changes else stage
                 run = self.run = self._open_run(stage, self._stage_limits(self._limits))
@@ -128,7 +137,7 @@ class VerdictSolver(PlacedSolver[Findings]):
         #: The finished iterations. Ranks that are out of step all count as far as the slowest had come.
         self.iteration = self.run.totals().iterations if self.run else 0
         if self._changes:
-            self.iteration = max(self._team.allgather(self.iteration))
+            self.iteration = self._team.merge(self.iteration, max)
         #: Whether it has been stepped or solved. Until then, a limit counts a checkpoint's iterations too.
         self._has_moved = False
         if self.run and self.run.team.leads:
@@ -213,11 +222,11 @@ class VerdictSolver(PlacedSolver[Findings]):
     def _has_outgrown_steps(self) -> bool:
         """Learn the statistics of updated data, and tell whether the method's steps no longer suit them."""
         run = self.run
-        if not any(self._team.allgather(run is not None and run.is_updated)):
+        if not self._team.any(run is not None and run.is_updated):
             return False
         if run is not None:
             run.is_updated = False
-        return any(self._team.allgather(run is not None and run.method.problem.learn_again()))
+        return self._team.any(run is not None and run.method.problem.learn_again())
 
     def _set_up_again(self) -> None:
         """Begin a new stage on the same nodes, warm from this one."""
@@ -258,9 +267,17 @@ class VerdictSolver(PlacedSolver[Findings]):
             edges=ending.edges,
             absent=absent,
             leads=self._team.leads,
+            profile=self._profile(),
             _handover=ending.handover,
             _layout=self._stage.placement.layout,
         )
+
+    def _profile(self) -> Profile | None:
+        if not self._team.profiler.is_on:
+            return None
+        from consensus.driver.profile import finish_profile
+
+        return finish_profile(self._team, self._stage.options)
 
     def finish(self) -> None:
         """Let the messages on their way arrive, and save the steps that no checkpoint holds yet."""

@@ -1,4 +1,4 @@
-"""A progress bar on standard error, shown only on a terminal and only for runs long enough to need one."""
+"""Progress on standard error, for runs long enough to need it: a bar on a terminal, and else a few lines."""
 
 from __future__ import annotations
 
@@ -7,10 +7,12 @@ import sys
 from time import monotonic
 from typing import Any
 
-from consensus.mpi.launcher import TERMINAL_VARIABLE
+from consensus.mpi.startup import TERMINAL_VARIABLE
 
 DELAY = 0.5
 REDRAW = 0.1
+#: Without a terminal, the seconds before the first line. The gaps double up to the second figure.
+FIRST_LINE, LONGEST_GAP = 15.0, 600.0
 
 
 class ProgressBar:
@@ -18,12 +20,23 @@ class ProgressBar:
 
     def __init__(self, title: str, wanted: bool) -> None:
         self._title = title
-        self.shown = wanted and (sys.stderr.isatty() or TERMINAL_VARIABLE in os.environ)
-        self._due = monotonic() + DELAY
+        self._is_wanted = wanted
+        self._has_terminal = sys.stderr.isatty() or TERMINAL_VARIABLE in os.environ
+        self._began = monotonic()
+        self._due = self._began + (DELAY if self._has_terminal else FIRST_LINE)
         self._display: Any = None
 
+    @property
+    def is_due(self) -> bool:
+        return self._is_wanted and monotonic() >= self._due
+
     def update(self, fraction: float, text: str) -> None:
-        if not self.shown or monotonic() < self._due:
+        if not self.is_due:
+            return
+        if not self._has_terminal:
+            elapsed = monotonic() - self._began
+            print(f"{self._title}: {text}, after {elapsed:.0f} s", file=sys.stderr, flush=True)
+            self._due = monotonic() + min(elapsed, LONGEST_GAP)
             return
         if self._display is None:
             from rich.console import Console

@@ -7,18 +7,19 @@ from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field
 from enum import StrEnum
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from consensus.arrays import Array
-from consensus.display import size
-from consensus.drawing.canvas import Axes, users_axes
-from consensus.drawing.curves import draw_history, mark_events
 from consensus.driver.traffic import EdgeTraffic
 from consensus.errors import plural
 from consensus.methods.handover import Handover
 from consensus.network.ledger import Communication, Traffic
+
+if TYPE_CHECKING:
+    from consensus.drawing.canvas import Axes
+    from consensus.driver.profile import Profile
 
 
 class Status(StrEnum):
@@ -91,7 +92,8 @@ class Result:
     """What `solve` returns. Rows of "this process" are those of its own nodes: all of them, without MPI.
 
     x: the same on every rank. It is the mean over the nodes; under `Shared`, one value for each name in
-        `variables`; under any other coupling, the nodes' parts joined in node order
+        `variables`; under any other coupling, the nodes' parts joined in node order. Under a
+        coupling with `gather=False`, both are None
     parts: a dict from each of this process's nodes to its own x
     prices: for a `Resource`, the rate at which the least objective grows with its total
     multipliers: for each of this process's nodes, an array for each `AffineSet`, `Polyhedron` and `HalfSpace`
@@ -106,6 +108,7 @@ class Result:
         `exchanges`, `messages`, `bytes`, set-up and `reductions`. They are alike on any number of ranks
     edges: those of each directed edge of this process, and the busiest node
     traffic: what really crossed between ranks, and each rank's `steps`
+    profile: with `profile=True` or a `trace`, where the time went. A dict by phase that prints as a table
     history: at most 500 records of iteration, disagreement, change, exchanges, bytes, seconds and score
     parameters: the method, weights, steps and network that were used; and the `reason` for a chosen method
     score: the `score` of x, if that was given
@@ -148,6 +151,7 @@ class Result:
     absent: list[Hashable] = field(default_factory=list)
     events: list[Event] = field(default_factory=list)
     multipliers: Mapping[Hashable, list[Array]] = field(default_factory=dict)
+    profile: Profile | None = None
     #: What `start=` takes over: this process's state, and its part of the graph as it was laid out.
     _handover: Handover = field(default_factory=Handover)
     _layout: Any = None
@@ -157,8 +161,10 @@ class Result:
         return dict(zip(self.nodes.tolist(), self.local, strict=True))
 
     def __repr__(self) -> str:
+        from consensus.display import size
+
         sent = self.communication
-        x = np.array2string(self.x.ravel(), 200, 4, threshold=6, edgeitems=2)
+        x = None if self.x is None else np.array2string(self.x.ravel(), 200, 4, threshold=6, edgeitems=2)
         steps = plural(self.iterations, "iteration")
         without = f", without {plural(len(self.absent), 'absent node')}" * bool(self.absent)
         return (
@@ -171,6 +177,9 @@ class Result:
 
     def plot(self, ax: Axes = None) -> Axes:
         """Draw the history on matplotlib axes, by default new ones, and return them."""
+        from consensus.drawing.canvas import users_axes
+        from consensus.drawing.curves import draw_history, mark_events
+
         with users_axes(ax) as axes:
             draw_history(axes, self.parameters["method"], self.history)
             mark_events(axes, [(event.overall_rounds, event.what) for event in self.events])

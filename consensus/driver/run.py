@@ -18,7 +18,6 @@ from consensus.driver.totals import Totals
 from consensus.driver.traffic import EdgeTraffic, RankTraffic
 from consensus.methods.handover import Handover
 from consensus.methods.statistics import Statistic
-from consensus.methods.updating import follow_update, warn_if_step_is_too_long
 from consensus.network.base import Network
 from consensus.network.channel import unbilled
 from consensus.problem.solvers.budget import Budget, limited
@@ -71,6 +70,8 @@ class Run(ABC, Generic[T]):
 
     def update(self, inputs: Inputs) -> None:
         """Go on with these inputs, which have the same structure. Nothing is sent."""
+        from consensus.methods.updating import follow_update, warn_if_step_is_too_long
+
         self.stage = self.stage.with_inputs(inputs)
         self.is_updated = True
         with limited(self.loop.budget):

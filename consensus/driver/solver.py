@@ -12,8 +12,8 @@ import numpy as np
 
 from consensus.arrays import Array
 from consensus.driver.change.recovery import Recovery
-from consensus.driver.change.survival import surviving
 from consensus.driver.keywords import SolveKeywords, takes_options
+from consensus.driver.options import Options
 from consensus.driver.placed import VerdictSolver, solve_placed
 from consensus.driver.result import Iterate, Result
 from consensus.driver.setup.arguments import Arguments
@@ -21,13 +21,13 @@ from consensus.driver.setup.functions import Functions, own_stacks
 from consensus.driver.setup.inputs import Score
 from consensus.driver.setup.models import Models, has_models
 from consensus.driver.setup.posing import Couplings, listed
-from consensus.driver.setup.updates import Update
 from consensus.errors import ConsensusError, InputError
 from consensus.formats.graphs import GraphSource
 from consensus.methods.spec import MethodSpec
 from consensus.mpi import job
 from consensus.mpi.signals import listening
 from consensus.mpi.team import Communicator, join
+from consensus.mpi.topology import communicator_of
 from consensus.network.ledger import Communication
 from consensus.options import require_number
 
@@ -74,8 +74,11 @@ class Solver:
         self._recovery = Recovery()
         self._placed: VerdictSolver | None = None
         self._is_closed = False
+        self._is_held = updatable
         with ExitStack() as resources:
-            self._team = resources.enter_context(join(comm, survives=arguments.survives_deaths))
+            self._team = resources.enter_context(
+                join(communicator_of(arguments.graph, comm), survives=arguments.survives_deaths)
+            )
             # After a death the problem is posed again, so that is left to `solve`, which notices one.
             if not self._team.survives:
                 stage = arguments.stage(self._team)
@@ -101,6 +104,8 @@ class Solver:
         The multipliers, the metric and every factor that is still good are kept, and nothing is sent.
         A change of structure raises `InputError` on the ranks that see it, and changes nothing there.
         """
+        from consensus.driver.setup.updates import Update
+
         placed = self._held("update")
         models = Models(functions) if has_models(functions) else None
         if models:
@@ -128,19 +133,27 @@ class Solver:
             if self._placed is None:
                 result = self._solve_through_deaths(limits)
             else:
-                with self._team.together():
-                    options = replace(self._options, **limits)  # type: ignore[arg-type]
-                self._team.require_same({name: float(getattr(options, name) or 0) for name in given})
-                result = self._placed.solve(options)
+                result = self._placed.solve(self._limited(limits) if self._is_held else self._options)
             if self._arguments.models:
                 self._arguments.models.take_answer(result)
         return result
+
+    def _limited(self, limits: dict[str, Any]) -> Options:
+        with self._team.laying_out():
+            with self._team.together():
+                options = replace(self._options, **limits)
+            names = "tol", "max_iter", "time_limit"
+            self._team.require_same({name: float(getattr(options, name) or 0) for name in names})
+        self._team.meet()
+        return options
 
     def _solve_through_deaths(self, limits: dict[str, Any]) -> Result:
         def attempt(recovery: Recovery) -> Result:
             stage = self._arguments.stage(self._team, limits)
             callback = self._arguments.callback
             return solve_placed(stage.placement, stage.inputs, stage.options, callback, recovery=recovery)
+
+        from consensus.driver.change.survival import surviving
 
         with listening(take_over=self._arguments.saves):
             result = surviving(self._team, self._arguments.options["on_failure"], attempt, self._recovery)

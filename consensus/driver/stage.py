@@ -8,16 +8,15 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from consensus.driver.options import Options
-from consensus.driver.setup.choice import Choice, choose, obstacle
 from consensus.driver.setup.inputs import Inputs
 from consensus.driver.setup.placement import Placement
+from consensus.driver.setup.shared import SharedInputs
 from consensus.driver.totals import Totals
 from consensus.methods import Method
 from consensus.methods.base import hooks
-from consensus.methods.coupled.base import CoupledProblem
 from consensus.methods.handover import Handover
-from consensus.methods.interior.method import IS_USABLE, InteriorPoint
 from consensus.methods.statistics import Statistic
+from consensus.methods.traits import traits_of
 from consensus.network.base import Network
 from consensus.network.channel import Channel
 from consensus.network.conditions.pace import Pace
@@ -56,30 +55,19 @@ class Stage:
             raise network.refusal("batch needs a loss on rows, such as Logistic or TorchModel: leave it out")
         resumes_cold = self.start and self.start.has("resumes", True) and "tilt" not in self.start.tables
         problem = self.inputs.problem(network, self.options, None if resumes_cold else self.start)
-        if self.options.leaves_choice and isinstance(problem, CoupledProblem):
-            self._choose_method(problem)
-        elif issubclass(self.options.method_class, InteriorPoint) and (
-            why := obstacle(problem, self.placement.team)
-        ):
-            raise network.refusal(
-                f"interior-point cannot take this problem, since {why}: leave out the method"
+        if self.options.leaves_choice and not isinstance(self.inputs, SharedInputs):
+            from consensus.driver.setup.choice import chosen_options
+
+            self.options, self.reason, self.fallback = chosen_options(
+                problem, self.options, self.start, self.placement.team
             )
-        if not issubclass(self.options.method_class, InteriorPoint):  # it judges its own iterates
+        elif traits_of(self.options.method_class).judges_itself:
+            from consensus.driver.setup.choice import require_conic
+
+            require_conic(problem, self.placement.team)
+        if not traits_of(self.options.method_class).judges_itself:
             problem.expect(*statistics)
         return self.inputs.method(problem, self.options)
-
-    def _choose_method(self, problem: CoupledProblem) -> None:
-        splitting = replace(self.options, leaves_choice=False)
-        interior = replace(splitting, method=InteriorPoint)
-        choice, start = choose(problem, splitting, self.placement.team), self.start
-        if start and start.has("resumes", True) and (IS_USABLE in start.shared) != choice.is_interior:
-            choice = Choice(
-                choice.has_fallback and not choice.is_interior, "the checkpoint is of this method", False
-            )
-        self.options, other = (interior, splitting) if choice.is_interior else (splitting, interior)
-        self.reason, self.fallback = choice.reason, other if choice.has_fallback else None
-        if not choice.is_interior:
-            problem.layouts.clear()
 
     def handover(self, method: Method) -> Handover:
         """Return what a later run can start from. Nothing is sent."""

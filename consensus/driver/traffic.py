@@ -4,12 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from operator import add
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from consensus.arrays import Array
+from consensus.mpi.merging import each
 from consensus.mpi.team import Team
 from consensus.network.base import Network
 from consensus.network.ledger import Communication, Traffic
@@ -91,9 +93,12 @@ class RankTraffic(NamedTuple):
 
 def job_traffic(team: Team, own: RankTraffic) -> Traffic:
     """Return the traffic of all ranks together."""
-    messages, sent, waits, computes, steps = zip(*team.allgather(own), strict=True)
-    times = max(waits), float(np.mean(waits)), max(computes), float(np.mean(computes))
-    return Traffic(len(waits), sum(messages), sum(sent), *times, steps)
+    sums = own.messages, own.bytes, own.waiting, own.computing
+    extremes = own.waiting, own.computing, own.steps, -own.steps
+    combine = partial(each, (add,) * len(sums) + (max,) * len(extremes))
+    messages, sent, waits, computes, wait, compute, most, least = team.merge((*sums, *extremes), combine)
+    steps = (most,) * team.size if most == -least else tuple(team.allgather(own.steps))
+    return Traffic(team.size, messages, sent, wait, waits / team.size, compute, computes / team.size, steps)
 
 
 def added_up(lists: Sequence[Any]) -> list[list[int]]:
@@ -125,20 +130,15 @@ def edge_traffic(team: Team, network: Network, sent: Communication, uneven: Arra
     """Return the edges' traffic. What the tally leaves of the totals, all edges carried alike."""
     graph = network.graph
     own = np.zeros((1, 3), np.int64) if uneven is None else uneven[:, :3]
-    alike = np.array([sent.total_messages, sent.total_bytes, 0]) - sum(team.allgather(own.sum(axis=0))) * [
-        1,
-        1,
-        0,
-    ]
+    alike = np.array([sent.total_messages, sent.total_bytes, 0]) - team.sum(own.sum(axis=0)) * [1, 1, 0]
     counts = np.broadcast_to(own + alike // max(1, 2 * graph.facts.edges), (len(graph.tree), 3))
     links = max(1, 2 * (graph.facts.nodes - 1))
     reduced = sent.reduction_messages // links, sent.reduction_bytes // links
     edges = EdgeTraffic(None, 0, graph.block, graph.labels, counts, graph.tree[:, None], reduced)
     by_node = np.bincount(graph.tails, edges.overall_bytes, graph.rows)
     row = int(by_node.argmax())
-    most, _, label = max(
-        team.allgather((int(by_node[row]), -graph.nodes[row], graph.labels[[row]].tolist()[0]))
-    )
+    busiest = int(by_node[row]), -int(graph.nodes[row]), graph.labels[[row]].tolist()[0]
+    most, _, label = team.merge(busiest, max)
     return replace(edges, busiest_node=label, busiest_bytes=most)
 
 

@@ -6,12 +6,11 @@ import math
 from collections.abc import Callable, Hashable
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from consensus.arrays import Array
-from consensus.driver.checkpoints.saving import Saving
 from consensus.driver.loop import Limits, Loop, Observer
 from consensus.driver.multipliers import Multipliers
 from consensus.driver.observers import Callback, Progress
@@ -21,19 +20,23 @@ from consensus.driver.run import Ending, Run
 from consensus.driver.setup.inputs import Answer, Inputs
 from consensus.driver.stage import Stage
 from consensus.driver.stopping.criterion import stopping_statistics
-from consensus.driver.stopping.interior import InteriorCriterion, ReportedTest
 from consensus.driver.stopping.observer import HISTORY_LENGTH, StoppingTest
 from consensus.driver.stopping.optimality import Optimality
 from consensus.driver.totals import Totals
 from consensus.driver.traffic import edge_traffic
 from consensus.errors import log
 from consensus.methods.base import hooks
-from consensus.methods.interior.method import InteriorPoint
+from consensus.methods.traits import traits_of
+from consensus.mpi.merging import first
 from consensus.mpi.signals import listening
 from consensus.network.channel import unbilled
 from consensus.network.graph import OUT
 from consensus.problem.solvers.budget import limited
+from consensus.profiling import STOPPING
 from consensus.topology.graph import arc_keys
+
+if TYPE_CHECKING:
+    from consensus.driver.checkpoints.saving import Saving
 
 
 class OwnRows(NamedTuple):
@@ -96,7 +99,11 @@ class VerdictRun(Run[Findings]):
         self._stopping = self._new_test(limits.tol)
         #: The tolerance of that test; None once it has been used, or the iterates have moved without it.
         self._ready_for: float | None = limits.tol
-        self._saving = None if options.checkpoint is None else Saving(self.stage, method, self._stopping)
+        self._saving: Saving | None = None
+        if options.checkpoint is not None:
+            from consensus.driver.checkpoints import saving
+
+            self._saving = saving.Saving(self.stage, method, self._stopping)
         #: A checkpoint's verdict, if that still holds.
         self._verdict = self._saving.resume(self.loop) if self._saving else None
         if self.loop.iteration:
@@ -109,7 +116,9 @@ class VerdictRun(Run[Findings]):
     def _new_test(self, tol: float) -> StoppingTest:
         inputs, method = self.stage.inputs, self.method
         score = partial(inputs.current_score, method)
-        if isinstance(method, InteriorPoint):
+        if traits_of(method).judges_itself:
+            from consensus.driver.stopping.interior import InteriorCriterion, ReportedTest
+
             return ReportedTest(InteriorCriterion(method, tol), score)
         with self.network.channel.riding() as ride:  # no statistic is needed before the first verdict
             test = StoppingTest(inputs.criterion(method, tol), score)
@@ -118,8 +127,7 @@ class VerdictRun(Run[Findings]):
 
     def gives_up(self, status: Status) -> bool:
         """Tell whether the method was chosen for the user, and has ended where the other may succeed."""
-        criterion = self._stopping.criterion
-        contradicts = isinstance(criterion, InteriorCriterion) and criterion.contradicts
+        contradicts = self._stopping.criterion.contradicts
         return self.stage.fallback is not None and (
             contradicts or status in (Status.STALLED, Status.DIVERGED)
         )
@@ -145,7 +153,7 @@ class VerdictRun(Run[Findings]):
 
     def _slowest_iteration(self) -> int:
         drifts = self.network.conditions.pace.ranks_drift
-        return min(self.team.allgather(self.loop.iteration)) if drifts else self.loop.iteration
+        return self.team.merge(self.loop.iteration, min) if drifts else self.loop.iteration
 
     def play(self, limits: Limits) -> Ending[Findings]:
         self._ready_test(limits.tol)
@@ -162,7 +170,8 @@ class VerdictRun(Run[Findings]):
         findings = None
         with np.errstate(all="ignore"), limited(self.loop.budget):
             if concludes:
-                status, findings = self._conclusion(status, has_rows=epochs is not None)
+                with self.team.profiler.phase(STOPPING):
+                    status, findings = self._conclusion(status, has_rows=epochs is not None)
         network.channel.settle()
         totals = self.totals(self._slowest_iteration())
         totals = totals if epochs is None else replace(totals, epochs=totals.epochs + float(epochs[0]))
@@ -185,14 +194,14 @@ class VerdictRun(Run[Findings]):
 
     def save_if_moved(self) -> None:
         """Write a checkpoint if steps have been taken since the last one."""
-        if self._saving and any(self.team.allgather(self._saved_at != self.loop.iteration)):
+        if self._saving and self.team.any(self._saved_at != self.loop.iteration):
             self._ready_test(0.0)
             self._saving.save(self.loop, None)
 
     def _iterate(self, limits: Limits) -> Status:
         conditions, callback = self.network.conditions, self._callback
         # Counts that only single ranks know of can be added up only if every rank has a callback.
-        settles = not conditions.pace.ranks_drift and all(self.team.allgather(callback is not None))
+        settles = not conditions.pace.ranks_drift and not self.team.any(callback is None)
         # Without a checkpoint to save, signals keep the meaning that the program gave them.
         with (
             listening(take_over=self._saving is not None) as alarm,
@@ -217,7 +226,7 @@ class VerdictRun(Run[Findings]):
         stopping = self._stopping
         tol = stopping.criterion.tol
         answer = inputs.answer(method, stopping.criterion, stopping.optimality)
-        finite = bool(np.isfinite(answer.x.dot(answer.x)))
+        finite = inputs.is_finite(answer, method)
         optimality = Optimality(math.nan)
         if not finite:
             status = Status.DIVERGED
@@ -234,7 +243,9 @@ class VerdictRun(Run[Findings]):
         kept = np.copy if self.loop.budget.expects_updates else np.asarray
         local, average = (inputs.rows(kept(rows)) for rows in (method.x, method.average))
         return status, Findings(
-            answer=answer._replace(x=answer.x.reshape(inputs.shape), objective=objective),
+            answer=answer._replace(
+                x=None if answer.x is None else answer.x.reshape(inputs.shape), objective=objective
+            ),
             rows=OwnRows(self.stage.placement.labels, local, average, dual),
             optimality=optimality.residual,
             parameters=self._parameters
@@ -245,7 +256,7 @@ class VerdictRun(Run[Findings]):
                 method, stopping.criterion, optimality, self.stage.placement.labels
             ),
             diverged_node=culprit,
-            score=inputs.score_of(answer.x) if finite else None,
+            score=inputs.score_of(answer.x) if finite and answer.x is not None else None,
             has_rows=has_rows,
             is_simulated=self.network.conditions.pace.simulated_time(0) is not None,
         )
@@ -264,9 +275,9 @@ class VerdictRun(Run[Findings]):
         )
 
     def _is_seen_concave(self) -> bool:
-        with self.team.together():
+        with self.team.laying_out(), self.team.together():
             own = self.stage.inputs.concavity(self.method.x)
-        found = next(filter(None, self.team.allgather(own)), None)
+        found = self.team.merge(own, first)
         if found and self.team.leads:
             log.warning(found)
         return found is not None
@@ -278,7 +289,7 @@ class VerdictRun(Run[Findings]):
         iteration, size, row = self.loop.divergence.first
         row = self.stage.inputs.row_of(row)
         own = iteration, size, int(placement.nodes[row]), placement.labels[row : row + 1].tolist()[0]
-        iteration, _, _, label = min(self.team.allgather(own))
+        iteration, _, _, label = self.team.merge(own, min)
         if iteration == math.inf:
             return None
         if self.team.leads:

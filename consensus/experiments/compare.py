@@ -38,6 +38,7 @@ from consensus.methods.unused import unused_settings
 from consensus.mpi.signals import listening
 from consensus.mpi.startup import Alarm
 from consensus.mpi.team import Communicator, join
+from consensus.mpi.topology import communicator_of
 from consensus.options import from_keywords
 
 Methods = str | Sequence[MethodSpec]
@@ -75,7 +76,7 @@ def compare(
         file with such links, over which this one is routed
     latency, bandwidth: in seconds, and in bytes a second; in place of a preset's, or where a graph has none
     """
-    with join(comm) as team:
+    with join(communicator_of(graph, comm)) as team:
         with team.together():
             runs = options_by_method(from_keywords(Options, "compare", options), methods)
             links = LinkOptions(link, latency, bandwidth)

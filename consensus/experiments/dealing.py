@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import islice
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,7 +18,9 @@ from consensus.formats.datasets import SparseData, open_data
 from consensus.formats.encoding import Shard
 from consensus.formats.schema import Schema, Selection, feature_names, ordered_classes, settle, spelled
 from consensus.formats.tables import Clues, Table, shared_hints
+from consensus.formats.text import Hints
 from consensus.limits import check_limit
+from consensus.mpi.team import Team
 from consensus.topology.graph import as_weight
 from consensus.topology.partition import nodes_by_rank
 
@@ -197,36 +200,62 @@ def _clues(data: Table | SparseData) -> Clues:
     return data.clues if isinstance(data, Table) else Clues(str(data.source))
 
 
-def _reopened(data: Table | SparseData, how: Opening, everyone: list[Clues]) -> Table | SparseData:
-    settled = shared_hints(_clues(data), everyone)
+def _reopened(data: Table | SparseData, how: Opening, settled: Hints) -> Table | SparseData:
     if settled.header is None and settled.decimal is None:
         return data
     header = how.header if settled.header is None else settled.header
     return open_data(str(data.source), how.file_format, header, settled.decimal or how.decimal, how.separator)
 
 
+def _hints(team: Team, clues: list[Clues]) -> tuple[list[Hints], int]:
+    """Return what the other shards settle for those here, and the bytes that a shard tells at most."""
+    everyone = team.gather(clues)
+
+    def settled() -> Iterator[tuple[list[Hints], int]]:
+        every = [own for listed in everyone for own in listed]
+        hints = iter(shared_hints(every))
+        told = max(len(repr(own).encode()) for own in every)
+        return ((list(islice(hints, len(listed))), told) for listed in everyone)
+
+    return team.deal(settled)
+
+
+def _settled(team: Team, own: dict[int, Schema], selection: Selection) -> tuple[Schema, int]:
+    """Return the schema of all shards, and the bytes that one tells at most.
+
+    Column names travel to the leader only where they differ from the first shard's.
+    """
+    usual = team.first_given(next((schema.columns for schema in own.values()), None))
+    brief = {node: replace(s, columns=[]) if usual and s.columns == usual else s for node, s in own.items()}
+    everyone = team.gather(brief)
+
+    def of_all() -> tuple[Schema, int]:
+        listed = sorted((pair for told in everyone for pair in told.items()), key=lambda pair: pair[0])
+        schemas = [replace(s, columns=usual) if s.columns == [] and usual else s for _, s in listed]
+        longest = max(len(repr(s).encode()) for _, s in listed) + len(repr(usual or "").encode())
+        return settle(schemas, selection), longest
+
+    return team.from_leader(of_all)
+
+
 def read_shards(placement: Placement, how: Opening, selection: Selection, holdout: Holdout) -> Dealt:
-    """Each rank opens its own nodes' files. Two reductions settle their spelling and their schemas."""
+    """Each rank opens its own nodes' files. The leader settles their spelling and their schemas."""
     team, held = placement.team, ~np.isin(placement.nodes, placement.vacant)
+    nodes = placement.nodes[held]
     with team.together():
         names = placement.labels[held].tolist()
         opened = [open_data(how.path.replace("{node}", str(name)), *how[1:]) for name in names]
-    clues = [clue for own in team.allgather(list(map(_clues, opened))) for clue in own]
+    hints, of_clues = _hints(team, list(map(_clues, opened)))
     with team.together():
-        shards = [Shard(_reopened(data, how, clues), selection) for data in opened]
-    del opened
-    everyone = team.allgather(
-        list(zip(placement.nodes[held].tolist(), (shard.schema for shard in shards), strict=True))
-    )
-    in_order = sorted((pair for own in everyone for pair in own), key=lambda pair: pair[0])
-    with team.together(), muted(not team.leads):
-        schema = settle([schema for _, schema in in_order], selection)
-        placement.reductions += [
-            max(len(repr(own).encode()) for own in every) for every in (clues, [own for _, own in in_order])
+        shards = [
+            Shard(_reopened(data, how, own), selection) for data, own in zip(opened, hints, strict=True)
         ]
-        dealt = Dealt.of_nodes(
-            (shard.encode(schema) for shard in shards), schema, holdout, placement.nodes[held]
-        )
+    del opened
+    schemas = {node: shard.schema for node, shard in zip(nodes.tolist(), shards, strict=True)}
+    schema, of_schemas = _settled(team, schemas, selection)
+    placement.reductions += [of_clues, of_schemas]
+    with team.together(), muted(not team.leads):
+        dealt = Dealt.of_nodes((shard.encode(schema) for shard in shards), schema, holdout, nodes)
     counts = np.zeros(len(held), int)
     counts[held] = dealt.counts
     return replace(dealt, counts=counts)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from operator import add
 from typing import Any
 
 import numpy as np
@@ -213,7 +214,7 @@ class Model:
                         f"{self.spec.test} lacks the target {self.summary['target']!r}: add that column"
                     )
                 self._test = features, targets
-        held = self.summary["test_rows"] = sum(self._team.allgather(len(self._test[1]) if self._test else 0))
+        held = self.summary["test_rows"] = self._team.merge(len(self._test[1]) if self._test else 0, add)
         self.summary["rows"] -= held * bool(self.spec.holdout)
         if not held or not self.summary["rows"]:
             raise self._team.shared(

@@ -14,14 +14,9 @@ import numpy as np
 
 from consensus.arrays import Array, is_sparse
 from consensus.errors import InputError, log, muted, plural, unknown, users_traceback
-from consensus.formats.contacts import read_contacts
 from consensus.formats.graphs import load_graph
-from consensus.formats.numbers import whole
 from consensus.limits import check_limit
-from consensus.loading import load_module
 from consensus.topology import schedules
-from consensus.topology.base_graph import base_sequence
-from consensus.topology.generators import is_spec
 from consensus.topology.graph import Graph, arc_keys, reversed_keys
 from consensus.topology.scheduled import Scheduled
 from consensus.topology.schedules import Drawn, Listed
@@ -82,6 +77,8 @@ def _is_file(name: object, folder: Path | None) -> bool:
 
 def _is_schedule_text(word: object) -> bool:
     """A flag gives even a single word as a list."""
+    from consensus.topology.generators import is_spec
+
     return isinstance(word, str) and not is_spec(word)
 
 
@@ -102,6 +99,8 @@ def _from_text(text: str, folder: Path) -> Schedule | None:
             raise InputError(f"the schedule {text} needs a whole number of peers above 0, as in base:1")
         return Schedule(f"base:{int(peers)}", int(peers))
     if place.endswith(".py"):
+        from consensus.loading import load_module
+
         if not callable(function := getattr(load_module(place, folder, "schedule"), name, None)):
             raise InputError(
                 f"{place} has no function {name}: write one that takes a round and gives a graph"
@@ -126,6 +125,8 @@ class RoundReader:
         self.saw_weights = False
 
     def position(self, label: Hashable) -> int:
+        from consensus.formats.numbers import whole
+
         found = self._positions.get(label, self._positions.get(str(label)))
         if found is None and (found := self._positions.get(whole(str(label)))) is None:
             raise InputError(
@@ -242,7 +243,11 @@ def lay_out(
     if not schedule.brings_edges:
         chance = source if isinstance(source, float) else None
         return Scheduled(graph, schedules.matchings(graph) if source == "matchings" else Drawn(chance)), None
+    from consensus.topology.base_graph import base_sequence
+
     if isinstance(source, Path):
+        from consensus.formats.contacts import read_contacts
+
         rounds, tails, heads = read_contacts(source, reader.position, columns)
         keys = arc_keys(tails, heads)
         records = np.column_stack([rounds, keys])[tails != heads]

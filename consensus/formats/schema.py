@@ -5,6 +5,7 @@ settled together, so that every file is encoded alike. One file is the case of o
 from __future__ import annotations
 
 import unicodedata
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
@@ -98,12 +99,17 @@ def settle(schemas: Sequence[Schema], selection: Selection) -> Schema:
     def layout(schema: Schema) -> tuple[str, ...]:
         return (schema.target.casefold(), *sorted(name.casefold() for name in schema.columns or ()))
 
-    layouts = [layout(schema) for schema in schemas]
-    usual = schemas[layouts.index(max(dict.fromkeys(layouts), key=layouts.count))]
+    known: dict[tuple[str, int], tuple[str, ...]] = {}  # shards that are alike share one list of columns
+    layouts = [
+        known.get(key := (own.target, id(own.columns))) or known.setdefault(key, layout(own))
+        for own in schemas
+    ]
+    usual = schemas[layouts.index(Counter(layouts).most_common(1)[0][0])]
+    usual_layout = layout(usual)
     spelling = {name.casefold(): name for name in usual.columns or ()}
     whole = Schema(usual.source, usual.target, usual.columns, 0)
     for schema, own in zip(schemas, layouts, strict=True):
-        if own != layout(usual):
+        if own != usual_layout:
             raise InputError(
                 f"{schema.source} has {_described(schema)}, but {usual.source} has {_described(usual)}. "
                 "Give every shard the same columns"
@@ -132,8 +138,11 @@ def settle(schemas: Sequence[Schema], selection: Selection) -> Schema:
     width = len(feature_names(whole, selection)) if whole.columns else len(kept_indices(whole, selection))
     if width == 0:
         raise InputError(f"{usual.source} has no features. Check the file and --drop")
+    longest = max(schemas, key=lambda schema: schema.rows)  # no rank holds all the shards
     check_limit(
-        "matrix entries", whole.rows * (len(whole.columns or ()) if whole.is_sparse else width), usual.source
+        "matrix entries",
+        longest.rows * (len(whole.columns or ()) if whole.is_sparse else width),
+        longest.source,
     )
     _report(whole, schemas, width)
     for name, values in whole.categories.items():

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import math
+from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
@@ -80,19 +81,24 @@ class Table:
             )
 
 
-def shared_hints(own: Clues, everyone: Sequence[Clues]) -> Hints:
-    """What the other shards settle for this one."""
+def shared_hints(everyone: Sequence[Clues]) -> list[Hints]:
+    """Return, for each shard, what the others settle for it."""
     proofs = {clues.proven_mark: clues.source for clues in reversed(everyone) if clues.proven_mark}
-    if own.needs_mark and len(proofs) > 1:
-        raise InputError(
-            f"{own.source} leaves its decimal mark open, and {proofs['.']} has a point where {proofs[',']} "
-            "has a comma. Save all shards with one mark"
-        )
-    header = None
-    if own.first_row and len(everyone) > 1:
-        alike = sum(clues.first_row == own.first_row for clues in everyone)
-        header = True if alike == len(everyone) else False if alike == 1 else None
-    return Hints(header=header, decimal=next(iter(proofs), None) if own.needs_mark else None)
+    first_rows = Counter(clues.first_row for clues in everyone)
+    found = []
+    for own in everyone:
+        if own.needs_mark and len(proofs) > 1:
+            raise InputError(
+                f"{own.source} leaves its decimal mark open, and {proofs['.']} has a point where "
+                f"{proofs[',']} "
+                "has a comma. Save all shards with one mark"
+            )
+        header = None
+        if own.first_row and len(everyone) > 1:
+            alike = first_rows[own.first_row]
+            header = True if alike == len(everyone) else False if alike == 1 else None
+        found.append(Hints(header=header, decimal=next(iter(proofs), None) if own.needs_mark else None))
+    return found
 
 
 def find_column(names: list[str], wanted: str | int, source: object) -> int:

@@ -6,7 +6,6 @@ import os
 from pathlib import Path
 
 from consensus.errors import unknown
-from consensus.formats.matrices import read_matrix
 from consensus.topology.weights import WEIGHTS, WeightMatrix
 
 
@@ -20,4 +19,6 @@ def parse_weights(value: object, folder: Path | None = None) -> str | None:
     path = (folder or Path()) / Path(value).expanduser()
     if not path.exists() and not {".", "/"} & set(str(value)):
         raise unknown("weights", value, [*WEIGHTS, "a matrix", "FILE"])
+    from consensus.formats.matrices import read_matrix
+
     return WeightMatrix.of(read_matrix(path))

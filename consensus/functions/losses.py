@@ -8,7 +8,6 @@ from numpy.typing import ArrayLike
 from consensus.arrays import Array, Matrix, as_floats
 from consensus.errors import InputError
 from consensus.functions.base import Function
-from consensus.functions.smooth import Smooth
 from consensus.problem.operators import is_operator, is_too_large_to_form, require_transpose
 from consensus.problem.row_loss import Formula, KinkedLoss, RowLoss, Squares
 
@@ -41,6 +40,8 @@ class LeastSquares(Function, Squares):
 
         def residual(x: Array) -> Array:
             return np.asarray(np.ravel(A.matvec(x)) - targets)
+
+        from consensus.functions.smooth import Smooth
 
         return Smooth(  # type: ignore[return-value]
             lambda x: (residual(x) ** 2).sum() / 2,

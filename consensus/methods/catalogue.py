@@ -2,45 +2,9 @@
 
 from typing import Literal
 
-from consensus.methods.adaptive.edgewise import Edgewise
-from consensus.methods.adaptive.preconditioned import Preconditioned
-from consensus.methods.adaptive.tracking import AdaptiveTracking
-from consensus.methods.averaging import Chebyshev, Gossip, PushSum
+from consensus.lazy import LazyTable
 from consensus.methods.base import Method
-from consensus.methods.coupled.adaptive import Adaptive
-from consensus.methods.coupled.paper import CoupledPdhg, CoupledPrimal
-from consensus.methods.coupled.splitting import CoupledAdmm
-from consensus.methods.coupled.tracking_admm import TrackingAdmm
-from consensus.methods.interior.method import CoupledInteriorPoint, InteriorPoint
-from consensus.methods.paper.accelerated import Accelerated
-from consensus.methods.paper.pdhg import AcceleratedPdhg, Pdhg
-from consensus.methods.paper.primal import Primal
-from consensus.methods.paper.randomized import Randomized
-from consensus.methods.relay import Relay
-from consensus.methods.rivals.admm import Admm
-from consensus.methods.rivals.apapc import Apapc
-from consensus.methods.rivals.choco import Choco
-from consensus.methods.rivals.dgd import Dgd
-from consensus.methods.rivals.dsgd import Dsgd
-from consensus.methods.rivals.fedavg import FedAvg
-from consensus.methods.rivals.gradient_tracking import GradientTracking
-from consensus.methods.rivals.gt_saga import GtSaga
-from consensus.methods.rivals.lead import Lead
-from consensus.methods.rivals.newton_gossip import NewtonGossip
-from consensus.methods.rivals.nids import Nids
-from consensus.methods.rivals.pg_extra import PgExtra
-from consensus.methods.rivals.push import PushDiging, PushPull
-from consensus.methods.rivals.relaxed_admm import RelaxedAdmm
-from consensus.methods.rivals.scaffold import Scaffold
-from consensus.methods.yardsticks.admm import AllreduceAdmm
-from consensus.methods.yardsticks.lbfgs import AllreduceLbfgs
-from consensus.methods.yardsticks.newton import AllreduceNewton
 
-_PAPER = (Primal, Pdhg, Accelerated, AcceleratedPdhg, Randomized)
-_RIVALS = (Dgd, PgExtra, Nids, GradientTracking, Admm)
-_IMPERFECT = (Edgewise, RelaxedAdmm, Lead, Choco)
-_YARDSTICKS = (AllreduceNewton, AllreduceLbfgs, AllreduceAdmm)
-_LEARNING = (Dsgd, GtSaga, FedAvg, Scaffold, AdaptiveTracking)
 #: For editors, which cannot read the table below.
 MethodName = Literal[
     "preconditioned",
@@ -77,34 +41,52 @@ MethodName = Literal[
     "interior-point",
     "relay",
 ]
-METHODS: dict[str, type[Method]] = {
-    method.name: method
-    for method in (
-        Preconditioned,
-        *_PAPER,
-        *_RIVALS,
-        *_IMPERFECT,
-        Apapc,
-        NewtonGossip,
-        PushPull,
-        PushDiging,
-        *_YARDSTICKS,
-        TrackingAdmm,
-        Gossip,
-        Chebyshev,
-        PushSum,
-        *_LEARNING,
-        InteriorPoint,
-        Relay,
-    )
-}
+METHODS = LazyTable[type[Method]](
+    {
+        "preconditioned": "methods.adaptive.preconditioned:Preconditioned",
+        "primal": "methods.paper.primal:Primal",
+        "pdhg": "methods.paper.pdhg:Pdhg",
+        "accelerated": "methods.paper.accelerated:Accelerated",
+        "accelerated-pdhg": "methods.paper.pdhg:AcceleratedPdhg",
+        "randomized": "methods.paper.randomized:Randomized",
+        "dgd": "methods.rivals.dgd:Dgd",
+        "pg-extra": "methods.rivals.pg_extra:PgExtra",
+        "nids": "methods.rivals.nids:Nids",
+        "gradient-tracking": "methods.rivals.gradient_tracking:GradientTracking",
+        "admm": "methods.rivals.admm:Admm",
+        "edgewise": "methods.adaptive.edgewise:Edgewise",
+        "relaxed-admm": "methods.rivals.relaxed_admm:RelaxedAdmm",
+        "lead": "methods.rivals.lead:Lead",
+        "choco": "methods.rivals.choco:Choco",
+        "apapc": "methods.rivals.apapc:Apapc",
+        "newton-gossip": "methods.rivals.newton_gossip:NewtonGossip",
+        "push-pull": "methods.rivals.push:PushPull",
+        "push-diging": "methods.rivals.push:PushDiging",
+        "allreduce-newton": "methods.yardsticks.newton:AllreduceNewton",
+        "allreduce-lbfgs": "methods.yardsticks.lbfgs:AllreduceLbfgs",
+        "allreduce-admm": "methods.yardsticks.admm:AllreduceAdmm",
+        "tracking-admm": "methods.coupled.tracking_admm:TrackingAdmm",
+        "gossip": "methods.averaging:Gossip",
+        "chebyshev": "methods.averaging:Chebyshev",
+        "push-sum": "methods.averaging:PushSum",
+        "dsgd": "methods.rivals.dsgd:Dsgd",
+        "gt-saga": "methods.rivals.gt_saga:GtSaga",
+        "fedavg": "methods.rivals.fedavg:FedAvg",
+        "scaffold": "methods.rivals.scaffold:Scaffold",
+        "adaptive-tracking": "methods.adaptive.tracking:AdaptiveTracking",
+        "interior-point": "methods.interior.method:InteriorPoint",
+        "relay": "methods.relay:Relay",
+    }
+)
 #: The form in which a method takes a coupling.
-COUPLED: dict[type[Method], type[Method]] = {
-    Preconditioned: Adaptive,
-    Edgewise: Adaptive,
-    RelaxedAdmm: CoupledAdmm,
-    Primal: CoupledPrimal,
-    Pdhg: CoupledPdhg,
-    TrackingAdmm: TrackingAdmm,
-    InteriorPoint: CoupledInteriorPoint,
-}
+COUPLED = LazyTable[type[Method]](
+    {
+        "preconditioned": "methods.coupled.adaptive:Adaptive",
+        "edgewise": "methods.coupled.adaptive:Adaptive",
+        "relaxed-admm": "methods.coupled.splitting:CoupledAdmm",
+        "primal": "methods.coupled.paper:CoupledPrimal",
+        "pdhg": "methods.coupled.paper:CoupledPdhg",
+        "tracking-admm": "methods.coupled.tracking_admm:TrackingAdmm",
+        "interior-point": "methods.interior.method:CoupledInteriorPoint",
+    }
+)

@@ -11,7 +11,6 @@ from types import ModuleType
 from typing import Any, TypeAlias
 
 from consensus.errors import InputError, unknown
-from consensus.loading import load_module
 from consensus.methods.base import Method
 from consensus.methods.catalogue import COUPLED, METHODS, MethodName
 from consensus.methods.traits import as_written, traits_of
@@ -89,7 +88,8 @@ def configured(method: type[Method], name: str, settings: Mapping[str, object]) 
 
 def coupled_form(method: type[Method]) -> type[Method] | None:
     """Return the same method with the same settings, for a coupling; None if it takes none."""
-    form = COUPLED.get(as_written(method))
+    written = as_written(method)
+    form = COUPLED.get(written.name) if METHODS.get(written.name) is written else None
     settings = {name: getattr(method, name) for name in traits_of(method).fixed}
     return form and configured(form, method.name, settings)
 
@@ -145,6 +145,8 @@ def _check_type(text: str, name: str, value: object, default: object) -> None:
 
 
 def _load(target: str, folder: Path) -> type[Method]:
+    from consensus.loading import load_module
+
     place, _, name = target.rpartition(":")
     module = load_module(place, folder, "method")
     found = dict(_methods_in(module))

@@ -20,7 +20,6 @@ from consensus.network.base import Network
 from consensus.problem import curvature, units
 from consensus.problem.composite import Composite
 from consensus.problem.convexity import largest_curvature
-from consensus.problem.lipschitz import lipschitz
 from consensus.problem.local import LocalFunctions
 from consensus.problem.sampling import excess_curvature
 
@@ -205,6 +204,8 @@ def extremes(problem: LocalProblem) -> Partial:
 
 
 def _steepest(problem: LocalProblem, functions: LocalFunctions) -> float:
+    from consensus.problem.lipschitz import lipschitz
+
     bounds = functions.each(lipschitz if problem.convex else largest_curvature, problem.x0)
     excess = functions.each(excess_curvature, problem.x0, problem.batch) if problem.batch else 0.0
     return float((bounds * (1 if problem.convex else NONCONVEX_MARGIN) + excess).max())

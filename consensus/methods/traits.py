@@ -28,6 +28,8 @@ class Traits:
     pushes: bool = False
     #: Whether its nodes learn the summed Hessian, so that the stopping test may add it up too.
     sums_hessians: bool = False
+    #: Whether its own messages carry the test of optimality, so that the driver makes none.
+    judges_itself: bool = False
     #: Under `batch` it carries the samples' noise, removes it, or reads all the rows in any case.
     batches: Literal["noisy", "exact", "unsampled"] = "noisy"
     #: The sweeps between two looks of the stopping test at the motion.

@@ -5,18 +5,22 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from time import perf_counter
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 from mpi4py import MPI
 
 from consensus.arrays import Array
 from consensus.mpi import recovery
-from consensus.mpi.mailbox import Mailbox, OpenReduction
 from consensus.mpi.watchdog import Watchdog
 from consensus.network.routes import Route
 from consensus.network.transport import Transport
+from consensus.profiling import HALO, REDUCTIONS
 from consensus.topology.partition import Block
+
+if TYPE_CHECKING:
+    from consensus.mpi.mailbox import Mailbox, OpenReduction
+
 
 HALO_TAG, MULTICAST_TAG, MAIL_TAG, ACK_TAG, LETTER_TAG = 1, 2, 3, 4, 5
 
@@ -70,6 +74,8 @@ class HaloTransport(Transport):
         self._plans: dict[tuple[Route, int, np.dtype[np.generic]], _Plan] = {}
         #: Once the ranks stop waiting for each other: for messages, and for acknowledgements.
         self._mail: list[Mailbox] = []
+        #: The bytes that the profiler has been told of.
+        self._booked = 0
 
     def swap(self, route: Route, rows: Array) -> Array:
         key = route, rows.shape[1], rows.dtype
@@ -88,8 +94,16 @@ class HaloTransport(Transport):
         for request in plan.requests:
             if not request.Test():
                 self._wait(request, plan.awaited)
-        self.waited += perf_counter() - started
+        self._book(started)
         return plan.buffer
+
+    def _book(self, started: float) -> None:
+        """Note the time of an exchange that has just ended."""
+        ended = perf_counter()
+        self.waited += ended - started
+        if self.profiler.is_on:
+            self.profiler.sent(HALO, started, ended, self.bytes - self._booked)
+            self._booked = self.bytes
 
     def swap_some(self, route: Route, rows: Array, lengths: Array) -> Array:
         every, used = (
@@ -115,9 +129,11 @@ class HaloTransport(Transport):
         }
         outgoing = {peer: rows.take(own[chosen[own]], axis=0) for peer, own in route.sends.items()}
         if self._mail and not waits:
+            started = perf_counter()
             self._post(self._mail[0], outgoing)
             for peer in (peer for peer, packed in incoming.items() if packed.size):
                 incoming[peer][...] = self._mail[0].take(peer).reshape(incoming[peer].shape)
+            self._book(started)
         else:
             self._swap_buffers(incoming, outgoing)
         for peer, part in route.receives.items():
@@ -153,7 +169,7 @@ class HaloTransport(Transport):
         for _, request in requests:
             if not request.Test():
                 self._wait(request, lambda: {peer for peer, other in requests if not other.Test()})
-        self.waited += perf_counter() - started
+        self._book(started)
 
     @cached_property
     def _listeners(self) -> dict[int, list[int]]:
@@ -180,7 +196,7 @@ class HaloTransport(Transport):
             self._wait_for(self._comm.Isend, message, peer)
             self.messages += 1
             self.bytes += message.nbytes
-        self.waited += perf_counter() - started
+        self._book(started)
         return message
 
     def _wait_for(self, call: Callable[[Array, int, int], MPI.Request], message: Array, peer: int) -> None:
@@ -197,22 +213,29 @@ class HaloTransport(Transport):
             arrived += self._comm.recv(source=sender, tag=LETTER_TAG)
         for request in sends:
             self._wait(request, lambda: list(letters))
-        self.waited += perf_counter() - started
+        self._book(started)
         return arrived
 
     def reduce(self, values: Array, operation: Literal["sum", "max"]) -> Array:
         started = perf_counter()
         self._wait(self._comm.Iallreduce(MPI.IN_PLACE, values, MPI.SUM if operation == "sum" else MPI.MAX))
-        self.waited += perf_counter() - started
+        ended = perf_counter()
+        self.waited += ended - started
+        if self.profiler.is_on:
+            self.profiler.sent(REDUCTIONS, started, ended, values.nbytes)
         return values
 
     def stop_waiting(self) -> Mailbox:
+        from consensus.mpi.mailbox import Mailbox
+
         self._mail = [
             Mailbox(self._comm, list(self._block.sends), self._watchdog, tag) for tag in (MAIL_TAG, ACK_TAG)
         ]
         return self._mail[0]
 
     def start_reducing(self, maxima: Array, sums: Array) -> OpenReduction:
+        from consensus.mpi.mailbox import OpenReduction
+
         requests = [
             self._comm.Iallreduce(MPI.IN_PLACE, *pair) for pair in ((maxima, MPI.MAX), (sums, MPI.SUM))
         ]

@@ -18,11 +18,8 @@ from types import FrameType
 from consensus.errors import ConsensusError, InputError
 from consensus.mpi import job, recovery
 from consensus.mpi.detection import without_launcher
-from consensus.mpi.startup import STATUS_VARIABLE, WARNING, tell_supervisor
+from consensus.mpi.startup import STATUS_VARIABLE, STOP_SIGNALS, TERMINAL_VARIABLE, WARNING, tell_supervisor
 
-#: Tells ranks, whose standard error is a pipe, that a terminal is behind it.
-TERMINAL_VARIABLE = "CONSENSUS_TERMINAL"
-STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGUSR1)
 PR_SET_PDEATHSIG = 1
 #: Seconds for which mpiexec may end its ranks by itself.
 LAST_CHANCE = 3.0
@@ -99,7 +96,10 @@ def run_on_ranks(
         )
         told = statuses.read()
     if survives and not status and len(told) <= ranks:  # the launcher counts only the survivors' statuses
-        raise ConsensusError("every rank has died. With --checkpoint and --resume, a run can continue")
+        raise ConsensusError(
+            "the job ended without a result, as every rank or a whole host has died. With --checkpoint and "
+            "--resume, a run can continue"
+        )
     status = status or max(told, default=0)
     if signalled and interrupts:
         raise KeyboardInterrupt

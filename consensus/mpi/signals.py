@@ -7,8 +7,7 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from consensus.mpi.launcher import STOP_SIGNALS
-from consensus.mpi.startup import WARNING, Alarm
+from consensus.mpi.startup import STOP_SIGNALS, WARNING, Alarm
 
 
 @contextmanager

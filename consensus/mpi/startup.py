@@ -13,6 +13,9 @@ from consensus.mpi import detection
 
 #: Names the file in which ranks tell `run_on_ranks` that they listen, with a zero, and then their status.
 STATUS_VARIABLE = "CONSENSUS_STATUS_FILE"
+#: Tells ranks, whose standard error is a pipe, that a terminal is behind it.
+TERMINAL_VARIABLE = "CONSENSUS_TERMINAL"
+STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGUSR1)
 
 
 class Alarm:

@@ -1,21 +1,30 @@
-"""The processes of one run: set-up collectives, and failing together. Nothing here runs per iteration."""
+"""The processes of one run: set-up collectives, and failing together. Nothing here runs per iteration.
+
+Each collective call begins with one reduction of a fixed size, which also tells of a failure on any rank and
+of settings that differ. Details are gathered only once something is wrong.
+"""
 
 from __future__ import annotations
 
 import time
 import traceback
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
+from operator import add
 from typing import Any, TypeVar, cast
 
 import numpy as np
 
 from consensus.arrays import Array
 from consensus.errors import ConsensusError, InputError, log
-from consensus.mpi import job, probing, recovery
+from consensus.mpi import job, recovery
+from consensus.mpi.consent import Consent, Settings, digest, disagreement, joined
 from consensus.mpi.job import Communicator as Communicator
+from consensus.mpi.merging import first, merged
 from consensus.mpi.watchdog import STALL_TIMEOUT, Watchdog
 from consensus.network.transport import Transport
+from consensus.profiling import Profiler
 from consensus.topology.partition import Block
 
 T = TypeVar("T")
@@ -30,6 +39,7 @@ class Team:
     def __init__(self, comm: Communicator = None, founding: Communicator = None) -> None:
         """A team that is to outlive a death is given the `founding` ranks, of which `comm` are alive."""
         self._founding = founding
+        self.profiler = Profiler()
         self._seat(comm)
 
     def _seat(self, comm: Communicator) -> None:
@@ -38,10 +48,14 @@ class Team:
         self.size: int = 1 if comm is None else comm.Get_size()
         self.leads = self.rank == 0
         self.watchdog = Watchdog(comm)
+        #: The settings that the next collective call compares, and whether it must come before a transport's.
+        self._settings: list[Settings] = []
+        self._owes_consent = False
+        self._is_laying_out = False
         #: The number of ranks at the start, and which of them each member was.
         self.founders: int = self._founding.Get_size() if self.survives else self.size
-        self.members: tuple[int, ...] = tuple(
-            comm.Get_group().Translate_ranks(None, self._founding.Get_group())
+        self.members: Sequence[int] = (
+            tuple(comm.Get_group().Translate_ranks(None, self._founding.Get_group()))
             if self.survives
             else range(self.size)
         )
@@ -59,7 +73,7 @@ class Team:
             before, outcome, failure = self.members, list[Any](), None
             try:
                 outcome.append(work())
-                self.watchdog.close()
+                self._close_watchdog()
             except Exception as error:
                 # A call that meets a death may also return nonsense, so any error may be a sign of one.
                 if recovery.is_death(error) or recovery.is_disturbed(self._comm):
@@ -101,7 +115,7 @@ class Team:
 
     def part(self, takes_part: bool) -> Team | None:
         """Return the team of the ranks that take part, or None on the others. The caller disbands it."""
-        return self if all(self.allgather(takes_part)) else self._split(takes_part)
+        return self if not self.any(not takes_part) else self._split(takes_part)
 
     @contextmanager
     def alongside(self, part: Team | None) -> Iterator[None]:
@@ -117,20 +131,23 @@ class Team:
                 raise
             failure = error
         self._sit_out()
-        for first in filter(None, self.allgather(failure)):
-            raise self.shared(first)
+        self._merged(None, first, failure)
 
     def _split(self, takes_part: bool) -> Team | None:
         comm = self._comm.Split(0 if takes_part else job.load_mpi().UNDEFINED)
         if not takes_part:
             return None
         team = Team(recovery.opened(comm))
+        team.profiler = self.profiler
         team.watchdog.timeout, team.watchdog.aborts = self.watchdog.timeout, self.watchdog.aborts
         return team
 
     def disband(self) -> None:
-        self.watchdog.close()
+        self._close_watchdog()
         recovery.release(self._comm)
+
+    def _close_watchdog(self) -> None:
+        self.watchdog.close(lambda calls: self.merge(calls, add))
 
     def _sit_out(self) -> None:
         """However long the others take, which is no stall."""
@@ -138,31 +155,66 @@ class Team:
         while not request.Test():
             time.sleep(IDLE_POLL)
 
-    def first_given(self, value: T | None) -> T:
-        """That of the lowest rank that has one."""
-        return next(own for own in self.allgather(value) if own is not None)
+    def merge(self, value: T, combine: Callable[[T, T], T]) -> T:
+        """Combine the ranks' values in their order, by a function that can be pickled."""
+        return self._merged(value, combine, None)
 
-    def allgather(self, value: T) -> list[T]:
+    def _merged(self, value: T, combine: Callable[[T, T], T], failure: ConsensusError | None) -> T:
         if self._comm is None:
-            return [value]
-        self._arrive()
-        return list(self._comm.allgather(value))
+            return value
+        settings, self._settings, self._owes_consent = self._settings, [], False
+        own = Consent(failure, tuple(map(digest, settings)), value)
+        found = self._reduce(own, partial(joined, combine))
+        if not found.is_given:
+            differs = disagreement(self._comm.allgather(settings)) if found.digests is None else None
+            if error := differs or found.failure:
+                raise self.shared(error) from None
+            return self._reduce(value, combine)  # they differed only in settings that some ranks lack
+        return cast(T, found.value)
 
-    def _arrive(self) -> None:
-        """Wait for the other ranks where the watchdog sees it."""
-        self.watchdog.wait(self._comm.Ibarrier())
+    def _reduce(self, value: T, combine: Callable[[T, T], T]) -> T:
+        return merged(self._comm, value, combine, self.watchdog.wait)
+
+    def meet(self) -> None:
+        """Wait for the other ranks where the watchdog sees it, and learn of any failure."""
+        self.merge(None, first)
+
+    def _catch_up(self) -> None:
+        if self._owes_consent:
+            self.meet()
+
+    def first_given(self, value: T | None) -> T:
+        """Return the value of the lowest rank that has one."""
+        return cast(T, self.merge(value, first))
+
+    def any(self, condition: object) -> bool:
+        return self.merge(bool(condition), max)
 
     def sum(self, values: Array) -> Array:
-        return values if self._comm is None else np.asarray(self._comm.allreduce(values))
+        return np.asarray(self.merge(values, add))
+
+    def allgather(self, value: T) -> list[T]:
+        """Return every rank's value.
+
+        It grows with the job, so only a job that outlives deaths may need it.
+        """
+        if self._comm is None:
+            return [value]
+        self.meet()
+        return list(self._comm.allgather(value))
 
     def gather(self, value: T) -> list[T]:
-        """Every rank's value on the leader, and nothing elsewhere."""
-        return [value] if self._comm is None else list(self._comm.gather(value) or [])
+        """Return every rank's value on the leader, and nothing elsewhere."""
+        if self._comm is None:
+            return [value]
+        self.meet()
+        return list(self._comm.gather(value) or [])
 
     def from_leader(self, compute: Callable[[], T]) -> T:
         """Compute on the leader alone; every rank gets the value, or the error."""
         with self.together():
             value: Any = compute() if self.leads else None
+        self._catch_up()
         shared: T = value if self._comm is None else self._comm.bcast(value)
         return shared
 
@@ -170,6 +222,7 @@ class Team:
         """Compute one value per rank on the leader; every rank gets its own, or the error."""
         with self.together():
             values = iter(compute() if self.leads else ())
+        self._catch_up()
         return next(values) if self._comm is None else self._hand_out(values)
 
     def _hand_out(self, values: Iterator[T]) -> T:
@@ -195,12 +248,25 @@ class Team:
             failure = error
         except Exception:
             failure = ConsensusError(f"rank {self.rank} failed:\n{traceback.format_exc().rstrip()}")
-        first = next((error for error in self.allgather(failure) if error is not None), None)
-        if first is not None:
-            raise self.shared(first) from None
+        self._owes_consent = True
+        if failure is not None or not self._is_laying_out:
+            self._merged(None, first, failure)
+
+    @contextmanager
+    def laying_out(self) -> Iterator[None]:
+        """A block that communicates through the team alone.
+
+        There, a rank that has not failed does not wait for the others, but hears of them in its next call.
+        """
+        before, self._is_laying_out = self._is_laying_out, True
+        try:
+            yield
+        finally:
+            self._is_laying_out = before
 
     def shared(self, error: ConsensusError) -> ConsensusError:
         """Mark an error that every rank is about to raise, so that it can be caught or told once."""
+        self._catch_up()
         error.shared_by = self.size
         return error
 
@@ -213,24 +279,26 @@ class Team:
             self.shared(error)
             raise
 
-    def require_same(self, settings: Mapping[str, object]) -> None:
+    def require_same(self, settings: Settings) -> None:
         """Refuse to go on unless every rank that has a setting has the same value for it."""
-        everyone = self.allgather(settings)
-        for name in settings:
-            held = [(rank, own[name]) for rank, own in enumerate(everyone) if own.get(name) is not None]
-            for rank, value in held[1:]:
-                if value != held[0][1]:
-                    raise self.shared(
-                        InputError(
-                            f"the ranks disagree on {name}: rank {held[0][0]} has {held[0][1]} and "
-                            f"rank {rank} has {value}. Give every rank the same {name}"
-                        )
-                    )
+        if self._comm is not None:
+            self._settings.append(settings)
+            self._owes_consent = True
+            if not self._is_laying_out:
+                self.meet()
 
     def measure_links(self, progress: Callable[[float], None]) -> tuple[Array, Array, Array]:
+        from consensus.mpi import probing
+
         return probing.measure_links(self._comm, progress)
 
     def transport(self, block: Block) -> Transport:
+        self._catch_up()
+        transport = self._new_transport(block)
+        transport.profiler = self.profiler
+        return transport
+
+    def _new_transport(self, block: Block) -> Transport:
         if self._comm is None:
             return Transport()
         from consensus.mpi.halo import HaloTransport

@@ -7,6 +7,7 @@ from contextlib import AbstractContextManager
 from dataclasses import replace
 from functools import cached_property
 from math import prod
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -17,10 +18,11 @@ from consensus.errors import InputError
 from consensus.network.channel import Channel, unbilled
 from consensus.network.conditions import Conditions
 from consensus.network.ledger import Communication
-from consensus.network.links import Links
 from consensus.network.rounding import rounded_columns, rounded_sums, rounded_up
-from consensus.network.substitution import Substitution
-from consensus.network.sweeps import Sweeps
+
+if TYPE_CHECKING:
+    from consensus.network.links import Links
+    from consensus.network.sweeps import Sweeps
 
 
 class Network:
@@ -30,6 +32,8 @@ class Network:
     """
 
     def __init__(self, channel: Channel, conditions: Conditions | None = None) -> None:
+        from consensus.network.substitution import Substitution
+
         self.channel = self.transport = channel
         self.graph = channel.graph
         self.conditions = conditions or Conditions()
@@ -151,6 +155,8 @@ class Network:
 
     @cached_property
     def links(self) -> Links:
+        from consensus.network.links import Links
+
         return Links(self.channel, self.conditions)
 
     @property

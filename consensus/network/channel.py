@@ -6,18 +6,20 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from copy import copy
 from dataclasses import dataclass, fields, replace
-from typing import Any, Literal, NamedTuple
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from consensus.arrays import Array
-from consensus.network.flood import Flood
 from consensus.network.graph import OUT, GraphFacts, LocalGraph
 from consensus.network.ledger import Communication
 from consensus.network.routes import Route
 from consensus.network.tally import ACK_BYTES, BYTES, KINDS, LOST, MESSAGES, STOPPING_BYTES, Tally
 from consensus.network.transport import Transport
+
+if TYPE_CHECKING:
+    from consensus.network.flood import Flood
 
 
 class Delivery(NamedTuple):

@@ -5,15 +5,18 @@ from __future__ import annotations
 from dataclasses import dataclass
 from functools import cached_property
 from math import sqrt
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from consensus.arrays import Array, Matrix, run_sums
 from consensus.hashing import label_keys, mixed
 from consensus.network.routes import Route, edge_route, node_route
-from consensus.topology.mixing import Pushing
 from consensus.topology.partition import Block
+
+if TYPE_CHECKING:
+    from consensus.topology.mixing import Pushing
+
 
 #: Up to this size a dense product beats a sparse one, and spares the rank from importing SciPy.
 DENSE_ENTRIES = 4096

@@ -9,6 +9,7 @@ import numpy as np
 
 from consensus.arrays import Array
 from consensus.network.routes import Route
+from consensus.profiling import Profiler
 
 if TYPE_CHECKING:
     from consensus.mpi.mailbox import Mailbox, OpenReduction
@@ -21,6 +22,7 @@ class Transport:
     #: What this process really sent to others, and the seconds that it waited for them.
     messages = bytes = 0
     waited = 0.0
+    profiler = Profiler()
 
     def swap(self, route: Route, rows: Array) -> Array:
         """Send rows, and return them with those that arrive. The next call may overwrite the result."""

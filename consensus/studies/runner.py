@@ -67,7 +67,7 @@ def study(
         with ProgressBar("study", team.leads) as bar:
             for count, _ in enumerate(finished, 1):
                 bar.update(count / share, f"{count} of {share} cases")
-        team.allgather(None)
+        team.meet()
 
         def report() -> list[Row]:
             records = [

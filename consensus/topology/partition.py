@@ -54,7 +54,7 @@ def assign(graph: Graph, ranks: int, mapping: Partition | None = None) -> Array:
     in_order = (np.arange(graph.nodes) * ranks // graph.nodes).astype(np.int32)
     candidates = [in_order, _by_metis(graph, ranks)]
     if candidates[1] is None:
-        candidates[1] = _by_bisection(graph.adjacency, ranks)
+        candidates[1] = _by_bisection(graph.adjacency, np.ones(ranks, int))
     return min((owners for owners in candidates if owners is not None), key=lambda o: cut_edges(graph, o))
 
 
@@ -89,19 +89,52 @@ def _by_metis(graph: Graph, ranks: int) -> Array | None:
     return owners if sizes.min() > 0 and sizes.max() <= 1.1 * graph.nodes / ranks + 1 else None
 
 
-def _by_bisection(adjacency: Sparse, ranks: int) -> Array:
-    """Halve the graph along a breadth-first ordering from its rim, again and again."""
+def _by_bisection(adjacency: Sparse, sizes: Array) -> Array:
+    """Cut the graph into parts of these sizes, by halving it along a breadth-first ordering."""
     from scipy.sparse.csgraph import reverse_cuthill_mckee
 
     count = adjacency.shape[0]
     owners = np.zeros(count, dtype=np.int32)
-    if ranks > 1:
+    if len(sizes) > 1:
         order = reverse_cuthill_mckee(adjacency, symmetric_mode=True)
-        half = ranks // 2
-        near, far = np.split(order, [count * half // ranks])
-        owners[near] = _by_bisection(adjacency[near][:, near], half)
-        owners[far] = half + _by_bisection(adjacency[far][:, far], ranks - half)
+        half = len(sizes) // 2
+        near, far = np.split(order, [count * sizes[:half].sum() // sizes.sum()])
+        owners[near] = _by_bisection(adjacency[near][:, near], sizes[:half])
+        owners[far] = half + _by_bisection(adjacency[far][:, far], sizes[half:])
     return owners
+
+
+def by_host(graph: Graph, owners: Array, hosts: Array) -> Array:
+    """Hand the same blocks of nodes to other ranks, so that few edges join two hosts."""
+    from scipy import sparse
+
+    sizes = np.bincount(hosts)
+    if len(sizes) == 1:
+        return owners
+    ends = owners[graph.tails], owners[graph.adjacency.indices]
+    between = sparse.csr_array((np.ones(len(ends[0])), ends), shape=(len(hosts), len(hosts)))
+    candidates = [owners]
+    for wanted in (_by_bisection(between, sizes), _by_metis_in_sizes(between, sizes)):
+        if wanted is not None:
+            ranks = np.empty(len(hosts), np.int32)
+            ranks[np.argsort(wanted, kind="stable")] = np.argsort(hosts, kind="stable")
+            candidates.append(ranks[owners])
+    return min(candidates, key=lambda own: cut_edges(graph, hosts[own]))
+
+
+def _by_metis_in_sizes(adjacency: Sparse, sizes: Array) -> Array | None:
+    """Return parts of about these sizes. In their order, a few nodes then spill over into the next host."""
+    try:
+        import pymetis
+    except ImportError:
+        return None
+    edges = adjacency.copy()
+    edges.setdiag(0)
+    edges.eliminate_zeros()
+    graph = pymetis.CSRAdjacency(edges.indptr, edges.indices)
+    shares = (sizes / sizes.sum()).tolist()
+    shares[-1] = 1 - sum(shares[:-1])
+    return np.asarray(pymetis.part_graph(len(sizes), graph, tpwgts=shares, recursive=True)[1])
 
 
 def among_survivors(owners: Array, survivors: Sequence[int]) -> tuple[Array, Array]:

@@ -20,7 +20,6 @@ from consensus.driver.stage import Stage
 from consensus.driver.totals import Totals
 from consensus.driver.traffic import COLUMNS, added_up, listed_traffic
 from consensus.errors import log
-from consensus.formats.schedules import parse_schedule
 from consensus.mpi.team import Team
 from consensus.network.conditions.faults import Faults, parse_faults
 from consensus.network.conditions.pace import parse_speeds
@@ -30,17 +29,6 @@ T = TypeVar("T")
 NO_KEYS = np.zeros(0, np.uint64)
 #: A run that ends as one of these was cut short, and claims nothing.
 CUT_SHORT = (Status.MAX_ITER, Status.TIME_LIMIT, Status.INTERRUPTED, Status.DIVERGED)
-
-
-def may_change(stage: Stage) -> bool:
-    """Tell whether a run that begins with this stage may have others, or has had."""
-    schedule = parse_schedule(stage.options.schedule)
-    totals = stage.totals
-    planned = (parse_faults(stage.options.faults) or Faults()).presence
-    may_drop = schedule is not None and callable(schedule.source)
-    return bool(
-        planned or may_drop or len(stage.placement.vacant) or totals.gone or totals.arcs or totals.iterations
-    )
 
 
 class Changes:

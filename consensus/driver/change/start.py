@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from consensus.driver.checkpoints.reading import read_handover, read_manifest
+from consensus.arrays import Array
+from consensus.driver.checkpoints.reading import read_handover, read_manifest, without_parts
 from consensus.driver.result import Result
 from consensus.driver.setup.inputs import Inputs
 from consensus.driver.setup.placement import Placement
@@ -32,7 +34,9 @@ def read_start(start: object, placement: Placement, inputs: Inputs) -> Handover:
         return fitted(brought_here(start._handover, placement), placement, inputs)
     folder = Path(str(start))
     return fitted(
-        from_checkpoint(folder, team.from_leader(lambda: _manifest(folder, placement)), placement),
+        from_checkpoint(
+            folder, team.from_leader(lambda: without_parts(_manifest(folder, placement)) or {}), placement
+        ),
         placement,
         inputs,
     )
@@ -52,10 +56,9 @@ def _manifest(folder: Path, placement: Placement) -> dict[str, Any]:
 
 
 def from_checkpoint(folder: Path, content: dict[str, Any], placement: Placement) -> Handover:
-    with placement.team.together():
-        found = read_handover(
-            folder, content, placement.team.rank, placement.nodes, label_keys(placement.labels)
-        )
+    found = read_handover(
+        placement.team, folder, content["version"], placement.nodes, label_keys(placement.labels)
+    )
     found.shared.pop("graph", None)  # a rank reads none of its neighbours' rows
     return found
 
@@ -67,11 +70,25 @@ def brought_here(own: Handover, placement: Placement) -> Handover:
     if team.size == 1:
         return own
     held = own.tables["widths"].keys if own.tables else keys[:0]
-    wanted = np.concatenate(team.allgather(keys[~np.isin(keys, held)]))
-    if not len(wanted):
+    wanted = keys[~np.isin(keys, held)]
+    if not team.any(len(wanted)):
         return own
-    offers = team.allgather(own.of_nodes(np.intersect1d(wanted, held)))
-    return Handover.joined([*(offer.of_nodes(keys) for offer in offers), own])
+    # The rows that change ranks go by way of the leader.
+    everyone = team.gather((held, wanted))
+
+    def sought() -> list[Array]:
+        lacking = np.concatenate([lacks for _, lacks in everyone])
+        is_sought = np.isin(np.concatenate([has for has, _ in everyone]), lacking)
+        masks = np.split(is_sought, np.cumsum([len(has) for has, _ in everyone])[:-1])
+        return [has[mask] for (has, _), mask in zip(everyone, masks, strict=True)]
+
+    offers = team.gather(own.of_nodes(team.deal(sought)))
+
+    def deliveries() -> Iterator[Handover]:
+        whole = Handover.joined(offers)
+        return (whole.of_nodes(lacks) for _, lacks in everyone)
+
+    return Handover.joined([team.deal(deliveries), own])
 
 
 def fitted(start: Handover, placement: Placement, inputs: Inputs) -> Handover:
@@ -90,7 +107,7 @@ def fitted(start: Handover, placement: Placement, inputs: Inputs) -> Handover:
                 f"start does not fit node {placement.labels[row]}, which had {earlier[row]} variables and "
                 f"now has {widths[row]}: leave out start, or give x0"
             )
-    if not any(team.allgather(bool(found.any()))):
+    if not team.any(found.any()):
         raise team.shared(
             InputError(
                 f"start has none of this graph's nodes, such as {placement.labels[:1].tolist()[0]!r}. "

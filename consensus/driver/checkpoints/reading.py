@@ -13,6 +13,7 @@ import numpy as np
 from consensus.arrays import Array
 from consensus.errors import InputError
 from consensus.methods.handover import Handover
+from consensus.mpi.team import Team
 
 FORMAT, VERSION = "consensus-checkpoint", 3
 MANIFEST = "checkpoint.json"
@@ -53,27 +54,68 @@ def joins_sparsely(folder: object, resumes: bool) -> bool:
     return content is None or bool(content.get("joins sparsely"))
 
 
-def read_parts(folder: Path, content: dict[str, Any], rank: int) -> Iterator[dict[str, Array]]:
-    """Yield the parts. The rank's own comes first, and is all that it needs if the ranks are the same."""
-    parts = content["parts"]
-    for part in parts[rank % len(parts) :] + parts[: rank % len(parts)]:
-        path = folder / Path(part["file"]).name
-        if not path.is_file() or hash_of_file(path) != part["sha256"]:
-            raise refusal(folder, f"is damaged: {path.name} is missing or fails its checksum")
-        with np.load(path, allow_pickle=False) as file:
-            yield dict(file)
+def without_parts(content: dict[str, Any] | None) -> dict[str, Any] | None:
+    """Return what every rank needs of a manifest. The list of parts grows with the job, and stays behind."""
+    return content and content | {"parts": len(content["parts"])}
 
 
-def read_handover(folder: Path, content: dict[str, Any], rank: int, nodes: Array, keys: Array) -> Handover:
-    """Read the warm-start state of the nodes with these positions and keys."""
-    found = []
-    missing = len(keys)
-    for saved in read_parts(folder, content, rank):
-        part = Handover.from_arrays(saved) if content["version"] > 2 else _by_position(saved, nodes, keys)
-        found.append(part.of_nodes(keys))
-        if not (missing := missing - len(found[-1].tables["widths"].keys)):
-            break
-    return Handover.joined(found)
+def read_parts(team: Team, folder: Path, wanted: Array, member: str) -> Iterator[dict[str, Array]]:
+    """Return the parts whose array `member` has any of the `wanted` keys, or else some part.
+
+    All ranks call this. Each looks into its share of the parts, and the leader tells who needs which.
+    """
+    parts: list[dict[str, str]] = []
+
+    def shares() -> list[list[dict[str, str]]]:
+        parts.extend((read_manifest(folder) or {})["parts"])
+        return [parts[rank :: team.size] for rank in range(team.size)]
+
+    share = team.deal(shares)
+    with team.together():
+        held = [_keys(folder, part, member) for part in share]
+    everyone = team.gather((held, wanted))
+
+    def needs() -> Iterator[list[dict[str, str]]]:
+        keys = [everyone[number % team.size][0][number // team.size] for number in range(len(parts))]
+        holders = np.repeat(np.arange(len(parts)), list(map(len, keys)))
+        flat = np.concatenate(keys)
+        order = np.argsort(flat)
+        flat, holders = flat[order], holders[order]
+        for rank, (_, own) in enumerate(everyone):
+            places = np.minimum(np.searchsorted(flat, own), len(flat) - 1)
+            numbers = np.unique(holders[places[flat[places] == own]]).tolist()
+            yield [parts[number] for number in numbers or [rank % len(parts)]]
+
+    return (_read_part(folder, part) for part in team.deal(needs))
+
+
+def _keys(folder: Path, part: dict[str, str], member: str) -> Array:
+    try:
+        with np.load(folder / Path(part["file"]).name, allow_pickle=False) as file:
+            return np.asarray(file[member])
+    except Exception:  # a damaged archive fails in many ways
+        raise _damaged(folder, part) from None
+
+
+def _read_part(folder: Path, part: dict[str, str]) -> dict[str, Array]:
+    path = folder / Path(part["file"]).name
+    if not path.is_file() or hash_of_file(path) != part["sha256"]:
+        raise _damaged(folder, part)
+    with np.load(path, allow_pickle=False) as file:
+        return dict(file)
+
+
+def _damaged(folder: Path, part: dict[str, str]) -> InputError:
+    return refusal(folder, f"is damaged: {Path(part['file']).name} is missing or fails its checksum")
+
+
+def read_handover(team: Team, folder: Path, version: int, nodes: Array, keys: Array) -> Handover:
+    """Read the warm-start state of the nodes with these positions and keys. All ranks call this."""
+    has_labels = version > 2
+    parts = read_parts(team, folder, *((keys, "start.widths.keys") if has_labels else (nodes, "nodes")))
+    with team.together():
+        found = (Handover.from_arrays(own) if has_labels else _by_position(own, nodes, keys) for own in parts)
+        return Handover.joined([part.of_nodes(keys) for part in found])
 
 
 def _by_position(saved: dict[str, Array], nodes: Array, keys: Array) -> Handover:

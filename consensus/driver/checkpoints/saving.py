@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import asdict
+from operator import add
 from time import perf_counter
 
 from consensus.driver.checkpoints.store import Checkpoints, Snapshot
@@ -12,6 +13,7 @@ from consensus.driver.stage import Stage
 from consensus.driver.stopping.observer import StoppingTest
 from consensus.methods import Method
 from consensus.methods.state import StateKeeper
+from consensus.profiling import CHECKPOINTS
 
 #: The run may go on after these, so they are not stored as its verdict.
 UNFINISHED = (None, Status.MAX_ITER, Status.TIME_LIMIT, Status.INTERRUPTED)
@@ -50,7 +52,8 @@ class Saving(Observer):
         if self._stage.follows:
             self._store.follow()
             return None
-        snapshot = self._store.load()
+        with self._team.profiler.phase(CHECKPOINTS):
+            snapshot = self._store.load()
         if snapshot is None:
             return None
         progress = snapshot.progress
@@ -84,16 +87,20 @@ class Saving(Observer):
         return status
 
     def save(self, loop: Loop, status: Status | None) -> None:
+        with self._team.profiler.phase(CHECKPOINTS):
+            self._save(loop, status)
+
+    def _save(self, loop: Loop, status: Status | None) -> None:
         self._method.network.pause()
         began = perf_counter()
         figures, rows = self._stopping.state()
         progress = {
-            "iteration": min(self._team.allgather(loop.iteration)),
+            "iteration": self._team.merge(loop.iteration, min),
             "seconds": loop.seconds,
             "finished": None if status in UNFINISHED else [status, self._stopping.tol],
             "ledger": asdict(self._method.network.ledger),
             "monitor": figures,
-            "rows read": sum(self._team.allgather(self._method.problem.meter.rows)),
+            "rows read": self._team.merge(self._method.problem.meter.rows, add),
             "past": self._stage.totals.as_json(),
         }
         rows |= self._stage.handover(self._method).arrays()

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import json
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -29,6 +29,7 @@ from consensus.driver.checkpoints.reading import (
     read_manifest,
     read_parts,
     refusal,
+    without_parts,
 )
 from consensus.driver.options import CONDITIONS, Options
 from consensus.driver.setup.inputs import Inputs
@@ -53,6 +54,10 @@ class Snapshot:
     progress: dict[str, Any]  # the same on every rank
     state: State
     rows: dict[str, Array]  # the stopping test's, and the handover's
+
+
+def _common_layouts(left: dict[str, Any], right: dict[str, Any]) -> dict[str, Any]:
+    return {name: [own for own in left[name] if own in right[name]] for name in left if name in right}
 
 
 class Checkpoints:
@@ -97,11 +102,9 @@ class Checkpoints:
             with self._team.together():
                 snapshot = capture()
                 fitting = {name: self._keeper.layouts(name, a) for name, a in snapshot.state.arrays.items()}
-            everyone = self._team.allgather(fitting)
+            common = self._team.merge(fitting, _common_layouts)
             layouts: dict[str, Layout] = {
-                name: next(
-                    (k for k in get_args(Layout) if all(k in own.get(name, ()) for own in everyone)), "shared"
-                )
+                name: next((own for own in get_args(Layout) if own in common.get(name, ())), "shared")
                 for name in fitting
             }
             with self._team.together():
@@ -128,6 +131,7 @@ class Checkpoints:
         path = self._folder / f"part-{self._generation}-{self._team.rank}.npz"
         with atomically(path) as file:
             np.savez(file, **arrays)  # type: ignore[arg-type]
+        self._team.profiler.wrote(path.stat().st_size)
         in_rows = frozenset(name for name, layout in layouts.items() if layout != "shared")
         digests = {name: state.digest(name, in_rows) for name in state.values}
         return {"file": path.name, "sha256": hash_of_file(path), "digests": digests}
@@ -163,16 +167,17 @@ class Checkpoints:
 
     def follow(self) -> None:
         """Write on in a folder that an earlier stage of this run has used."""
-        content = self._team.from_leader(lambda: read_manifest(self._folder))
+        content = self._team.from_leader(lambda: without_parts(read_manifest(self._folder)))
         self._generation = content["generation"] if content else 0
 
     def load(self) -> Snapshot | None:
-        content = self._team.from_leader(self._usable_manifest)
+        content = self._team.from_leader(lambda: without_parts(self._usable_manifest()))
         if content is None:
             return None
         self._generation = content["generation"]
+        parts = read_parts(self._team, self._folder, self._placement.nodes, "nodes")
         with self._team.together():
-            rows = self._read_rows(content)
+            rows = self._read_rows(content, parts)
             if (row := first_mismatch(rows, self._marks)) is not None:
                 raise self._refusal(
                     f"is of another problem: node {self._placement.labels[row]} has other data"
@@ -208,26 +213,22 @@ class Checkpoints:
                 )
         return content
 
-    def _read_rows(self, content: dict[str, Any]) -> dict[str, Array]:
+    def _read_rows(self, content: dict[str, Any], parts: Iterator[dict[str, Array]]) -> dict[str, Array]:
         """Return this process's rows, from whichever parts hold them."""
-        nodes, parts = self._placement.nodes, content["parts"]
+        nodes = self._placement.nodes
         rows: dict[str, Array] = {}
-        missing = len(nodes)
-        for saved in read_parts(self._folder, content, self._team.rank):
+        for saved in parts:
             held = int(np.isin(nodes, saved["nodes"]).sum())
             if held == len(nodes) == len(saved["nodes"]):  # warm starts are laid out by process
                 warm = {name[5:]: array for name, array in saved.items() if name.startswith("warm.")}
                 self._problem.restore_warm_starts(warm)
             elif held and content.get("per_process"):
                 raise self._refusal(
-                    f"needs the same {len(parts)} ranks and partition, as the method's attribute "
+                    f"needs the same {content['parts']} ranks and partition, as the method's attribute "
                     f"{content['per_process'][0]} differs between them"
                 )
             if held:
                 self._take_rows(saved, rows)
-            missing -= held
-            if not missing:
-                break
         return rows
 
     def _take_rows(self, saved: dict[str, Array], rows: dict[str, Array]) -> None:

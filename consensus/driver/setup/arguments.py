@@ -4,9 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from consensus.driver.change.survival import Adoption
 from consensus.driver.options import Options
 from consensus.driver.result import Iterate
 from consensus.driver.setup.functions import Functions
@@ -19,6 +18,10 @@ from consensus.formats.graphs import GraphSource
 from consensus.methods.spec import MethodSpec
 from consensus.mpi.team import Team
 from consensus.options import from_keywords
+from consensus.profiling import SET_UP
+
+if TYPE_CHECKING:
+    from consensus.driver.change.survival import Adoption
 
 
 @dataclass
@@ -37,7 +40,7 @@ class Arguments:
     options: dict[str, Any]
     #: The functions as they were given, if they are written in CVXPY.
     models: Models | None = field(default=None, init=False)
-    _adoption: Adoption = field(default_factory=Adoption, init=False)
+    _adoption: Adoption | None = field(default=None, init=False)
 
     @property
     def survives_deaths(self) -> bool:
@@ -57,6 +60,14 @@ class Arguments:
 
     def stage(self, team: Team, limits: Mapping[str, Any] | None = None) -> Stage:
         """Check the options, lay the graph out on the team, and pose this process's part of the problem."""
+        with team.laying_out():
+            options = self._checked_options(team, limits)
+            with team.profiler.phase(SET_UP):
+                return self._posed(team, options)
+
+    def _checked_options(self, team: Team, limits: Mapping[str, Any] | None) -> Options:
+        from consensus.driver.profile import start_profiler
+
         with team.together():
             keywords = {**self.options, **(limits or {})}
             options = from_keywords(Options, "solve", keywords).with_method(self.method)
@@ -64,7 +75,14 @@ class Arguments:
                 raise InputError("callback must be a function of one argument, or None")
             if has_models(self.functions):
                 self._take_models()
+            if not options.gather and (self.models or (self.coupling and self.score)):
+                raise InputError("a score or a cvxpy.Problem needs the whole x: leave out gather=False")
+            if options.profile or options.trace is not None:
+                start_profiler(team, options)
         team.require_same(options.shared())
+        return options
+
+    def _posed(self, team: Team, options: Options) -> Stage:
         placement = place(team, self.graph, options, self.coupling, self.functions)
         inputs = pose(
             placement, self.functions, self.h, self.dim, self.x0, self.score, self.coupling, options
@@ -72,5 +90,8 @@ class Arguments:
         if not team.survives:  # from here on a rank needs only its own part of them
             self.graph = self.functions = self.h = self.x0 = self.coupling = None
         elif options.on_failure == "adopt":
+            from consensus.driver.change import survival
+
+            self._adoption = self._adoption or survival.Adoption()
             self._adoption.check(placement, inputs, self.functions)
         return Stage(placement, inputs, options)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -9,9 +10,12 @@ import numpy as np
 from consensus.arrays import is_sparse
 from consensus.driver.options import Options
 from consensus.methods.coupled.base import CoupledProblem
+from consensus.methods.handover import Handover
 from consensus.methods.interior.fronts import laid_out
+from consensus.methods.interior.method import IS_USABLE, InteriorPoint
 from consensus.methods.interior.posing import node_functions
 from consensus.methods.problem import Problem
+from consensus.mpi.merging import first
 from consensus.mpi.team import Team
 from consensus.problem.composite import Composite
 from consensus.problem.conic.forms import is_modelled, misfit
@@ -41,7 +45,7 @@ def obstacle(problem: Problem, team: Team) -> str | None:
         found = "several Shared couplings give names" if problem.holders is None else None
     for term in filter(None, map(misfit, functions)):
         found = f"{term.name} has neither a gradient nor a conic form that it takes"
-    return next(filter(None, team.allgather(found)), None)
+    return team.merge(found, first)
 
 
 def _hessian_entries(f: Composite) -> float:
@@ -110,3 +114,27 @@ def choose(problem: CoupledProblem, options: Options, team: Team) -> Choice:
     if bounded and is_hard and not cones:
         return Choice(True, "constraints or kinks meet large nodes, or variables without curvature")
     return Choice(False, "the terms are smooth, norms, or curved on small nodes")
+
+
+def chosen_options(
+    problem: Problem, options: Options, start: Handover | None, team: Team
+) -> tuple[Options, str, Options | None]:
+    """Return the options of the chosen method, the reason, and those of the other if that can take over."""
+    assert isinstance(problem, CoupledProblem)
+    splitting = replace(options, leaves_choice=False)
+    interior = replace(splitting, method=InteriorPoint)
+    choice = choose(problem, splitting, team)
+    if start and start.has("resumes", True) and (IS_USABLE in start.shared) != choice.is_interior:
+        choice = Choice(
+            choice.has_fallback and not choice.is_interior, "the checkpoint is of this method", False
+        )
+    if not choice.is_interior:
+        problem.layouts.clear()
+    chosen, other = (interior, splitting) if choice.is_interior else (splitting, interior)
+    return chosen, choice.reason, other if choice.has_fallback else None
+
+
+def require_conic(problem: Problem, team: Team) -> None:
+    """Refuse a problem that the interior-point method cannot take."""
+    if why := obstacle(problem, team):
+        raise problem.refusal(f"interior-point cannot take this problem, since {why}: leave out the method")

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, ClassVar, NamedTuple, Self
@@ -15,11 +15,12 @@ from consensus.couplings import Resource, Shared
 from consensus.couplings.base import Coupling, Site
 from consensus.couplings.ties import FLOW, Ties, joined, ranks_within
 from consensus.driver.checkpoints.fingerprint import fingerprints, hashes
-from consensus.driver.multipliers import Equilibrium, Multipliers
+from consensus.driver.multipliers import Equilibrium, Multipliers, has_prices
 from consensus.driver.options import Options
 from consensus.driver.setup.dimensions import node_dimensions, require_like_widths, starting_points
 from consensus.driver.setup.inputs import Answer, Inputs, Score
 from consensus.driver.setup.placement import Placement
+from consensus.driver.setup.places import Places, places_of
 from consensus.driver.setup.updates import (
     Update,
     require_same_dimensions,
@@ -43,7 +44,6 @@ from consensus.network.base import Network
 from consensus.network.channel import unbilled
 from consensus.network.graph import GraphFacts, LocalGraph
 from consensus.problem.composite import Composite
-from consensus.problem.conic.forms import is_priced
 from consensus.problem.local import Stack, stacks_among
 from consensus.problem.parts import Batch, batches, total_value
 from consensus.topology.graph import as_labels
@@ -76,13 +76,12 @@ class CoupledInputs(Inputs):
     site: Site
     #: Each coupling, with this process's plan for it and the first of its extra variables.
     couplings: Sequence[PlacedCoupling]
-    #: For each of the nodes' own variables, its place in the whole x; and how many share each place.
-    places: Array
-    holders: Array
-    variables: list[Hashable] | None
+    places: Places
     #: The nodes' functions as they were given.
     given: Sequence[Stack]
     known_norm: Norm | None = None
+    #: Whether the answer is put together.
+    gathers: bool = True
 
     @property
     def dims(self) -> Array:
@@ -105,7 +104,8 @@ class CoupledInputs(Inputs):
             label: self.x0[self.site.starts[row] :][: self.dims[row], 0]
             for label, row in zip(placement.labels.tolist(), rows, strict=True)
         }
-        return coupled(placement, couplings, stacks_among(self.given, rows), x0=points.__getitem__)
+        stacks = stacks_among(self.given, rows)
+        return coupled(placement, couplings, stacks, x0=points.__getitem__, gathers=self.gathers)
 
     def updated(self, update: Update, labels: Array) -> Self:
         if update.h is not None:
@@ -144,13 +144,13 @@ class CoupledInputs(Inputs):
         return self.dims
 
     def widths(self) -> Array:
-        return np.asarray(self.dims * (self.variables is None))
+        return np.asarray(self.dims * (self.places.names is None))
 
     @cached_property
     def _names(self) -> Array:
-        if self.variables is None:
-            return ranks_within(self.owners[: len(self.places)]).astype(np.uint64)
-        return label_keys(as_labels([self.variables[place] for place in self.places.tolist()]))
+        if self.places.names is None:
+            return ranks_within(self.owners[: len(self.places.index)]).astype(np.uint64)
+        return label_keys(as_labels(self.places.names))
 
     def problem(self, network: Network, options: Options, start: Handover | None = None) -> Problem:
         other_edges = np.array([not np.array_equal(network.heads, self.site.graph.heads)], float)
@@ -165,7 +165,7 @@ class CoupledInputs(Inputs):
         )
         problem.names = self._names
         names_once = sum(isinstance(own.coupling, Shared) for own in self.couplings) <= 1
-        problem.holders = self.holders[self.places] if names_once else None
+        problem.holders = self.places.holders if names_once else None
         problem.parts, problem.ties, problem.owners = self.parts, self.ties, self.owners
         problem.known_norm = self.known_norm
         problem.only_resources = all(isinstance(own.coupling, Resource) for own in self.couplings)
@@ -178,7 +178,7 @@ class CoupledInputs(Inputs):
                 "leave out --directed"
             )
         if (form := coupled_form(options.method_class)) is None:
-            takers = ", ".join(method.name for method in COUPLED)
+            takers = ", ".join(COUPLED)
             raise problem.refusal(
                 f"{options.method_class.name} needs all nodes to hold the same x, and takes no coupling: "
                 f"use one of {takers}"
@@ -190,14 +190,14 @@ class CoupledInputs(Inputs):
         return CoupledCriterion(method, tol)
 
     def share_of(self, x: Array) -> Array:
-        return np.bincount(self.places, x[: len(self.places)].ravel(), self.size) / self.holders
+        return self.places.share_of(x.ravel())
 
     def assembled(self, share: Array, network: Network) -> Array:
         return unbilled(network.channel).reduce(share.copy(), "sum")
 
     def rows(self, x: Array) -> Array:
         """Return an array of arrays, where the dimensions differ."""
-        own = x[: len(self.places), 0]
+        own = x[: len(self.places.index), 0]
         if (self.dims == self.dims[0]).all():
             return own.reshape(len(self.dims), self.dims[0])
         return np.fromiter(np.split(own, self.dims.cumsum()[:-1]), object, len(self.dims))
@@ -207,17 +207,18 @@ class CoupledInputs(Inputs):
 
     def answer(self, method: Method, criterion: Criterion, optimality: Optimality | None) -> Answer:
         x = criterion.point(optimality)
-        whole = self.assembled(self.share_of(x), method.network)
+        whole = self.assembled(self.share_of(x), method.network) if self.gathers else None
+        variables = self.places.variables if self.gathers else None
         ties = self.ties
         if isinstance(method, CoupledInteriorPoint):
             report, own = method.report, np.zeros(len(ties.at_most))
             at_root = method.prices()
             own[: len(at_root)] = at_root
             prices = self.assembled(own, method.network) if len(own) else None
-            return Answer(whole, report.objective, report.gap, self.variables, prices)
+            return Answer(whole, report.objective, report.gap, variables, prices)
         assert isinstance(method, CoupledMethod) and isinstance(criterion, CoupledCriterion)
-        if not np.isfinite(whole.dot(whole)):
-            return Answer(whole, variables=self.variables)
+        if not self.is_finite(Answer(whole), method):
+            return Answer(whole, variables=variables)
         agreed = criterion.agree(x, method.multipliers())
         gaps = agreed.gaps[ties.port]
         costs = [batch for batch in ties.costs if (ties.kind[batch.index] != FLOW).all()]
@@ -229,7 +230,7 @@ class CoupledInputs(Inputs):
             gaps[batch.index] = 0
         total, _, widest = method.network.combine(value, maxima=np.abs(gaps).max(initial=0))
         prices = agreed.prices if len(ties.at_most) else None
-        return Answer(whole, float(total[0]), float(widest[0]), self.variables, prices)
+        return Answer(whole, float(total[0]), float(widest[0]), variables, prices)
 
     def multipliers(
         self, method: Method, criterion: Criterion, optimality: Optimality, labels: Array
@@ -240,7 +241,7 @@ class CoupledInputs(Inputs):
             assert isinstance(method, CoupledMethod)
             pulls = self.ties.transposed @ method.multipliers()
         x = criterion.point(optimality)
-        parts = (batch for batch in self.parts if any(map(is_priced, batch.f.terms)))
+        parts = (batch for batch in self.parts if has_prices(batch.f))
         nodes = [
             Equilibrium(own.f, labels[self.owners[own.index[:, 0]]], x[own.index], pulls[own.index])
             for own in parts
@@ -269,11 +270,11 @@ class CoupledInputs(Inputs):
 
     @property
     def size(self) -> int:
-        return len(self.holders)
+        return self.places.size
 
     def error_from(self, reference: Array, network: Network) -> tuple[Callable[[Array], float], float]:
-        own = reference[self.places]
-        owners = self.owners[: len(self.places)]
+        own = reference[self.places.index]
+        owners = self.owners[: len(self.places.index)]
 
         def squared_error(x: Array) -> float:
             return float(np.bincount(owners, (x[: len(own), 0] - own) ** 2, 1).max())
@@ -289,6 +290,7 @@ def coupled(
     dim: Any = None,
     x0: Any = None,
     score: Score | None = None,
+    gathers: bool = True,
 ) -> CoupledInputs:
     """Pose a problem whose nodes have these functions and are tied by these couplings."""
     team = placement.team
@@ -310,11 +312,10 @@ def coupled(
         if points:
             start[:count, 0] = np.concatenate(list(map(np.broadcast_to, points, dims)))
     require_like_widths(team, graph, each)
-    places = next((reading.places for reading in readings if reading.places is not None), None)
-    if places is None:
-        every = team.sum(np.bincount(placement.nodes, dims, placement.total)).astype(int)
-        places = np.repeat((every.cumsum() - every)[placement.nodes], dims) + ranks_within(owners[:count])
-    holders = team.sum(np.bincount(places, minlength=max(team.allgather(int(places.max(initial=-1)))) + 1))
+    names = next(
+        (plan.variables for own, plan in zip(couplings, plans, strict=True) if isinstance(own, Shared)), None
+    )
+    places = places_of(placement, readings, dims, names if gathers else None)
     placed = list(map(PlacedCoupling, couplings, plans, firsts))
     return CoupledInputs(
         x0=start,
@@ -326,8 +327,7 @@ def coupled(
         site=site,
         couplings=placed,
         places=places,
-        holders=holders,
-        variables=next((own.plan.variables for own in placed if isinstance(own.coupling, Shared)), None),
+        gathers=gathers,
     )
 
 

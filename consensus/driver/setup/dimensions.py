@@ -78,7 +78,7 @@ def node_dimensions(
             require_number("dim", size, whole=True)
             tell([row], int(size), "dim")
     edge_costs = [own for own in couplings if isinstance(own, EdgeCost)]
-    usual = {size for own in team.allgather(np.unique(dims[dims > 0]).tolist()) for size in own}
+    usual = team.merge(_two_least(set(np.unique(dims[dims > 0]).tolist()), set()), _two_least)
     usual = usual or {getattr(own.cost, "dim", None) for own in edge_costs if is_function(own.cost)} - {None}
     with team.together():
         open_ = (dims < 0) & (has_terms | bool(edge_costs))
@@ -90,6 +90,11 @@ def node_dimensions(
         dims = np.where(open_, min(usual, default=0), np.maximum(dims, 0))
         check_limit("matrix entries", int(dims.sum()), "the variables of this rank's nodes")
     return dims
+
+
+def _two_least(left: set[Any], right: set[Any]) -> set[Any]:
+    """Return enough of some dimensions to tell whether there is just one."""
+    return set(sorted(left | right)[:2])
 
 
 def require_like_widths(team: Team, graph: LocalGraph, each: Sequence[Ties]) -> None:

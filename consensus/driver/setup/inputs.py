@@ -6,7 +6,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import ClassVar, NamedTuple, Self, TypeAlias
+from typing import TYPE_CHECKING, ClassVar, NamedTuple, Self, TypeAlias
 
 import numpy as np
 
@@ -14,17 +14,21 @@ from consensus.arrays import Array
 from consensus.driver.multipliers import Multipliers
 from consensus.driver.options import Options
 from consensus.driver.setup.placement import Placement
-from consensus.driver.setup.updates import Update
 from consensus.driver.stopping.criterion import Criterion
 from consensus.driver.stopping.optimality import Optimality
 from consensus.methods import Method
 from consensus.methods.handover import Handover
 from consensus.methods.problem import Problem
 from consensus.network.base import Network
+from consensus.network.channel import unbilled
 from consensus.problem.composite import Composite
 from consensus.problem.convexity import complaint, concave_rows
 from consensus.problem.local import Stack
 from consensus.problem.sampling import row_counts
+
+if TYPE_CHECKING:
+    from consensus.driver.setup.updates import Update
+
 
 Shape: TypeAlias = tuple[int, ...]
 Score: TypeAlias = Callable[[Array], float]
@@ -33,7 +37,7 @@ Score: TypeAlias = Callable[[Array], float]
 class Answer(NamedTuple):
     """The whole x and what is measured at it. The last two fields exist only under a coupling."""
 
-    x: Array
+    x: Array | None
     objective: float = math.nan
     disagreement: float = math.nan
     variables: list[Hashable] | None = None
@@ -143,6 +147,13 @@ class Inputs(ABC):
     @abstractmethod
     def _functions_at(self, x: Array) -> Iterator[tuple[Composite, Array]]:
         """Yield each batch of functions with its rows of a method's x."""
+
+    def is_finite(self, answer: Answer, method: Method) -> bool:
+        """Tell whether the whole x is finite, wherever it lies."""
+        if answer.x is not None:
+            return bool(np.isfinite(answer.x.dot(answer.x)))
+        fails = np.array([not np.isfinite(np.vdot(method.x, method.x))], float)
+        return not unbilled(method.network.channel).reduce(fails, "max")[0]
 
     def data_rows(self) -> int:
         """Return the number of rows in all the losses here."""

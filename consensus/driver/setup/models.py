@@ -4,18 +4,19 @@ from __future__ import annotations
 
 import sys
 from collections.abc import Hashable, Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from consensus.couplings import Shared
 from consensus.driver.multipliers import Multipliers
 from consensus.driver.result import REACHED, Result
 from consensus.driver.setup.functions import Functions
 from consensus.errors import InputError, blame
 from consensus.functions.base import is_model
-from consensus.functions.cvx import FromCvxpy
 from consensus.problem.foreign import Foreign
+
+if TYPE_CHECKING:
+    from consensus.couplings import Shared
 
 
 def has_models(functions: Functions) -> bool:
@@ -76,9 +77,13 @@ class Models:
         return [(name, *index) for index in np.ndindex(variable.shape)] if variable.shape else [name]
 
     def functions(self) -> Functions:
+        from consensus.functions.cvx import FromCvxpy
+
         return self._each(lambda model: FromCvxpy(model.variables(), model.objective, model.constraints))
 
     def coupling(self) -> Shared:
+        from consensus.couplings import Shared
+
         return Shared(
             self._each(lambda model: [name for own in model.variables() for name in self._entries(own)])
         )

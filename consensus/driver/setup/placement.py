@@ -9,18 +9,19 @@ from collections.abc import Hashable
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
-from typing import NamedTuple, cast
+from typing import TYPE_CHECKING, NamedTuple, cast
 
 import numpy as np
 
 from consensus.arrays import Array
 from consensus.caching import collective_property
 from consensus.driver.options import Options, listed_columns
-from consensus.errors import log, muted
+from consensus.errors import InputError, log, muted
 from consensus.formats.graphs import GraphSource
 from consensus.formats.schedules import Oracle, Schedule, lay_out, parse_schedule
 from consensus.hashing import label_keys, mixed
 from consensus.methods.traits import traits_of
+from consensus.mpi import topology
 from consensus.mpi.team import Team
 from consensus.network.base import Network
 from consensus.network.channel import Channel
@@ -30,17 +31,15 @@ from consensus.network.conditions.faults import Faults
 from consensus.network.conditions.pace import FreePace, Pace, SimulatedPace, parse_speeds
 from consensus.network.conditions.schedule import AlwaysUp, OnSchedule
 from consensus.network.graph import GraphFacts, LocalGraph
-from consensus.network.pricing import price
-from consensus.network.sweeps import Sweeps
+from consensus.profiling import READING
 from consensus.topology import partition as parts
-from consensus.topology.distances import diameter_range
 from consensus.topology.graph import Graph
-from consensus.topology.mixing import pushing, round_norm
 from consensus.topology.scheduled import LocalSchedule, Scheduled, ScheduleFacts
 from consensus.topology.schedules import Listed
-from consensus.topology.spectrum import estimate
-from consensus.topology.trees import TreePart, shallowest
 from consensus.topology.weights import WeightMatrix, weigh
+
+if TYPE_CHECKING:
+    from consensus.topology.trees import TreePart
 
 
 class RankPlan(NamedTuple):
@@ -83,19 +82,39 @@ class Placement:
         #: For the placement of some of the nodes: that of all, and which nodes those are.
         self._origin: tuple[Placement, Array] | None = None
         earlier: KnownPlacement | None = getattr(given.start, "_layout", None)
+        by_hosts = isinstance(given.partition, str) and given.partition == "hosts"
+        partition = None if by_hosts else given.partition
+        team.require_same({"placement by hosts": by_hosts, "kind of graph": topology.is_communicator(graph)})
+        if by_hosts and team.survives:
+            raise team.shared(
+                InputError(
+                    "after a death, nodes would change hosts: leave out partition='hosts' or on_failure"
+                )
+            )
+        hosts = topology.hosts(team) if by_hosts else np.zeros(0, int)
+        if topology.is_communicator(graph):
+            if given.partition is not None or team.survives:
+                raise team.shared(
+                    InputError(
+                        "in a communicator's graph each rank is its node: leave out partition and on_failure"
+                    )
+                )
+            graph = cast(GraphSource, topology.adjacency(team, graph))
 
         def place() -> list[tuple[Array, Array, int, bool, Array, tuple[object, ...]]]:
-            whole = self.graph or given.load(graph)
+            with team.profiler.phase(READING):
+                whole = self.graph or given.load(graph)
             whole = self.graph = whole.largest_component() if given.largest_component else whole
             schedule = parse_schedule(given.schedule)
             if schedule and schedule.brings_edges and whole.components().any():  # it may only name the nodes
                 whole = self.graph = self._laid_out(schedule)[0].graph
-            plain = schedule is None and given.partition is None and whole.arcs is None
+            plain = schedule is None and partition is None and not by_hosts and whole.arcs is None
             identity = (_identity(whole), in_parts, team.members) if plain else ()
             known = earlier if identity and earlier and earlier.identity[:-1] == identity else None
             if (connected := not (in_parts and whole.components().any())) and not known:
                 whole.require_connected()
-            owners = known.owners if known else parts.assign(whole, team.founders, given.partition)
+            owners = known.owners if known else parts.assign(whole, team.founders, partition)
+            owners = parts.by_host(whole, owners, hosts) if by_hosts else owners
             self.owners, orphans = parts.among_survivors(owners, team.members)
             self._first_owners = owners
             vacant = orphans[: len(orphans) * (given.on_failure == "drop")]
@@ -106,7 +125,9 @@ class Placement:
 
         if team.size > 1:
             with team.together(), muted(not team.leads):
-                if isinstance(graph, str | os.PathLike):
+                if graph is None:
+                    identity = None
+                elif isinstance(graph, str | os.PathLike):
                     identity = str(graph)
                 else:
                     own = given.load(graph)
@@ -117,7 +138,7 @@ class Placement:
         #: `vacant` are the nodes whose functions went with a dead rank.
         self.nodes, self.labels, self.total, self._connected, self.vacant, known = team.deal(place)
         self._identity = (*known, team.rank)
-        if earlier and known and all(team.allgather(earlier.identity == self._identity)):
+        if earlier and known and not team.any(earlier.identity != self._identity):
             self._plans = dict(earlier.plans)
 
     @property
@@ -196,12 +217,16 @@ class Placement:
             pace = FreePace(channel) if self.team.size > 1 else SimulatedPace(graph, speeds, faults.sleep > 0)
         conditions = Conditions(up, faults, parse_codec(options.compress), pace or Pace(), int(options.seed))
         network = Network(channel, conditions)
+        from consensus.network.sweeps import Sweeps
+
         network.sweeps = lambda: Sweeps(channel, self._tree, self.team.rank)
         return network
 
     @collective_property
     def _tree(self) -> TreePart:
         """This rank's part of the shallowest tree. Few methods need it, so it is dealt when one asks."""
+        from consensus.topology.trees import shallowest
+
         return self.team.deal(
             lambda: shallowest(self.whole if self._connected else self.whole.bridged()).parts(self.owners)
         )
@@ -215,6 +240,11 @@ class Placement:
         floods: bool,
         faults: Faults,
     ) -> list[RankPlan]:
+        from consensus.network.pricing import price
+        from consensus.topology.distances import diameter_range
+        from consensus.topology.spectrum import estimate
+        from consensus.topology.trees import shallowest
+
         scheduled = self._laid_out(schedule)[0] if schedule or directed or pushes else None
         graph = used = weigh(scheduled.graph if scheduled else self.whole, weights)
         if scheduled:
@@ -293,6 +323,8 @@ def _identity(graph: Graph) -> tuple[str, int]:
 def _under_schedule(
     facts: GraphFacts, scheduled: Scheduled, rounds: ScheduleFacts, pushes: bool
 ) -> GraphFacts:
+    from consensus.topology.mixing import pushing, round_norm
+
     if rounds.changes:
         bound = min(facts.norm, 2 * rounds.degree * float(scheduled.graph.adjacency.data.max()))
         facts = replace(

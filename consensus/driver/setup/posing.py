@@ -3,13 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias, cast
 
-from consensus.couplings import Shared
-from consensus.couplings.base import Coupling
-from consensus.driver.checkpoints.reading import joins_sparsely
 from consensus.driver.options import Options
-from consensus.driver.setup.coupled import coupled
 from consensus.driver.setup.functions import Functions, own_stacks
 from consensus.driver.setup.inputs import Inputs, Score
 from consensus.driver.setup.placement import Placement
@@ -19,11 +15,19 @@ from consensus.errors import InputError
 from consensus.formats.graphs import GraphSource
 from consensus.mpi.team import Team
 
-Couplings: TypeAlias = Coupling | Sequence[Coupling] | None
+if TYPE_CHECKING:
+    from consensus.couplings.base import Coupling
+
+
+Couplings: TypeAlias = "Coupling | Sequence[Coupling] | None"
 
 
 def listed(coupling: Couplings) -> list[Coupling]:
-    found = list(coupling) if isinstance(coupling, Sequence) else [] if coupling is None else [coupling]
+    if coupling is None:
+        return []
+    found = list(coupling) if isinstance(coupling, Sequence) else [coupling]
+    from consensus.couplings.base import Coupling
+
     if not all(isinstance(own, Coupling) for own in found):
         raise InputError(
             "coupling must be a Shared, an EdgeCost or a Resource from consensus.couplings, or a list of them"
@@ -35,15 +39,23 @@ def place(
     team: Team, graph: GraphSource | None, options: Options, coupling: Couplings, functions: Functions
 ) -> Placement:
     """Lay the graph out on the ranks."""
+    from consensus.couplings import Shared
+    from consensus.driver.checkpoints.reading import joins_sparsely
+
     with team.together():
         couplings = listed(coupling)
-        if graph is None and not (named := [own for own in couplings if isinstance(own, Shared)]):
-            raise InputError("the graph is None: give one, or a Shared coupling from whose names it follows")
-        if graph is None:
+        if graph is None and team.leads:
+            if not (named := [own for own in couplings if isinstance(own, Shared)]):
+                raise InputError(
+                    "the graph is None: give one, or a Shared coupling from whose names it follows"
+                )
             graph = named[0].graph(functions, sparsely=joins_sparsely(options.checkpoint, options.resume))
     team.require_same({"coupling": [type(own).__name__ for own in couplings]})
     return Placement(
-        team, graph, options, in_parts=bool(couplings) and not any(own.spans for own in couplings)
+        team,
+        cast(GraphSource, graph),
+        options,
+        in_parts=bool(couplings) and not any(own.spans for own in couplings),
     )
 
 
@@ -67,6 +79,8 @@ def pose(
             raise InputError("a coupling takes no smooth term h: add it to the functions")
         stacks = own_stacks(placement, functions) if couplings else []
     if couplings:
-        return coupled(placement, couplings, stacks, dim, x0, score)
+        from consensus.driver.setup.coupled import coupled
+
+        return coupled(placement, couplings, stacks, dim, x0, score, gathers=not options or options.gather)
     seed = None if not options or options.convex else int(options.seed)
     return prepare(placement, functions, h, dim, x0, score, seed)

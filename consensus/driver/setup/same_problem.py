@@ -11,11 +11,14 @@ import numpy as np
 from consensus.arrays import is_sparse
 from consensus.errors import InputError
 from consensus.functions.base import Function, Sum
+from consensus.mpi.merging import first
 from consensus.mpi.team import Team
 from consensus.problem.foreign import Foreign
 
 #: Data that were computed on unlike machines may differ by this share.
 ROUNDING = 1e-6
+#: Of some ranks: the first with its sizes, which are none if any lacks them; and one whose sizes differ.
+Sizes = tuple[tuple[int, list[float]], int | None]
 
 
 def _size(function: object) -> float:
@@ -52,14 +55,23 @@ def require_same_problem(team: Team, functions: Any, nodes: int) -> None:
     if team.size == 1:
         return
     partial = isinstance(functions, Mapping) and len(functions) < nodes
-    everyone = team.allgather([] if partial else _sizes(functions))
-    for rank, sizes in enumerate(everyone if all(everyone) else ()):
-        if not any(math.isclose(a, b, rel_tol=ROUNDING) for a, b in zip(sizes, everyone[0], strict=True)):
-            raise team.shared(
-                InputError(
-                    f"ranks 0 and {rank} were given different functions for the same nodes, "
-                    "and would merge them. "
-                    "For one problem, give all ranks the same (seed any random data), or a callable by node. "
-                    "For separate problems, pass comm=MPI.COMM_SELF"
-                )
+    own = [] if partial else _sizes(functions)
+    sizes: Sizes = (team.rank, own), None
+    other = team.merge(sizes, _first_and_unlike)[1]
+    if other is not None:
+        raise team.shared(
+            InputError(
+                f"ranks 0 and {other} were given different functions for the same nodes, and would merge "
+                "them. "
+                "For one problem, give all ranks the same (seed any random data), or a callable by node. "
+                "For separate problems, pass comm=MPI.COMM_SELF"
             )
+        )
+
+
+def _first_and_unlike(left: Sizes, right: Sizes) -> Sizes:
+    (rank, ours), (other, theirs) = left[0], right[0]
+    if not (ours and theirs):
+        return (rank, []), None
+    is_alike = any(math.isclose(a, b, rel_tol=ROUNDING) for a, b in zip(ours, theirs, strict=True))
+    return left[0], first(left[1], right[1] if is_alike else other)

@@ -5,41 +5,38 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import ClassVar, Self
+from functools import partial
+from typing import TYPE_CHECKING, ClassVar, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from consensus.arrays import Array, as_floats, dots
-from consensus.driver.checkpoints.fingerprint import fingerprints, hashes
-from consensus.driver.multipliers import Equilibrium, Multipliers
+from consensus.driver.multipliers import Equilibrium, Multipliers, has_prices
 from consensus.driver.options import Options
 from consensus.driver.setup.functions import Functions, own_stacks
 from consensus.driver.setup.inputs import Answer, Inputs, Score, Shape
 from consensus.driver.setup.placement import Placement
-from consensus.driver.setup.updates import (
-    Update,
-    require_same_dimensions,
-    require_same_terms,
-    structure_error,
-)
 from consensus.driver.stopping.criterion import Criterion
 from consensus.driver.stopping.optimality import Optimality
 from consensus.driver.stopping.shared import SharedCriterion
-from consensus.driver.stopping.stationary import StationaryCriterion
 from consensus.errors import InputError
 from consensus.limits import check_limit
 from consensus.methods import Method
 from consensus.methods.handover import Handover
 from consensus.methods.problem import Problem
+from consensus.mpi.merging import each, first, united
 from consensus.network.base import Network
 from consensus.network.channel import unbilled
 from consensus.options import require_number
 from consensus.problem.composite import Composite
-from consensus.problem.conic.forms import is_priced
 from consensus.problem.foreign import as_shape
 from consensus.problem.local import LocalFunctions, Stack
 from consensus.problem.names import names_of, require_aligned
+
+if TYPE_CHECKING:
+    from consensus.driver.setup.updates import Update
+
 
 #: The size of the entries of a random start: small, but far above rounding.
 NUDGE = 1e-2
@@ -68,6 +65,8 @@ class SharedInputs(Inputs):
         return [*self.stacks, *(self.h.stacks if self.h else ())]
 
     def updated(self, update: Update, labels: Array) -> Self:
+        from consensus.driver.setup.updates import structure_error
+
         if update.couplings is not None:
             raise structure_error("the problem has one shared x, and the update has a coupling")
         if update.h is not None and self.h is None:
@@ -80,6 +79,8 @@ class SharedInputs(Inputs):
         return type(self)(g=g, h=h, x0=self.x0, shape=self.shape, score=self.score)
 
     def _rebuilt(self, old: LocalFunctions, stacks: Sequence[Stack], labels: Array) -> LocalFunctions:
+        from consensus.driver.setup.updates import require_same_dimensions, require_same_terms
+
         require_same_dimensions(stacks, old.dim, labels)
         new = LocalFunctions.build(stacks, old.dim, labels, self.shape)
         require_same_terms(old.stacks, new.stacks, labels)
@@ -111,7 +112,11 @@ class SharedInputs(Inputs):
         return method
 
     def criterion(self, method: Method, tol: float) -> Criterion:
-        return (SharedCriterion if method.problem.convex else StationaryCriterion)(method, tol)
+        if method.problem.convex:
+            return SharedCriterion(method, tol)
+        from consensus.driver.stopping.stationary import StationaryCriterion
+
+        return StationaryCriterion(method, tol)
 
     def share_of(self, x: Array) -> Array:
         return np.asarray(x.sum(axis=0, dtype=float))
@@ -141,13 +146,15 @@ class SharedInputs(Inputs):
     ) -> Multipliers:
         dual, nodes = optimality.dual, []
         for rows, f in criterion.problem.whole.groups:
-            if any(map(is_priced, f.terms)):
+            if has_prices(f):
                 nodes.append(
                     Equilibrium(f, labels[rows], method.x[rows].copy(), None if dual is None else dual[rows])
                 )
         return Multipliers(labels, nodes)
 
     def marks(self, problem: Problem) -> dict[str, Array]:
+        from consensus.driver.checkpoints.fingerprint import fingerprints, hashes
+
         return {"fingerprints": fingerprints(problem), "hashes": hashes(problem)}
 
     @property
@@ -195,18 +202,15 @@ def prepare(
             "choice of whether to score": score is not None,
         }
     )
-    everyone = {shape: who for own in reversed(team.allgather(shapes)) for shape, who in own.items()}
+    own = shapes, named, start is not None and start.ndim > 0, _brought_start(g_stacks + h_stacks)
+    everyone, names, has_start, brought = team.merge(own, partial(each, (united, united, max, first)))
     from_start = (
         {} if start is None or not start.ndim else {_shape_of(start, everyone, placement.total): "x0"}
     )
+    from_start = team.merge(from_start, united) if has_start else {}
     with team.agreed():
-        require_aligned({names: who for own in team.allgather(named) for names, who in own.items()})
-        shape = _only_shape(
-            {s: who for own in team.allgather(from_start) for s, who in own.items()} | everyone
-        )
-    brought = next(
-        (own for own in team.allgather(_brought_start(g_stacks + h_stacks)) if own is not None), None
-    )
+        require_aligned(names)
+        shape = _only_shape(from_start | everyone)
     if start is None and (brought is not None or seed is not None):
         start = (
             NUDGE * np.random.default_rng(seed).standard_normal(math.prod(shape))

@@ -129,6 +129,11 @@ class Criterion(ABC):
         """The iterates that are judged."""
         return self.method.x
 
+    @property
+    def contradicts(self) -> bool:
+        """Whether the run has ended on equations that contradict each other, and found no least squares."""
+        return False
+
     @abstractmethod
     def measure(self, *, thorough: bool = False, mean: Array | None = None) -> Optimality:
         """Test the iterates, whose `mean` may be known.
@@ -150,7 +155,7 @@ class Criterion(ABC):
         return (self.problem.mean(self.rows) if tested is None else tested) * (not self.evidence.at_zero)
 
     def own_figures(self, x: Array) -> tuple[float, float]:
-        """Return the objective at a shared x as far as it is here, and the greatest distance of a row from x."""
+        """Return this process's part of the objective at a shared x, and its rows' greatest distance."""
         everywhere = np.broadcast_to(x, self.problem.x0.shape)
         parts = filter(None, (self.problem.g, self.problem.h))
         # A set that x just misses counts at its nearest point.

@@ -88,6 +88,6 @@ class ReportedTest(StoppingTest):
         loop.error = report.residual
         return self.criterion.status()
 
-    def conclusion(self, status: Status, x: Array) -> tuple[Status, Optimality]:
+    def conclusion(self, status: Status, x: Array | None) -> tuple[Status, Optimality]:
         solves = status not in (Status.INFEASIBLE, Status.UNBOUNDED)
         return status, self.criterion.measure() if solves else Optimality(math.inf)

@@ -23,6 +23,7 @@ from consensus.errors import log, plural
 from consensus.methods.base import hooks
 from consensus.methods.traits import traits_of
 from consensus.network.ledger import Communication
+from consensus.profiling import STOPPING
 
 HISTORY_LENGTH = 500
 #: After this many looks at the motion, they come half as often.
@@ -54,6 +55,8 @@ class StoppingTest(Observer):
 
     Iterations are counted here from the one at which the test began, since a solver may be solved again.
     """
+
+    phase = STOPPING
 
     def __init__(self, criterion: Criterion, score: Callable[[], float | None] = lambda: None) -> None:
         method = self._method = criterion.method
@@ -317,7 +320,7 @@ class StoppingTest(Observer):
     def _without_solution(self) -> Status | None:
         return self.criterion.without_solution(self._drift)
 
-    def conclusion(self, status: Status, x: Array) -> tuple[Status, Optimality]:
+    def conclusion(self, status: Status, x: Array | None) -> tuple[Status, Optimality]:
         """Return the final status and residual. A run at its limit gets one more probe."""
         self._wait_for(0)
         if status in (Status.MAX_ITER, Status.TIME_LIMIT) and self.criterion.tol and self._anchored_at:

@@ -8,9 +8,7 @@ import numpy as np
 
 from consensus.arrays import Array, Operator
 from consensus.driver.result import Status
-from consensus.driver.stopping.certificates import feasibility, is_descent_ray
 from consensus.driver.stopping.criterion import Criterion
-from consensus.driver.stopping.multiplier_search import search_multipliers
 from consensus.driver.stopping.optimality import Hints, Optimality, OptimalityTest, Survey
 from consensus.methods.traits import traits_of
 
@@ -59,6 +57,8 @@ class SharedCriterion(Criterion):
         schedule = self._network.conditions.schedule.facts
         may_ask = not (schedule.changes or schedule.one_way)  # the search uses every edge both ways
         if thorough and may_ask and not self.smooth and found.residual > self.tol:
+            from consensus.driver.stopping.multiplier_search import search_multipliers
+
             other = search_multipliers(self.problem, test, self.tol)
             return replace(other, signature=found.signature) if other.residual < found.residual else found
         return found
@@ -74,6 +74,8 @@ class SharedCriterion(Criterion):
 
     def is_infeasible(self, x: Array) -> bool:
         if self.evidence.feasible is None:
+            from consensus.driver.stopping.certificates import feasibility
+
             self.evidence.feasible = feasibility(self.problem, x, self._miss)
         return self.evidence.feasible is False
 
@@ -88,6 +90,8 @@ class SharedCriterion(Criterion):
         return self._certified(x, [drift, x])
 
     def _certified(self, x: Array, directions: list[Array]) -> Status | None:
+        from consensus.driver.stopping.certificates import is_descent_ray
+
         if any(d.any() and is_descent_ray(self.problem, d) and self.stays_feasible(d) for d in directions):
             # Far out along a ray, rounding would hide a gap between the sets.
             if self.is_infeasible(self.problem.mean(self.problem.x0)):

@@ -9,7 +9,6 @@ import numpy as np
 
 from consensus.arrays import Array, chunks, diagonal, plus
 from consensus.methods.adaptive.blending import Blending
-from consensus.methods.adaptive.directions import Spectrum
 from consensus.methods.adaptive.metric import pack, unpack
 from consensus.methods.problem import Problem
 from consensus.methods.statistics import GUESSES, LocalProblem, MetricKind, Partial, Statistic, travels_whole
@@ -143,6 +142,8 @@ class CurvatureEstimate:
         self.kept = self._earlier()
         may_be_low = self.kind == "low-rank" or (problem.metric is None and coupled and large and not opaque)
         if may_be_low and self.kept is None:
+            from consensus.methods.adaptive.directions import Spectrum
+
             self.kind, self.frame = Spectrum(problem, problem.x0).choice(may_be_full=problem.metric is None)
         self.blending = Blending(self._network)
         # Three rounds, and more where a node holds fewer than d/2 rows, until the blend has about full rank.

@@ -17,7 +17,7 @@ Entries = tuple[Array, Array, Array]
 
 
 def inverse_at_ports(parts: Sequence[Batch], curvatures: Curvatures, ties: Ties, at_ports: Sparse) -> Sparse:
-    """Return the inverse of each node's curvature plus its ports' metric, at least where the ties touch it."""
+    """Return the inverse of each node's curvature plus its ports' metric, where the ties touch it."""
     from scipy import sparse
 
     entries: list[Entries] = []

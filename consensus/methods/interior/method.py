@@ -26,7 +26,7 @@ from consensus.saved import Layout, Saved
 IS_USABLE = "interior is usable"
 
 
-class InteriorPoint(Method, has_lam=False, batches="unsampled", look_every=1):
+class InteriorPoint(Method, has_lam=False, batches="unsampled", look_every=1, judges_itself=True):
     """A second-order method for constraints and kinks, in which no node holds more than its own block."""
 
     name = "interior-point"

@@ -13,9 +13,7 @@ import numpy as np
 
 from consensus.arrays import Array
 from consensus.errors import ConsensusError, InputError, unknown, users_traceback
-from consensus.loading import load_module
 from consensus.network.conditions.codecs import Codec, Float16, Float32, Random, Top
-from consensus.network.conditions.levels import Levels
 
 FORMS = ("float32", "float16", "bits:B", "qsgd:B", "sign", "top:K", "random:K")
 #: More would be no shorter than float32.
@@ -31,6 +29,8 @@ def parse_codec(value: object, folder: Path | None = None) -> Codec | None:
     kind, colon, argument = (part.strip() for part in value.lower().partition(":"))
     if kind == "none" and not colon:
         return None
+    from consensus.network.conditions.levels import Levels
+
     if kind in ("float32", "float16", "sign"):
         if colon:
             raise InputError(f"compress {kind} takes no number: leave out :{argument}")
@@ -47,6 +47,8 @@ def parse_codec(value: object, folder: Path | None = None) -> Codec | None:
     place, _, name = value.strip().rpartition(":")
     if not place or not name.isidentifier():
         raise unknown("compress", value, (*FORMS, "FILE.py:CLASS"))
+    from consensus.loading import load_module
+
     module = load_module(place, folder or Path(), "codec")
     if not hasattr(module, name):
         raise unknown(f"codec in {place}", name, [n for n, v in vars(module).items() if _is_codec(v)])

@@ -10,14 +10,11 @@ import numpy as np
 from consensus.arrays import Array, Sparse
 from consensus.problem import curvature
 from consensus.problem.composite import Composite
-from consensus.problem.conic.forms import add_function, is_conic
+from consensus.problem.conic.forms import add_function
 from consensus.problem.conic.program import Entries, Program, as_matrix
-from consensus.problem.row_loss import Equalities, Inequalities
 
 #: The accuracy of each solve bounds that of the whole run. Where this is out of reach, the next is tried.
 TOLERANCES = (1e-13, 1e-10, 1e-8, 1e-6)
-#: Up to this many variables, Newton's method on the last active set is quicker, and exact.
-LARGE_PROGRAM = 50
 
 
 class Conic:
@@ -120,15 +117,6 @@ class LocalProgram:
             for node in priced.nodes.tolist():
                 found[node].append(own[priced.owners == node])
         return found
-
-
-def is_large_program(f: Composite) -> bool:
-    """Tell whether the nodes have many variables under linear inequalities, and no term but conic ones."""
-    return (
-        f.dim > LARGE_PROGRAM
-        and any(isinstance(term, Inequalities) and not isinstance(term, Equalities) for term in f.terms)
-        and all(map(is_conic, f.terms))
-    )
 
 
 def node_by_node(f: Composite, metric: Array) -> Callable[[Array, Array | float], Array]:

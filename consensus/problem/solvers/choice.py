@@ -11,19 +11,18 @@ import numpy as np
 from consensus.arrays import Array, Operator, affine, chunks, plus, times
 from consensus.problem import curvature
 from consensus.problem.composite import Composite
-from consensus.problem.conic.local import is_large_program, node_by_node
 from consensus.problem.low_rank import LowRank, Metric, applied
-from consensus.problem.row_loss import Squares
-from consensus.problem.solvers.active_set import ActiveSet
+from consensus.problem.row_loss import Equalities, Inequalities, Squares
 from consensus.problem.solvers.descent import Descent, Solver
-from consensus.problem.solvers.kinks import MethodOfMultipliers
 from consensus.problem.solvers.newton import Newton
 from consensus.problem.solvers.reuse import reused
 from consensus.problem.solvers.small_nodes import SmallNewton, are_small
-from consensus.problem.solvers.splitting import splitting
 from consensus.problem.solvers.stepping import Near, stepper, takes_steps
 from consensus.problem.solvers.support import Support
 from consensus.problem.solvers.systems import System, inverses
+
+#: Up to this many variables, Newton's method on the last active set is quicker than Clarabel, and exact.
+LARGE_PROGRAM = 50
 
 
 def solver(f: Composite, metric: Metric, near: Near | None = None) -> Solver:
@@ -36,8 +35,12 @@ def solver(f: Composite, metric: Metric, near: Near | None = None) -> Solver:
         return lambda x, w: f.closed_prox(x - w / metric, 1 / metric)
     f = f.in_any_metric()
     if f.others:
+        from consensus.problem.solvers.splitting import splitting
+
         return splitting(f, metric, solver)
-    if is_large_program(f):
+    if f.dim > LARGE_PROGRAM and _is_program(f):
+        from consensus.problem.conic.local import node_by_node
+
         return node_by_node(f, metric)
     if f.curved:
         return Descent(f, metric, solver)
@@ -56,9 +59,22 @@ def solver(f: Composite, metric: Metric, near: Near | None = None) -> Solver:
     return _batched(f, metric)
 
 
+def _is_program(f: Composite) -> bool:
+    """Tell whether the nodes have linear inequalities, and no term but conic ones."""
+    if not any(isinstance(term, Inequalities) and not isinstance(term, Equalities) for term in f.terms):
+        return False
+    from consensus.problem.conic.forms import is_conic
+
+    return all(map(is_conic, f.terms))
+
+
 def _batched(f: Composite, metric: Array) -> Solver:
     if not f.loss or (f.squares and (metric.ndim == 3 or f.holds_matrices)):
+        from consensus.problem.solvers.active_set import ActiveSet
+
         return ActiveSet(f, metric)
+    from consensus.problem.solvers.kinks import MethodOfMultipliers
+
     return (MethodOfMultipliers if f.loss and f.loss.kinked else Newton)(f, metric)
 
 

@@ -17,7 +17,6 @@ from consensus.problem.solvers.descent import Solver
 from consensus.problem.solvers.newton import PRECISION, largest, line_search
 from consensus.problem.solvers.reuse import reused
 from consensus.problem.solvers.small_nodes import SmallStepper, are_small
-from consensus.problem.solvers.sparse_steps import step_predictions
 from consensus.problem.solvers.systems import factored, solve_factored
 
 #: A solve ends when its error is this share of its distance from the centre, both in the metric. Errors
@@ -71,6 +70,8 @@ class Stepper:
     def __init__(
         self, f: Composite, metric: Metric, model: Metric, start: Array, make_solver: MakeSolver
     ) -> None:
+        from consensus.problem.solvers.sparse_steps import step_predictions
+
         self._f, self._metric, self._start, self._make_solver = f, metric, start, make_solver
         self._total = added(metric, f.square)
         self._most_steps = MOST_STEPS if f.dim <= curvature.FULL_DIMENSION else MOST_STEPS_IF_WIDE
