@@ -25,7 +25,7 @@ from consensus.profiling import LOCAL, OTHER
 #: Little beside a batch system's warning, and a million times the cost of a poll.
 POLL_SECONDS = 1.0
 #: The first iterations may be no guide, so the gap between two polls grows at most this many times.
-POLL_GROWTH = 8
+POLL_GROWTH = 4
 
 
 class Request(IntEnum):

@@ -14,7 +14,6 @@ import numpy as np
 from consensus.arrays import Array
 from consensus.errors import InputError
 from consensus.problem.composite import Composite
-from consensus.problem.conic.forms import is_modelled, misfit
 from consensus.problem.foreign import Foreign
 
 if TYPE_CHECKING:
@@ -31,6 +30,7 @@ class Equilibrium(NamedTuple):
 
     def solved(self) -> LocalProgram:
         """Solve each node's program against its pull, with a spring that holds it near x."""
+        from consensus.problem.conic.forms import misfit
         from consensus.problem.conic.local import LocalProgram
 
         if self.pulls is None:
@@ -59,6 +59,8 @@ class Multipliers(Mapping[Hashable, list[Array]]):
 
     @cached_property
     def _found(self) -> dict[Hashable, list[Array]]:
+        from consensus.problem.conic.forms import is_modelled
+
         found: dict[Hashable, list[Array]] = {label: [] for label in self}
         for own in (own for own in self.equilibria if not is_modelled(own.f)):
             found |= dict(zip(own.labels.tolist(), own.solved().multipliers(), strict=True))

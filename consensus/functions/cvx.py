@@ -6,15 +6,18 @@ import warnings
 from collections.abc import Sequence
 from contextlib import suppress
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from consensus.arrays import Array
 from consensus.errors import InputError, import_extra
 from consensus.functions.base import Sum
-from consensus.problem.conic.modelled import ConicForm
 from consensus.problem.foreign import Foreign
+
+if TYPE_CHECKING:
+    from consensus.problem.conic.modelled import ConicForm
+
 
 #: Clarabel's tolerances, tried in turn. The accuracy of each prox bounds that of the whole run.
 TOLERANCES = (1e-12, 1e-10, 1e-8, 1e-6)
@@ -65,6 +68,8 @@ class _FromCvxpy:
     @cached_property
     def conic_form(self) -> ConicForm | None:
         """None if the model needs other cones than the second-order ones."""
+        from consensus.problem.conic.modelled import ConicForm
+
         form = ConicForm(self._model, self._variable)
         return form if form.has_plain_cones() else None
 

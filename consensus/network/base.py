@@ -22,6 +22,7 @@ from consensus.network.rounding import rounded_columns, rounded_sums, rounded_up
 
 if TYPE_CHECKING:
     from consensus.network.links import Links
+    from consensus.network.substitution import Substitution
     from consensus.network.sweeps import Sweeps
 
 
@@ -32,8 +33,6 @@ class Network:
     """
 
     def __init__(self, channel: Channel, conditions: Conditions | None = None) -> None:
-        from consensus.network.substitution import Substitution
-
         self.channel = self.transport = channel
         self.graph = channel.graph
         self.conditions = conditions or Conditions()
@@ -43,11 +42,14 @@ class Network:
         self.iteration = 0
         #: Lays out the spanning tree for messages along it. Every process calls it, during set-up.
         self.sweeps: Callable[[], Sweeps]
-        self._substitution = None if self.conditions.are_perfect else Substitution(self.links)
-        if self._substitution is None:
+        self._substitution: Substitution | None = None
+        if self.conditions.are_perfect:
             #: L times rows that `exchange` already brought. Nothing is sent.
             self.apply: Operator = self.graph.laplacian_rows().dot
             return
+        from consensus.network import substitution
+
+        self._substitution = substitution.Substitution(self.links)
         # Two neighbours of a node may hear different things from it, so the halo has a row for each edge.
         self.block = replace(self.block, halo=self.heads, columns=self.rows + np.arange(len(self.heads)))
         self.apply = self._substitution.apply

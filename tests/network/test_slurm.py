@@ -33,12 +33,12 @@ def wait_for(happened):
         time.sleep(0.2)
 
 
-def test_the_template_saves_requeues_and_resumes(tmp_path):
+@pytest.mark.parametrize("on_failure", ["abort", "adopt"])
+def test_the_template_saves_requeues_and_resumes(on_failure, tmp_path):
     template = (ROOT / "launch/slurm.sbatch").read_text()
     (tmp_path / "job").write_text(template.replace("--standardize", "--standardize --tol 0 --max-iter 20000"))
-    whole, broken = (
-        slurm("sbatch --parsable --nodes=1 --ntasks=3 --hold job", tmp_path).strip() for _ in "ab"
-    )
+    submit = f"sbatch --parsable --nodes=1 --ntasks=3 --hold --export=ALL,ON_FAILURE={on_failure} job"
+    whole, broken = (slurm(submit, tmp_path).strip() for _ in "ab")
 
     def result(job):
         path = tmp_path / "runs" / job / "result.json"
@@ -46,7 +46,7 @@ def test_the_template_saves_requeues_and_resumes(tmp_path):
 
     slurm(f"scontrol release {broken}", tmp_path)
     wait_for((tmp_path / "runs" / broken / "checkpoint").exists)
-    slurm(f"scancel --signal=USR1 {broken}", tmp_path)
+    slurm(f"scancel --batch --signal=USR1 {broken}", tmp_path)
     wait_for(lambda: re.search("PENDING.*Restarts=1", slurm(f"scontrol -o show job {broken}", tmp_path)))
     assert result(broken)["status"] == "interrupted"
     slurm(f"scontrol update jobid={broken} StartTime=now", tmp_path)

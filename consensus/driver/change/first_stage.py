@@ -45,6 +45,7 @@ def _recovered(stage: Stage, recovery: Recovery) -> Stage:
 
 
 def _resumed(stage: Stage, folder: Path) -> Stage:
+    from consensus.driver.change.start import fitted, from_checkpoint
     from consensus.driver.checkpoints.reading import read_manifest, without_parts
 
     placement = stage.placement
@@ -52,8 +53,6 @@ def _resumed(stage: Stage, folder: Path) -> Stage:
     if content is None or "past" not in content["progress"]:
         return stage
     totals = Totals.from_json(content["progress"]["past"])
-    from consensus.driver.change.start import fitted, from_checkpoint
-
     start = from_checkpoint(folder, content, placement)
     if content["problem"]["number of nodes"] + len(totals.absent) != placement.total:
         return stage  # it is of another problem, which loading it will say

@@ -66,8 +66,6 @@ class Arguments:
                 return self._posed(team, options)
 
     def _checked_options(self, team: Team, limits: Mapping[str, Any] | None) -> Options:
-        from consensus.driver.profile import start_profiler
-
         with team.together():
             keywords = {**self.options, **(limits or {})}
             options = from_keywords(Options, "solve", keywords).with_method(self.method)
@@ -78,6 +76,8 @@ class Arguments:
             if not options.gather and (self.models or (self.coupling and self.score)):
                 raise InputError("a score or a cvxpy.Problem needs the whole x: leave out gather=False")
             if options.profile or options.trace is not None:
+                from consensus.driver.profile import start_profiler
+
                 start_profiler(team, options)
         team.require_same(options.shared())
         return options

@@ -39,6 +39,7 @@ from consensus.topology.schedules import Listed
 from consensus.topology.weights import WeightMatrix, weigh
 
 if TYPE_CHECKING:
+    from consensus.network.sweeps import Sweeps
     from consensus.topology.trees import TreePart
 
 
@@ -217,10 +218,13 @@ class Placement:
             pace = FreePace(channel) if self.team.size > 1 else SimulatedPace(graph, speeds, faults.sleep > 0)
         conditions = Conditions(up, faults, parse_codec(options.compress), pace or Pace(), int(options.seed))
         network = Network(channel, conditions)
+        network.sweeps = lambda: self._sweeps(channel)
+        return network
+
+    def _sweeps(self, channel: Channel) -> Sweeps:
         from consensus.network.sweeps import Sweeps
 
-        network.sweeps = lambda: Sweeps(channel, self._tree, self.team.rank)
-        return network
+        return Sweeps(channel, self._tree, self.team.rank)
 
     @collective_property
     def _tree(self) -> TreePart:

@@ -25,9 +25,9 @@ Couplings: TypeAlias = "Coupling | Sequence[Coupling] | None"
 def listed(coupling: Couplings) -> list[Coupling]:
     if coupling is None:
         return []
-    found = list(coupling) if isinstance(coupling, Sequence) else [coupling]
     from consensus.couplings.base import Coupling
 
+    found = list(coupling) if isinstance(coupling, Sequence) else [coupling]
     if not all(isinstance(own, Coupling) for own in found):
         raise InputError(
             "coupling must be a Shared, an EdgeCost or a Resource from consensus.couplings, or a list of them"
@@ -39,12 +39,12 @@ def place(
     team: Team, graph: GraphSource | None, options: Options, coupling: Couplings, functions: Functions
 ) -> Placement:
     """Lay the graph out on the ranks."""
-    from consensus.couplings import Shared
-    from consensus.driver.checkpoints.reading import joins_sparsely
-
     with team.together():
         couplings = listed(coupling)
         if graph is None and team.leads:
+            from consensus.couplings import Shared
+            from consensus.driver.checkpoints.reading import joins_sparsely
+
             if not (named := [own for own in couplings if isinstance(own, Shared)]):
                 raise InputError(
                     "the graph is None: give one, or a Shared coupling from whose names it follows"

@@ -75,10 +75,12 @@ class Hessian:
         if packed.size:
             self._whole = unpack(packed[None], True)[0]
 
-    def step_length(self, slope: Array, resistance: Array, sizes: Array, floor: float, goal: float) -> float:
+    def step_length(
+        self, slope: Array, resistance: Array, sizes: Array, floor: float, goal: float, enough: float
+    ) -> float:
         """Return ‖(H + resistance)⁻¹ slope / sizes‖: a bound if within `goal`, else an estimate.
 
-        It is infinite where nothing resists the slope.
+        It is infinite where nothing resists the slope, or once it is known to exceed `enough`.
         """
         total = resistance + self.diagonal
         if not np.isfinite(total).all() or not np.isfinite(slope).all() or slope[total <= 0].any():
@@ -90,23 +92,30 @@ class Hessian:
             total > 0, np.maximum((max(floor, 0) * self.diagonal + resistance) * scales**2, EPSILON), 1
         )
 
+        is_rough = lowest.min() > ROUGH_ENOUGH
+
         def product(rows: Array) -> Array:
             summed = scales * ((scales * rows) @ (self._own if self._whole is None else self._whole))
             if self._whole is None:
-                is_rough = lowest.min() > ROUGH_ENOUGH
                 summed = self._network.combine(rough=summed)[1] if is_rough else self._network.sum(summed)
             return np.asarray(summed.reshape(rows.shape) + resistance * scales**2 * rows)
 
-        return _conjugate_gradients(product, scales * slope, scales / sizes, lowest, goal)
+        return _conjugate_gradients(product, scales * slope, scales / sizes, lowest, goal, enough)
 
 
 def _conjugate_gradients(
-    product: Callable[[Array], Array], residual: Array, units: Array, lowest: Array, goal: float
+    product: Callable[[Array], Array],
+    residual: Array,
+    units: Array,
+    lowest: Array,
+    goal: float,
+    enough: float,
 ) -> float:
     """Return ‖units · A⁻¹ residual‖, where A ≥ diag(lowest). It takes d directions at most.
 
     Each call of `product` is a reduction, so later calls take several directions, cut from the residual.
     """
+    noise = NOISY if lowest.min() > ROUGH_ENOUGH else DEPENDENT
     step = np.zeros(len(residual))
     lengths = [0.0]
     reach = float((units / np.sqrt(lowest)).max())
@@ -129,7 +138,7 @@ def _conjugate_gradients(
             for _ in range(2):  # twice is enough against rounding
                 overlaps = images @ direction
                 direction, image = direction - overlaps @ directions, image - overlaps @ images
-            if direction @ image < NOISY * first:
+            if direction @ image < noise * first:
                 continue
             bend = math.sqrt(max(direction @ image, EPSILON * direction @ direction))
             directions = np.vstack([directions, direction / bend])
@@ -137,7 +146,7 @@ def _conjugate_gradients(
             along = directions[-1] @ residual
             step, residual = step + along * directions[-1], residual - along * images[-1]
         lengths.append(float(np.linalg.norm(units * step)))
-        if not math.isfinite(lengths[-1]):
+        if not lengths[-1] < enough:
             return math.inf
 
 

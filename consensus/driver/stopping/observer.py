@@ -115,11 +115,11 @@ class StoppingTest(Observer):
         wanted = math.ceil(earliest / every) * every
         if self._may_be_there and done < self._look_every:
             wanted = max(self._sweep, 2 * done)
-        elif self._forecast.attempts and not self._knows_rate and self._network.conditions.are_perfect:
+        elif self._forecast.attempts and not self._knows_rate and self._network.conditions.codec is None:
             early = (int(share * self._look_every) for share in EARLY_LOOKS)
             wanted = next((own for own in early if own > done), wanted)
         test = self._forecast.due
-        if test is not None and wanted <= test < wanted + self._network.facts.reduction.rounds:
+        if test is not None and wanted <= test < wanted + self._delay(iteration):
             wanted = test + 1  # it would not be back before the test
         return self._gathering.due(iteration, self._began + wanted)
 
@@ -136,12 +136,16 @@ class StoppingTest(Observer):
     def _wait_for(self, arrival: int) -> None:
         self._network.channel.wait_for(max(arrival, self.ready_at))
 
-    def _look(self, loop: Loop) -> Status | None:
-        """Send the figures on their way. They ride if the iterations have rounds, and nothing is urgent."""
-        network = self._network
-        pace = network.ledger.exchanges // max(loop.iteration, 1)
+    def _delay(self, iteration: int) -> int:
+        """Return the iterations that a look rides on; none if those have no rounds, or if it is urgent."""
+        pace = self._network.ledger.exchanges // max(iteration, 1)
         rides = self._gathering.can_ride and pace > 0 and not self._may_be_there
-        delay = -(-network.facts.reduction.rounds // pace) if rides else 0
+        return math.ceil(self._network.facts.reduction.rounds / pace) if rides else 0
+
+    def _look(self, loop: Loop) -> Status | None:
+        """Send the figures on their way."""
+        network = self._network
+        delay = self._delay(loop.iteration)
 
         def note(maxima: Maxima) -> Status | None:
             if not math.isfinite(maxima.values[1]):
@@ -151,7 +155,7 @@ class StoppingTest(Observer):
                 self._underway.append(Underway(reading, ride.arrival if ride else 0, due))
             return None
 
-        with network.channel.riding() if rides else nullcontext() as ride:
+        with network.channel.riding() if delay else nullcontext() as ride:
             return self._gathering.watch(loop, self._figures, note)
 
     def _ask_method(self, now: int, residual: float) -> None:

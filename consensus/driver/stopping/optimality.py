@@ -181,13 +181,19 @@ class OptimalityTest:
         )
         if found.residual > self._tol:
             # Where nothing presses on the nonsmooth terms, their multipliers are noise, and zero is right.
-            free = self._with_subgradients(rows, None, kept, nothing, nothing)
+            free = self._with_subgradients(rows, None, kept, nothing, nothing, enough=found.residual)
             if free.residual <= self._tol or (hints and free.residual < found.residual):
                 return replace(free, signature=found.signature, misses=found.misses)
         return found
 
     def _with_subgradients(
-        self, rows: Array, hints: Hints | None, kept: Array, outside: Array, gross: Array
+        self,
+        rows: Array,
+        hints: Hints | None,
+        kept: Array,
+        outside: Array,
+        gross: Array,
+        enough: float = math.inf,
     ) -> Optimality:
         network = self._network
         terms = self._problem.g.only(_by_prox)
@@ -220,10 +226,15 @@ class OptimalityTest:
             hidden = EPSILON * metric * np.abs(start) > max(self._tol, PRECISION) * stiffness * self._sizes
             if budget.unfinished or (hidden & (wanted[own] != 0)).any():
                 points[own] = np.inf
-        return self._conclude(points, subgradients, forces, outside)
+        return self._conclude(points, subgradients, forces, outside, enough)
 
     def _conclude(
-        self, points: Array, subgradients: Array | None, forces: Array, outside: Array
+        self,
+        points: Array,
+        subgradients: Array | None,
+        forces: Array,
+        outside: Array,
+        enough: float = math.inf,
     ) -> Optimality:
         """Turn the points and subgradients into a residual, in one reduction and the Newton step's."""
         network = self._network
@@ -254,7 +265,7 @@ class OptimalityTest:
         floor, forces = rough[0], forces if subgradients is None else rough[1:]
         resistance = (forces + self._noise / self._tol) / self._sizes
         step = self._hessian.step_length(
-            slope + outside, resistance, self._sizes, floor, max(self._tol, apart)
+            slope + outside, resistance, self._sizes, floor, max(self._tol, apart), enough
         )
         steps = np.abs(slope + outside) / np.maximum((resistance + self._curvature) * self._sizes, NO_SIZE**2)
         signature += logarithms(self.x * (steps > self._tol)).sum()
