@@ -61,7 +61,8 @@ def test_study_files(write):
 
 
 @pytest.mark.parametrize(
-    "example", sorted({path.name for path in (ROOT / "examples").glob("*.py")} - {"matpower.py"})
+    "example",
+    sorted({path.name for path in (ROOT / "examples").glob("*.py")} - {"matpower.py", "random_values.py"}),
 )
 def test_examples(example, tmp_path):
     job = python(ROOT / "examples" / example, cwd=tmp_path)

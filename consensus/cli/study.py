@@ -6,11 +6,24 @@ import signal
 from argparse import Namespace
 
 from consensus.cli import output
+from consensus.driver.result import REACHED
 from consensus.errors import ConsensusError, log, printable
 from consensus.mpi.team import join
+from consensus.studies.budget import first_table
 from consensus.studies.ranking import RANKED, by_seconds
-from consensus.studies.results import cell, panels_of
+from consensus.studies.results import Row, cell, panels_of
 from consensus.studies.runner import study
+
+
+def _print_costs(rows: list[Row]) -> None:
+    panels = panels_of(rows)
+    methods = list(next(iter(panels.values())))
+    cost = "overall_messages" if any(row["schedule"] != "none" for row in rows) else "overall_rounds"
+    print(f"{cost.replace('_', ' ').capitalize()} to reach the accuracy, set-up and reductions included:\n")
+    output.print_table(
+        ["graph", *methods],
+        ([panel, *(cell(found[m], cost) for m in methods)] for panel, found in panels.items()),
+    )
 
 
 def main(arguments: Namespace) -> int:
@@ -25,16 +38,14 @@ def main(arguments: Namespace) -> int:
     finally:
         signal.signal(signal.SIGTERM, previous)
     if team.leads:
-        panels = panels_of(rows)
-        methods = list(next(iter(panels.values())))
-        cost = "overall_messages" if any(row["schedule"] != "none" for row in rows) else "overall_rounds"
-        print(
-            f"{cost.replace('_', ' ').capitalize()} to reach the accuracy, set-up and reductions included:\n"
-        )
-        output.print_table(
-            ["graph", *methods],
-            ([panel, *(cell(found[m], cost) for m in methods)] for panel, found in panels.items()),
-        )
+        at_budget = arguments.out / "budget.csv"
+        if at_budget.exists() and not all(row["status"] in REACHED for row in rows):
+            title, body = first_table(at_budget)
+            print(f"{title}, over the seeds:\n")
+            output.print_table(["graph", "method", "cost", "mean", "deviation"], body, text_columns=2)
+            print()
+        if not at_budget.exists() or any(row["status"] in REACHED for row in rows):
+            _print_costs(rows)
         if any(row["bottleneck"] for row in rows):
             print("\nRanked by predicted seconds:\n")
             output.print_table(RANKED, by_seconds(rows), text_columns=2)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import inspect
 import os
 import textwrap
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Literal, TypedDict, TypeVar
 
 from consensus.arrays import Array
@@ -30,15 +30,15 @@ PROBLEM = {
     "dim": "the length or shape of x, if neither a function nor x0 tells it; under a coupling, also by node",
     "x0": "one starting point, or one per node (default: 0)",
     "h": "smooth terms, given like the functions",
-    "score": "a function of x, such as an accuracy on other rows, to record along the run",
+    "score": "a function of x, such as an accuracy on other rows, to record along the run. It returns a "
+    "number, or a dict of numbers",
+    "node_score": "the same of a node's label and its own x. The score is then a dict, which also has the "
+    "nodes' `node_mean`, `node_min` and `node_max`",
     "comm": "an mpi4py intracommunicator (default: all ranks under a launcher, else this process)",
 }
 
 
-class LinearKeywords(TypedDict, total=False):
-    """The options of `solve_linear`."""
-
-    tau: float | None
+class _StepKeywords(TypedDict, total=False):
     lam: float | None
     gamma: float | None
     beta: float | None
@@ -48,7 +48,14 @@ class LinearKeywords(TypedDict, total=False):
     progress: bool
 
 
+class LinearKeywords(_StepKeywords, total=False):
+    """The options of `solve_linear`."""
+
+    tau: float | None
+
+
 class _NetworkKeywords(TypedDict, total=False):
+    tau: float | Callable[[int], float] | None
     graph_format: str | None
     graph_columns: Sequence[str | int]
     graph_header: bool | None
@@ -73,7 +80,7 @@ class _NetworkKeywords(TypedDict, total=False):
     abort_on_stall: bool
 
 
-class SolveKeywords(LinearKeywords, _NetworkKeywords, total=False):
+class SolveKeywords(_StepKeywords, _NetworkKeywords, total=False):
     """The options of `solve` and `Solver`."""
 
     stopping: Stopping
@@ -89,11 +96,11 @@ class SolveKeywords(LinearKeywords, _NetworkKeywords, total=False):
 class CompareKeywords(_NetworkKeywords, total=False):
     """The options of `compare`."""
 
-    tau: float | None
     lam: float | None
     gamma: float | None
     beta: float | None
     accuracy: float
+    among: Sequence[Hashable]
     tune: bool
     max_iter: int | None
     time_limit: float | None

@@ -221,8 +221,8 @@ class Loop:
             for completed in range(network.iteration + 1, until + 1):
                 step()
                 network.iteration = completed
-                if completed == 1 and self._must_sample:
-                    self._require_samples()
+                if completed == 1:
+                    self._require_heeded()
                 if divergence.suspected:
                     divergence.look()
                 if alone and (self._alarm.raised or perf_counter() > self.budget.deadline):
@@ -232,10 +232,16 @@ class Loop:
         self.stepping += perf_counter() - began
         self.waiting += self._transport.waited - waited
 
-    def _require_samples(self) -> None:
-        """Refuse `batch` for a method whose first step drew no rows."""
+    def _require_heeded(self) -> None:
+        """Refuse `batch` for a method whose first step drew no rows, and a fault that met no message."""
         problem = self.method.problem
-        if problem.sampler is not None and not problem.sampler.drawn:
+        if self._network.conditions.faults.alteration and not self._network.links.has_altered:
+            raise problem.refusal(
+                f"a function as a fault cannot alter the messages that {self.method.name} sends here: leave "
+                "it "
+                "out, or use a method on one shared x that exchanges rows, such as dsgd or edgewise"
+            )
+        if self._must_sample and problem.sampler is not None and not problem.sampler.drawn:
             raise problem.refusal(
                 f"{self.method.name} takes no gradient here that batch could sample: leave batch out, or use "
                 "dsgd or gt-saga. The paper's methods sample a loss that is given as h"

@@ -90,8 +90,8 @@ class Options:
         "primal if a step is given)", "method", "solve design",
         metavar="M")
     tau: float | None = option(
-        None, "positive", "the primal step (default: from the problem's scale)", "method", f"{ALL} design",
-        metavar="T")
+        None, "positive", "the primal step; in Python also a function of the iteration (default: from the "
+        "problem's scale)", "method", f"{ALL} design", metavar="T")
     lam: float | None = option(
         None, "positive", "tau times the dual step (default: near its bound)", "method", f"{ALL} design",
         metavar="L")
@@ -123,8 +123,8 @@ class Options:
         "solve compare design",
         metavar="CODEC")
     faults: object = option(
-        None, "words", f"what befalls them: any of {', '.join(fault.FORMS)}", "network",
-        "solve compare design", metavar="FAULT")
+        None, "words", f"what befalls them: any of {', '.join(fault.FORMS)}, or a function that alters "
+        "them (FILE.py:FUNCTION)", "network", "solve compare design", metavar="FAULT")
     schedule: object = option(
         None, "words", f"which edges are up in each round: {', '.join(schedules.FORMS)}, several graphs, a "
         "file of `round node node` lines, or a function of the round (FILE.py:FUNCTION)", "network",
@@ -143,6 +143,9 @@ class Options:
         metavar="E")
     accuracy: float = option(
         1e-6, "positive", "relative, at every node", "stopping", "compare design", metavar="E")
+    among: Sequence[Any] = option(
+        (), "columns", "measure only these nodes, against the solution of their own problem", "stopping",
+        "compare", metavar="NODE")
     tune: bool = option(
         False, "switch", "search each method's tau, lam and numeric settings for the fewest overall rounds",
         "method", "compare")
@@ -188,6 +191,10 @@ class Options:
     leaves_choice: bool = False
 
     def __post_init__(self) -> None:
+        if callable(rule := self.tau):
+            from consensus.methods.step_rule import StepRule
+
+            object.__setattr__(self, "tau", StepRule(rule))
         check(self)
         for name in ("batch", "local_steps"):
             require_number(name, getattr(self, name), whole=True)
@@ -245,7 +252,7 @@ class Options:
             options,
             weights=parse_weights(options.weights, folder) or chosen.weights,
             compress=compression.parse_codec(options.compress, folder),
-            faults=fault.parse_faults(options.faults),
+            faults=fault.parse_faults(options.faults, folder),
             schedule=schedules.parse_schedule(options.schedule, folder),
             speeds=parse_speeds(options.speeds),
             start=(folder or Path()) / options.start if isinstance(options.start, str) else options.start,
@@ -343,7 +350,10 @@ class Options:
         values = {name: getattr(self, name) for name in names if name not in private}
         values["method"] = getattr(self.method, "name", None)
         values["start"] = self.start is not None
-        return {name: str(float(v) if isinstance(v, Real) else v) for name, v in values.items()}
+        return {
+            name: str(float(v) if isinstance(v, Real) and not hasattr(v, "at") else v)
+            for name, v in values.items()
+        }
 
 
 def listed_columns(given: Sequence[str | int]) -> Sequence[str | int]:

@@ -71,7 +71,7 @@ class Record:
     exchanges: int
     bytes: int
     seconds: float = field(compare=False)
-    score: float | None = None
+    score: float | dict[str, float] | None = None
     #: With the reductions too. None in the records that an earlier release saved.
     overall_rounds: int | None = None
     overall_bytes: int | None = None
@@ -111,7 +111,7 @@ class Result:
     profile: with `profile=True` or a `trace`, where the time went. A dict by phase that prints as a table
     history: at most 500 records of iteration, disagreement, change, exchanges, bytes, seconds and score
     parameters: the method, weights, steps and network that were used; and the `reason` for a chosen method
-    score: the `score` of x, if that was given
+    score: the `score` of x, if that was given; a dict if that returns one, or under a `node_score`
     simulated_time: of an asynchronous run in one process; a node of speed 1 takes one unit a step
     diverged_node: the node whose values first stopped being finite, if any
     epochs: the method's passes over the data, if the functions have rows
@@ -144,7 +144,7 @@ class Result:
     diverged_node: Hashable = None
     simulated_time: float | None = None
     edges: EdgeTraffic | None = None
-    score: float | None = None
+    score: float | dict[str, float] | None = None
     variables: list[Hashable] | None = None
     prices: Array | None = None
     epochs: float | None = None

@@ -9,8 +9,8 @@ from consensus.driver.keywords import SolveKeywords, takes_options
 from consensus.driver.result import Iterate, Result
 from consensus.driver.setup.arguments import Arguments
 from consensus.driver.setup.functions import Functions
-from consensus.driver.setup.inputs import Score
 from consensus.driver.setup.posing import Couplings
+from consensus.driver.setup.scores import NodeScore, Score
 from consensus.driver.solver import solve_once
 from consensus.formats.graphs import GraphSource
 from consensus.methods.spec import MethodSpec
@@ -28,6 +28,7 @@ def solve(
     x0: Any = None,
     h: Functions | None = None,
     score: Score | None = None,
+    node_score: NodeScore | None = None,
     comm: Communicator = None,
     callback: Callable[[Iterate], object] | None = None,
     **options: Unpack[SolveKeywords],
@@ -43,6 +44,8 @@ def solve(
     callback: gets `iteration`, `local`, `local_average` and `communication` after each iteration, and
         returns True to stop
     """
-    arguments = Arguments(graph, functions, method, coupling, dim, x0, h, score, callback, dict(options))
+    arguments = Arguments(
+        graph, functions, method, coupling, dim, x0, h, score, node_score, callback, dict(options)
+    )
     del graph, functions, coupling, x0, h  # a rank will need only its own part of them
     return solve_once(arguments, comm)

@@ -18,9 +18,9 @@ from consensus.driver.placed import VerdictSolver, solve_placed
 from consensus.driver.result import Iterate, Result
 from consensus.driver.setup.arguments import Arguments
 from consensus.driver.setup.functions import Functions, own_stacks
-from consensus.driver.setup.inputs import Score
 from consensus.driver.setup.models import Models, has_models
 from consensus.driver.setup.posing import Couplings, listed
+from consensus.driver.setup.scores import NodeScore, Score
 from consensus.errors import ConsensusError, InputError
 from consensus.formats.graphs import GraphSource
 from consensus.methods.spec import MethodSpec
@@ -57,6 +57,7 @@ class Solver:
         x0: Any = None,
         h: Functions | None = None,
         score: Score | None = None,
+        node_score: NodeScore | None = None,
         comm: Communicator = None,
         callback: Callable[[Iterate], object] | None = None,
         **options: Unpack[SolveKeywords],
@@ -65,7 +66,9 @@ class Solver:
 
         callback: is called after each iteration of `solve`, and returns True to stop
         """
-        arguments = Arguments(graph, functions, method, coupling, dim, x0, h, score, callback, dict(options))
+        arguments = Arguments(
+            graph, functions, method, coupling, dim, x0, h, score, node_score, callback, dict(options)
+        )
         del graph, functions, coupling, x0, h  # a rank will need only its own part of them
         self._open(arguments, comm, updatable=True)
 

@@ -18,6 +18,7 @@ from consensus.driver.progress import ProgressBar
 from consensus.driver.result import Iterate, Record, Status
 from consensus.driver.run import Ending, Run
 from consensus.driver.setup.inputs import Answer, Inputs
+from consensus.driver.setup.scores import Figures
 from consensus.driver.stage import Stage
 from consensus.driver.stopping.criterion import stopping_statistics
 from consensus.driver.stopping.observer import HISTORY_LENGTH, StoppingTest
@@ -57,7 +58,7 @@ class Findings(NamedTuple):
     parameters: dict[str, Any]
     multipliers: Multipliers
     diverged_node: Hashable
-    score: float | None
+    score: Figures | None
     has_rows: bool
     is_simulated: bool
 
@@ -256,7 +257,7 @@ class VerdictRun(Run[Findings]):
                 method, stopping.criterion, optimality, self.stage.placement.labels
             ),
             diverged_node=culprit,
-            score=inputs.score_of(answer.x) if finite and answer.x is not None else None,
+            score=inputs.score_of(answer.x, method.x) if finite else None,
             has_rows=has_rows,
             is_simulated=self.network.conditions.pace.simulated_time(0) is not None,
         )

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
 from copy import copy
 from dataclasses import replace
 from typing import NamedTuple
@@ -13,14 +14,16 @@ from consensus.arrays import Array
 from consensus.driver.gathering import Maxima, gathering
 from consensus.driver.loop import Loop, Observer
 from consensus.driver.result import Status
-from consensus.driver.setup.inputs import Inputs
+from consensus.driver.setup.scores import Figures, by_name
+from consensus.driver.setup.shared import SharedInputs
+from consensus.driver.stage import Stage
 from consensus.driver.stopping.stationary import stationarity
 from consensus.driver.traffic import edge_traffic
+from consensus.experiments.measures import Measures, of_counted
 from consensus.experiments.outcome import Outcome
 from consensus.methods import Method
 from consensus.methods.spec import settings_of
 from consensus.methods.traits import Traits, traits_of
-from consensus.mpi.team import Team
 from consensus.network.channel import unbilled
 from consensus.network.ledger import OVERALL, Communication
 
@@ -59,19 +62,39 @@ class _Sample(NamedTuple):
     seconds: tuple[float, float]  # in the steps, and in them less the waits
     uneven: Array | None
     rows_read: float
-    #: Of this process's rows of x, if x is to be scored.
-    total: Array | None = None
+    #: This process's x, if the sample may become a point of the curve.
+    rows: Array | None = None
 
 
 class Accuracy(Observer):
     """Its own reductions bypass the ledger, since measuring is no cost of the method."""
 
-    def __init__(self, team: Team, method: Method, inputs: Inputs, reference: Array, accuracy: float) -> None:
+    def __init__(
+        self,
+        stage: Stage,
+        method: Method,
+        reference: Array | None,
+        accuracy: float,
+        counted: Array | None,
+        with_curves: bool,
+    ) -> None:
+        """Only the `counted` nodes are measured. Without `with_curves`, the loss and its like are not."""
         network = method.network
         network.channel.settle()
         sent = network.ledger
-        self._team, self._network, self._inputs = team, network, inputs
-        self._accuracy, (self._squared_error, size) = accuracy, inputs.error_from(reference, network)
+        self._team = stage.placement.team
+        self._network = network
+        self._inputs = stage.inputs
+        self._accuracy = accuracy
+        self._counted = counted
+        self._squared_error: Callable[[Array], float] = lambda x: 0.0
+        size = 1.0
+        if reference is not None:
+            self._squared_error, size = stage.inputs.error_from(reference, network, counted)
+        self._measures = Measures(method, stage.inputs, counted, reference if with_curves else None)
+        self._with_curves = with_curves
+        #: The iteration of the curve's next point.
+        self._next_point = 0.0
         self.outcome = Outcome(
             method.name, Status.MAX_ITER, tau=method.tau, lam=method.lam, weights=network.facts.weights
         )
@@ -86,6 +109,7 @@ class Accuracy(Observer):
         self._stretch: list[_Sample] = []
         self._gathered: list[_Sample] = []
         self._last: _Sample | None = None
+        self._score: Figures | None = None
         #: By this process, for each point of the curve.
         self.rows_read: list[float] = []
         network.channel.end_iteration()
@@ -103,16 +127,21 @@ class Accuracy(Observer):
 
     def _sample(self, loop: Loop) -> _Sample:
         channel, x = self._network.channel, loop.method.x
-        total = self._inputs.share_of(x) if self._inputs.score and not self._drifts else None
+        square = self._squared_error(x)
+        is_point = loop.iteration >= self._next_point
+        self._next_point = CURVE_GROWTH * loop.iteration if is_point else self._next_point
+        # The run ends where all processes are within the accuracy, which only the next gathering tells.
+        may_end = math.sqrt(square) / self._size <= self._accuracy
+        is_kept = is_point or self._drifts or may_end
         seconds = loop.stepping, loop.stepping - loop.waiting
         return _Sample(
             loop.iteration,
-            self._squared_error(x),
+            square,
             copy(channel.ledger),
             seconds,
             channel.tally.snapshot(),
             loop.method.problem.meter.rows,
-            total,
+            x.copy() if is_kept else None,
         )
 
     def _gather(self, loop: Loop) -> Status | None:
@@ -130,8 +159,14 @@ class Accuracy(Observer):
         status = (self._gather(loop) if self._stretch else None) or status
         self._network.pause()
         outcome, last = self.outcome, self._last
+        if last and last.rows is None:
+            is_current = last.iteration == loop.iteration
+            last = last._replace(rows=loop.method.x if is_current else np.full(loop.method.x.shape, np.nan))
         if last and outcome.curve[-1][0] < outcome.iterations:
             self._mark(last, outcome.error)
+        if last and self._drifts:  # ranks that are out of step can measure together only now
+            self._measure(loop.method.x, places=len(outcome.curve))
+        figures = outcome.curve_figures[-1] if outcome.curve_figures else {}
         edges = edge_traffic(
             self._team, self._network, last.sent if last else Communication(), last and last.uneven
         )
@@ -142,7 +177,10 @@ class Accuracy(Observer):
             edges=edges,
             busiest_node=edges.busiest_node,
             busiest_bytes=edges.busiest_bytes,
-            score=self._score(self._inputs.share_of(loop.method.x) if self._drifts else last and last.total),
+            score=self._score,
+            loss=figures.get("loss", outcome.loss),
+            suboptimality=figures.get("suboptimality"),
+            disagreement=figures.get("disagreement"),
         )
         return status
 
@@ -173,21 +211,20 @@ class Accuracy(Observer):
         self.outcome.curve.append((sample.iteration, sent.total_exchanges, sent.total_bytes, error))
         self.outcome.curve_messages.append(sent.total_messages)
         self.outcome.curve_overall.append((sent.overall_rounds, sent.overall_messages, sent.overall_bytes))
-        if (score := self._score(sample.total)) is not None:
-            self.outcome.curve_scores.append(score)
+        if not self._drifts:
+            assert sample.rows is not None
+            self._measure(sample.rows, places=1)
 
-    def _score(self, total: Array | None) -> float | None:
-        if total is None or self._inputs.score is None:
-            return None
-        return self._inputs.score_of(self._inputs.assembled(total, self._network))
+    def _measure(self, rows: Array, places: int) -> None:
+        """Fill the last of so many places in the curve of figures."""
+        figures, self._score = self._measures.of(rows, self._with_curves)
+        self.outcome.curve_figures += [*[{}] * (places - 1), figures | by_name(self._score)]
+        if isinstance(self._score, float) and not self._drifts:
+            self.outcome.curve_scores.append(self._score)
 
 
 class NearStationary(Accuracy):
     """Without convexity there is no reference. The error is that of `stationarity`, at the curve's points."""
-
-    def __init__(self, team: Team, method: Method, inputs: Inputs, accuracy: float) -> None:
-        super().__init__(team, method, inputs, np.ones(1), accuracy)
-        self._squared_error = lambda x: 0.0
 
     def observe(self, loop: Loop) -> Status | None:
         self._network.channel.end_iteration()
@@ -197,12 +234,13 @@ class NearStationary(Accuracy):
     def _look(self, loop: Loop) -> Status | None:
         self._network.channel.settle()
         rows, reduce = loop.method.x, unbilled(self._network.channel).reduce
-        found = stationarity(
-            loop.method.problem.posed,
-            rows,
-            self._inputs.assembled(self._inputs.share_of(rows), self._network),
-            reduce,
-        )
+        problem, x = loop.method.problem.posed, self._measures.mean(rows)
+        if self._counted is not None:
+            own = of_counted(self._inputs, self._counted)
+            assert isinstance(own, SharedInputs)
+            problem, rows = replace(problem, g=own.g, h=own.h), np.where(self._counted[:, None], rows, x)
+        found = stationarity(problem, rows, x, reduce)
+        self._next_point = 0.0
         points, status = (
             len(self.outcome.curve),
             self._record(loop, [found.residual**2], [self._sample(loop)]),

@@ -19,9 +19,10 @@ from consensus.driver.placed import PlacedSolver
 from consensus.driver.progress import ProgressBar
 from consensus.driver.result import Status
 from consensus.driver.setup.functions import Functions
-from consensus.driver.setup.inputs import Inputs, Score
+from consensus.driver.setup.inputs import Inputs
 from consensus.driver.setup.placement import Placement
 from consensus.driver.setup.posing import Couplings, place, pose
+from consensus.driver.setup.scores import NodeScore, Score
 from consensus.driver.stage import Stage
 from consensus.errors import InputError, log
 from consensus.experiments.clocks import Clock, clock_for
@@ -56,6 +57,7 @@ def compare(
     x0: Any = None,
     h: Functions | None = None,
     score: Score | None = None,
+    node_score: NodeScore | None = None,
     comm: Communicator = None,
     link: GraphSource | None = None,
     latency: float | None = None,
@@ -82,7 +84,7 @@ def compare(
             links = LinkOptions(link, latency, bandwidth)
         team.require_same(shared_by(runs))
         placement = place(team, graph, reading_for(runs), coupling, functions)
-        inputs = pose(placement, functions, h, dim, x0, score, coupling, runs[0])
+        inputs = pose(placement, functions, h, dim, x0, score, coupling, runs[0], node_score)
         references = References(last=given_solution(placement, reference))
         return run_all(runs, placement, inputs, references, clock_for(links, placement, graph, runs[0]))
 
@@ -159,14 +161,16 @@ def _run_one(
     """Run one method, tuned if that is asked for. `unused` gets the settings that it does not heed."""
     name = options.method_class.name
 
-    def attempt(changes: Choice, cap: int | None) -> Outcome:
+    def attempt(changes: Choice, cap: int | None, with_curves: bool = False) -> Outcome:
         settings = {key: value for key, value in changes.items() if key not in STEPS}
         tau, lam = changes.get("tau", options.tau), changes.get("lam", options.lam)
         own = replace(
             options, method=configured(options.method_class, name, settings), tau=tau, lam=lam, max_iter=cap
         )
         earlier: list[Outcome] = []
-        measured = partial(MeasuredRun, references=references, clock=clock, alarm=alarm, bar=bar)
+        measured = partial(
+            MeasuredRun, references=references, clock=clock, alarm=alarm, bar=bar, with_curves=with_curves
+        )
         try:
             with closing(PlacedSolver(Stage(placement, inputs, own), measured)) as solver:
                 if solver.run is not None:
@@ -185,13 +189,17 @@ def _run_one(
         )
 
     with ProgressBar(name, options.progress and placement.team.leads) as bar:
-        default, method = attempt({}, options.max_iter), options.method_class
+        default, method = attempt({}, options.max_iter, with_curves=True), options.method_class
         if default.reason or not (options.tune and method.tunable):
             return default
         # More local steps always save rounds, at the cost of epochs, so they are the user's to choose.
         fixed = [
             *traits_of(method).fixed,
             "local_steps",
+            "participation",
             *(step for step in STEPS if getattr(options, step) is not None),
         ]
-        return tune(attempt, default, fixed, options.max_iter)
+        best, chosen = tune(attempt, default, fixed, options.max_iter, traits_of(method).tried_from_zero)
+        if best is default or best.status == Status.INTERRUPTED:
+            return best
+        return attempt(chosen, options.max_iter, with_curves=True)  # the search has left them out

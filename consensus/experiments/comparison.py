@@ -9,7 +9,8 @@ from typing import Any, Literal, get_args
 from consensus.arrays import Array
 from consensus.display import html_table, size, text_table
 from consensus.drawing.canvas import Axes, users_axes
-from consensus.drawing.curves import add_legend_to, draw_curves, draw_errors, mark_events_of
+from consensus.drawing.curves import add_legend_to, draw_quantity, mark_events_of
+from consensus.driver.setup.scores import by_name
 from consensus.errors import InputError, import_extra, unknown
 from consensus.experiments.outcome import POINTS, Outcome
 
@@ -29,7 +30,7 @@ Cost = Literal[
     "predicted_seconds",
     "epochs",
 ]
-Quantity = Literal["error", "score", "loss", "gradient_norm"]
+QUANTITIES = ("error", "suboptimality", "disagreement", "consensus_error", "loss", "gradient_norm", "score")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -39,8 +40,8 @@ class Comparison:
     An outcome has `method`, `status`, `reached` and `error`; the whole bill as `overall_rounds`,
     `overall_messages` and `overall_bytes`; its parts `iterations`, `exchanges`, `messages`, `bytes` and
     `reductions`; `seconds` and `epochs`; with a `link`, `predicted_seconds` and the `bottleneck` edge;
-    under convex=False, `loss` and `gradient_norm`; `absent`, `edges`, `busiest_node` and `score` as in a
-    `Result`;
+    `loss`, `suboptimality` and `disagreement`; under convex=False, `gradient_norm`; `absent`, `edges`,
+    `busiest_node` and `score` as in a `Result`;
     and the `tau`, `lam` and `settings` that it ran with. Its `curve` has rows of iteration, exchanges,
     bytes and error. A method that cannot take the problem has the status `refused`, and a `reason`.
 
@@ -89,11 +90,19 @@ class Comparison:
         """A pandas DataFrame with a row for each method."""
         return import_extra("pandas", "frame", "to_frame()").DataFrame([outcome.row() for outcome in self])
 
-    def plot(self, ax: Axes = None, x: Cost = "overall_rounds", y: Quantity = "error") -> Axes:
-        """Draw each method's `y` against its cost `x` on matplotlib axes, by default new. Returns them."""
-        for name, given, choices in (("x", x, get_args(Cost)), ("y", y, get_args(Quantity))):
+    def plot(self, ax: Axes = None, x: Cost = "overall_rounds", y: str = "error") -> Axes:
+        """Draw each method's `y` against its cost `x` on matplotlib axes, by default new. Returns them.
+
+        y: error, suboptimality, disagreement, consensus_error, loss, gradient_norm, score, or the name of
+            one of several scores
+        """
+        quantities = [*QUANTITIES, *(name for outcome in self for name in outcome.score_names)]
+        for name, given, choices in (("x", x, get_args(Cost)), ("y", y, quantities)):
             if given not in choices:
                 raise unknown(name, given, choices)
+        known = [own for own in dict.fromkeys(quantities) if any(o.series("iteration", own) for o in self)]
+        if known and y not in known:
+            raise InputError(f"these runs have recorded no {y}: take one of {', '.join(known)}")
         if x == "predicted_seconds" and not any(outcome.curve_seconds for outcome in self):
             raise InputError("there are no predicted seconds to plot: call compare with link=")
         with users_axes(ax) as axes:
@@ -103,19 +112,11 @@ class Comparison:
 
 
 def draw(axes: Axes, comparison: Comparison, cost: str, quantity: str) -> None:
-    across, up = POINTS.index(cost.replace("iterations", "iteration")), POINTS.index(quantity)
-    curves = {
-        o.method: [[(p[across], p[up]) for p in o.points() if None not in (p[across], p[up])]]
-        for o in comparison
-    }
-    if quantity == "error":
-        draw_errors(axes, curves, cost, comparison.accuracy)
-    else:
-        axes.set_yscale("log" if quantity == "gradient_norm" else "linear")
-        draw_curves(
-            axes, curves, cost, comparison.score_name if quantity == "score" else quantity.replace("_", " ")
-        )
-    mark_events_of(axes, {outcome.method: outcome.marks(across) for outcome in comparison})
+    across = cost.replace("iterations", "iteration")
+    curves = {outcome.method: [outcome.series(across, quantity)] for outcome in comparison}
+    label = comparison.score_name if quantity == "score" else None
+    draw_quantity(axes, curves, cost, quantity, comparison.accuracy, label)
+    mark_events_of(axes, {outcome.method: outcome.marks(POINTS.index(across)) for outcome in comparison})
 
 
 def table(comparison: Comparison) -> tuple[list[str], list[list[str]]]:
@@ -128,9 +129,16 @@ def table(comparison: Comparison) -> tuple[list[str], list[list[str]]]:
         "simulated time": _cells([o.simulated_time for o in outcomes], ".4g"),
     }
     costs = {name: cells for name, cells in costs.items() if cells}
+    scores = [by_name(outcome.score) for outcome in outcomes]
     others = {
-        comparison.score_name: _cells([o.score for o in outcomes], ".4g"),
-        "loss": _cells([o.loss for o in outcomes], ".6g"),
+        **{
+            comparison.score_name if name == "score" else name: _cells(
+                [own.get(name) for own in scores], ".4g"
+            )
+            for name in dict.fromkeys(name for own in scores for name in own)
+        },
+        "loss": _cells([o.loss for o in outcomes], ".6g")
+        * any(o.gradient_norm is not None for o in outcomes),
         "gradient norm": _cells([o.gradient_norm for o in outcomes], ".2g"),
         "predicted": _cells([o.predicted_seconds if o.reached else None for o in outcomes], ".3g"),
     }

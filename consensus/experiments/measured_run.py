@@ -18,6 +18,7 @@ from consensus.driver.stage import Stage
 from consensus.errors import InputError
 from consensus.experiments.accuracy import Accuracy, NearStationary
 from consensus.experiments.clocks import Clock
+from consensus.experiments.measures import counted_nodes
 from consensus.experiments.outcome import Outcome
 from consensus.experiments.reference import References
 from consensus.methods.handover import Handover
@@ -52,9 +53,12 @@ class MeasuredRun(Run[Outcome]):
         clock: Clock,
         alarm: Alarm,
         bar: ProgressBar,
+        with_curves: bool,
     ) -> None:
         self._clock, self._alarm, self._bar = clock, alarm, bar
-        self._reference = references.of(stage, limits.waits) if stage.options.convex else None
+        self._with_curves = with_curves
+        self._counted = counted_nodes(stage)
+        self._reference = references.of(stage, limits.waits, self._counted) if stage.options.convex else None
         stage = replace(stage, inputs=stage.inputs.fresh())
         with _as_refusal():
             network = clock.network(stage)
@@ -66,10 +70,9 @@ class MeasuredRun(Run[Outcome]):
         stage, accuracy = self.stage, self.stage.options.accuracy
         goal = -1.0 if limits.waits else accuracy
         with _as_refusal():
-            if self._reference is None:
-                watch: Accuracy = NearStationary(self.team, self.method, stage.inputs, goal)
-            else:
-                watch = Accuracy(self.team, self.method, stage.inputs, self._reference.ravel(), goal)
+            kind = NearStationary if self._reference is None else Accuracy
+            reference = None if self._reference is None else self._reference.ravel()
+            watch = kind(stage, self.method, reference, goal, self._counted, self._with_curves)
             status = self.loop.run([watch, Progress(self._bar, accuracy)], limits, self._alarm)
         outcome = replace(watch.outcome, setup_seconds=self._setup_seconds, edges=None)
         if (epochs := self.epochs(np.array(watch.rows_read))) is not None and len(epochs):

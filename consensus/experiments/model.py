@@ -227,7 +227,7 @@ class Model:
             self._team.sum(fitted.score_sums(*self._test) if self._test else np.zeros(2))
         )
 
-    def scored(self, score: float | None) -> dict[str, float]:
+    def scored(self, score: object) -> dict[str, object]:
         return {} if score is None else {self.score_name: score}
 
     def fitted(self, x: Array) -> Fitted:

@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from collections.abc import Hashable
 from dataclasses import dataclass, field, fields, replace
-from itertools import zip_longest
 from typing import Any
 
 from consensus.driver.result import REACHED
@@ -24,6 +23,9 @@ POINTS = (
     "epochs",
     "loss",
     "gradient_norm",
+    "suboptimality",
+    "disagreement",
+    "consensus_error",
 )
 #: The figures that add up over the stages of a run.
 ADDITIVE = (
@@ -71,8 +73,8 @@ class Outcome:
     #: The node that sent the most bytes.
     busiest_node: Hashable = None
     busiest_bytes: int = 0
-    #: The `score` of the mean x, if that was given.
-    score: float | None = None
+    #: The `score` of the mean x, if that was given; or a dict of several.
+    score: float | dict[str, float] | None = None
     #: For each row of `curve`.
     curve_messages: list[int] = field(default_factory=list, repr=False)
     curve_scores: list[float] = field(default_factory=list, repr=False)
@@ -89,13 +91,18 @@ class Outcome:
     #: Passes over the data, if the functions have rows.
     epochs: float | None = None
     curve_epochs: list[float] = field(default_factory=list, repr=False)
-    #: Under convex=False, at the mean x.
+    #: At the mean x. The gradient's norm is measured only under convex=False.
     loss: float | None = None
     gradient_norm: float | None = None
     curve_losses: list[tuple[float, float]] = field(default_factory=list, repr=False)
     #: The nodes that are no part of the answer; and each change of the nodes, with its iteration.
     absent: list[Hashable] = field(default_factory=list, repr=False)
     events: list[tuple[int, str]] = field(default_factory=list, repr=False)
+    #: The loss above its least, and the largest distance of a node from the mean x.
+    suboptimality: float | None = None
+    disagreement: float | None = None
+    #: For each row of `curve`: those, the loss, the mean squared distance, and the scores, by name.
+    curve_figures: list[dict[str, float]] = field(default_factory=list, repr=False)
 
     def followed_by(self, later: Outcome) -> Outcome:
         """The outcome of a run of two stages."""
@@ -116,6 +123,7 @@ class Outcome:
             epochs=self.epochs and self.epochs + (later.epochs or 0),
             curve_epochs=self.curve_epochs + [(self.epochs or 0) + own for own in later.curve_epochs],
             curve_losses=self.curve_losses + later.curve_losses,
+            curve_figures=self.curve_figures + later.curve_figures,
             curve_scores=self.curve_scores + later.curve_scores,
             curve_overall=self.curve_overall
             + [
@@ -135,13 +143,39 @@ class Outcome:
         """All but the curves and the edges."""
         return {entry.name: getattr(self, entry.name) for entry in fields(self) if entry.repr}
 
+    def named_points(self) -> list[dict[str, Any]]:
+        """Return each point of the curves as a dict, with the columns `POINTS` and the scores' own names."""
+        curves: dict[tuple[str, ...], Any] = {
+            POINTS[:4]: self.curve,
+            OVERALL: self.curve_overall,
+            ("loss", "gradient_norm"): self.curve_losses,
+            ("messages",): zip(self.curve_messages),
+            ("score",): zip(self.curve_scores),
+            ("predicted_seconds",): zip(self.curve_seconds),
+            ("epochs",): zip(self.curve_epochs),
+        }
+        points: list[dict[str, Any]] = [dict.fromkeys(POINTS) for _ in self.curve]
+        for point, figures in zip(points, self.curve_figures, strict=False):
+            point |= figures
+        for names, curve in curves.items():
+            for point, values in zip(points, curve, strict=False):
+                point |= zip(names, values, strict=True)
+        return points
+
     def points(self) -> list[list[Any]]:
         """The curves, with the columns `POINTS`."""
-        singles = self.curve_messages, self.curve_scores, self.curve_seconds, self.curve_epochs
-        columns: Any = zip_longest(self.curve, self.curve_overall, self.curve_losses, *singles)
+        return [[point[name] for name in POINTS] for point in self.named_points()]
+
+    def series(self, across: str, up: str) -> list[tuple[float, float]]:
+        """Return the pairs of two quantities, at the points that have both."""
+        pairs = ((point.get(across), point.get(up)) for point in self.named_points())
+        return [(cost, value) for cost, value in pairs if cost is not None and value is not None]
+
+    @property
+    def score_names(self) -> list[str]:
+        last = self.named_points()[-1] if self.curve else {}
         return [
-            [*point, messages, score, *(overall or [None] * 3), seconds, epochs, *(losses or [None] * 2)]
-            for point, overall, losses, messages, score, seconds, epochs in columns
+            name for name, value in last.items() if value is not None and name not in {*POINTS} - {"score"}
         ]
 
     @property

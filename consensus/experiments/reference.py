@@ -16,6 +16,7 @@ from consensus.driver.setup.inputs import Inputs
 from consensus.driver.setup.placement import Placement
 from consensus.driver.stage import Stage
 from consensus.errors import InputError, log
+from consensus.experiments.measures import of_counted
 from consensus.experiments.model import Model
 from consensus.functions import SquaredL2
 from consensus.network.conditions.faults import Faults, parse_faults
@@ -48,17 +49,19 @@ class References:
         self._whole, self._last, self.latest = whole, last, whole
         self._found: dict[tuple[int, ...], Array] = {}
 
-    def of(self, stage: Stage, waits: bool) -> Array:
-        """Return the solution of a stage, which `waits` if a planned change will end it."""
+    def of(self, stage: Stage, waits: bool, counted: Array | None) -> Array:
+        """Return the solution of a stage's `counted` nodes. It `waits` if a planned change will end it."""
         inputs, absent, team = stage.inputs, tuple(stage.totals.absent), stage.placement.team
         churns = (parse_faults(stage.options.faults) or Faults()).presence.churn
         known = None if waits or (churns and absent) else self._last
-        known = self._whole if known is None and not absent else known
+        known = self._whole if known is None and not absent and counted is None else known
         if known is not None and known.shape not in (inputs.shape, (inputs.size,)):
             message = f"reference has shape {known.shape}: give one vector of {inputs.size} numbers"
             raise team.shared(InputError(message))
         if known is None and absent not in self._found:
-            self._found[absent] = by_consensus(stage.placement, inputs, stage.options, needed=not waits)
+            self._found[absent] = by_consensus(
+                stage.placement, of_counted(inputs, counted), stage.options, needed=not waits
+            )
         self.latest = self._found[absent] if known is None else known
         return self.latest
 
@@ -86,12 +89,14 @@ def centralized(terms: Sequence[Term], dim: int) -> Array:
 
 
 def by_consensus(placement: Placement, inputs: Inputs, like: Options, *, needed: bool = True) -> Array:
-    """Where nobody holds all the functions: a run far totals the accuracy that will be measured.
+    """Where nobody holds all the functions: a run far past the accuracy that will be measured.
 
     Unless it is `needed`, as by a stage that a change will end, any point that the run ends at will do.
     """
     options = Options(tol=max(1e-13, 1e-4 * like.accuracy), progress=False).with_method()
-    result = solve_placed(placement, replace(inputs.fresh(), score=None), options, keep_graph=True)
+    result = solve_placed(
+        placement, replace(inputs.fresh(), score=None, node_scores=None), options, keep_graph=True
+    )
     if needed and result.status not in (Status.CONVERGED, Status.LEAST_SQUARES):
         message = f"the run for the reference solution ended as {result.status}: pass reference=, or add --l2"
         raise placement.team.shared(InputError(message))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Mapping, Sequence
 from itertools import product
 
 from consensus.driver.result import Status
@@ -82,8 +82,12 @@ def tune(
     default: Outcome,
     fixed: Collection[str],
     cap: int | None,
-) -> Outcome:
-    """The best run found over tau, lam and every setting that is a positive number, less the `fixed` ones."""
+    from_zero: Mapping[str, Sequence[float]],
+) -> tuple[Outcome, Choice]:
+    """Return the best run found, and its choice of tau, lam and the settings that are positive numbers.
+
+    The `fixed` ones stay. A setting that is 0 is tried at its values in `from_zero`.
+    """
     given = {"tau": default.tau, "lam": default.lam, **default.settings}
     values: Choice = {
         name: float(value) if name in STEPS else value
@@ -93,9 +97,15 @@ def tune(
     search = _Search(attempt, default, cap)
     if "tau" in values:
         search.over_doublings(values["tau"])
+    for name in (name for name in from_zero if name not in fixed and not given[name]):
+        # A step that shrinks may begin longer.
+        for value, longer in product(from_zero[name], (1, 2) if "tau" in values else (1,)):
+            steps = {"tau": longer * search.chosen.get("tau", values["tau"])} if "tau" in values else {}
+            if search.improves({name: value, **steps}, clearly=False):
+                values[name] = value
     for factor in FACTORS:
         while search.over_neighbours(values, factor):
             pass
         if not search.best.reached:  # finer steps would not make up for that
             break
-    return search.best
+    return search.best, search.chosen

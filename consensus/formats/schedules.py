@@ -107,6 +107,8 @@ def _from_text(text: str, folder: Path) -> Schedule | None:
             )
         return Schedule(text, function)
     path = folder / Path(text).expanduser()
+    if not path.exists() and not _is_schedule_text(text):
+        return Schedule(text, [text])
     if not path.exists() and not {".", "/"} & set(text):
         raise unknown("schedule", text, [*FORMS, "FILE", "FILE.py:FUNCTION"])
     return Schedule(path.name, path, str(path))

@@ -3,88 +3,229 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable
-from typing import Any
+import inspect
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import cached_property
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from consensus.arrays import Array
-from consensus.errors import InputError, import_extra
+from consensus.errors import InputError, import_extra, unknown
 from consensus.functions.base import Sum
-from consensus.problem.foreign import Foreign
+from consensus.functions.torch_data import as_tensors, caller, mapped, row_count
+from consensus.problem.foreign import Batch, Foreign
 from consensus.problem.meter import read
+
+Reduction = Literal["mean", "sum"]
+Loss = Callable[[Any, Any], Any]
+#: By what PyTorch's losses declare.
+DECLARED: dict[object, Reduction] = {"mean": "mean", "batchmean": "mean", "sum": "sum"}
+#: The rounding that two sums of the same numbers may differ by, in half precision too.
+ROUNDING = 0.02
+
+
+def _declared(loss: Loss) -> Reduction | None:
+    """Return the reduction that a loss has as an attribute, or as the default of an argument."""
+    try:
+        argument = inspect.signature(loss).parameters.get("reduction")
+    except (TypeError, ValueError):
+        argument = None
+    return DECLARED.get(str(getattr(loss, "reduction", argument and argument.default)))
 
 
 class _TorchModel:
-    """The weights of its own copy of the module are views of one flat tensor, so one copy sets them all."""
+    """Its copy of the module is loaded anew for each call, so nodes may share it."""
 
-    def __init__(self, module: Any, loss: Callable[[Any, Any], Any], inputs: Any, targets: Any) -> None:
+    def __init__(self, module: Any, loss: Loss, inputs: Any, targets: Any, reduction: str | None) -> None:
         torch = self._torch = import_extra("torch", "torch", "TorchModel")
         if not isinstance(module, torch.nn.Module) or not callable(loss):
             raise InputError(
                 "TorchModel takes a torch.nn.Module, a function loss(outputs, targets), and the data"
             )
-        self.module, self._loss = copy.deepcopy(module).eval(), loss
-        self._weights = [own for own in self.module.parameters() if own.requires_grad]
+        if reduction not in (None, "mean", "sum"):
+            raise unknown("reduction", reduction, ("mean", "sum"))
+        if reduction and _declared(loss) not in (None, reduction):
+            raise InputError(f"the loss declares a {_declared(loss)}, not a {reduction}: leave out reduction")
+        self.reduction = reduction or _declared(loss)
+        self._module = copy.deepcopy(module)
+        self._loss = loss
+        self._weights = [own for own in self._module.parameters() if own.requires_grad]
         if len({own.dtype for own in self._weights}) != 1:
             raise InputError("TorchModel needs a module with weights to train, all of one type")
-        self._flat = torch.nn.utils.parameters_to_vector(self._weights).detach()
-        torch.nn.utils.vector_to_parameters(self._flat, self._weights)
-        self.first_weights, self.dim = self._flat.cpu().numpy().astype(float), len(self._flat)
-        tensors = (torch.as_tensor(own, device=self._flat.device) for own in (inputs, targets))
-        self._inputs, self._targets = (
-            own.to(self._flat.dtype) if own.is_floating_point() else own for own in tensors
-        )
-        if len(self._inputs) != len(self._targets):
-            raise InputError(
-                f"TorchModel has {len(inputs)} inputs and {len(targets)} targets: give one for each"
-            )
-        self.rows = len(self._inputs)
-        self._sums = bool(self.rows) and self._is_a_sum()
+        self._layers = list(self._module.modules())
+        self._given_modes = self._modes = [layer.training for layer in self._layers]
+        # Over all rows nothing may be random. Only the layers that normalize by their batch keep their mode.
+        self._steady_modes = [layer.training and hasattr(layer, "running_mean") for layer in self._layers]
+        self.first_weights = self._flat(self._weights)
+        self.first_buffers = self._flat(list(self._module.buffers()))
+        #: Those of the node that has last been trained through this object.
+        self._trained_buffers: Array | None = None
+        self.dim = len(self.first_weights)
+        self._data = tuple(as_tensors(torch, own, self._weights[0]) for own in (inputs, targets))
+        self.rows = row_count(*self._data)
+        self._call = caller(module, self._data[0])
+        self._require_one_number()
 
-    def _is_a_sum(self) -> bool:
-        """A row that is given twice doubles a sum, and leaves a mean as it is."""
-        rows = list(range(min(self.rows, 8)))
+    def _require_one_number(self) -> None:
         try:
-            with self._torch.no_grad():
-                once, twice = (float(self._value(own)) for own in (rows, 2 * rows))
-        except (RuntimeError, ValueError, TypeError, IndexError) as error:
+            self(self.first_weights, np.arange(min(self.rows, 8)))
+        except (RuntimeError, ValueError, TypeError, IndexError, KeyError) as error:
             raise InputError(
                 f"TorchModel's loss(module(inputs), targets) must give one number: {error}"
             ) from None
-        return abs(twice - 2 * once) < abs(twice - once)
 
-    def _value(self, rows: Any) -> Any:
-        return self._loss(self.module(self._inputs[rows]), self._targets[rows])
+    @property
+    def is_sum(self) -> bool:
+        return self.reduction == "sum"
 
-    def load(self, x: Array) -> None:
-        self._flat.copy_(self._torch.from_numpy(np.require(x, requirements="W").ravel()))
+    @property
+    def _latest_buffers(self) -> Array:
+        return self.first_buffers if self._trained_buffers is None else self._trained_buffers
 
-    def __call__(self, x: Array) -> float:
-        self.load(x)
+    def _flat(self, tensors: list[Any]) -> Array:
+        if not tensors:
+            return np.zeros(0)
+        dense = [(own.to_dense() if own.is_sparse else own).detach().reshape(-1).cpu() for own in tensors]
+        return np.asarray(self._torch.cat([own.double() for own in dense]).numpy())
+
+    def _fill(self, tensors: list[Any], numbers: Array) -> None:
+        if tensors:
+            flat = self._torch.from_numpy(np.require(numbers, float, ["C", "W"]).ravel())
+            with self._torch.no_grad():
+                for own, part in zip(tensors, flat.split([own.numel() for own in tensors]), strict=True):
+                    own.copy_(part.view(own.shape))
+
+    def _load(self, x: Array, buffers: Array, modes: list[bool]) -> None:
+        self._fill(self._weights, x)
+        if len(buffers):
+            self._fill(list(self._module.buffers()), buffers)
+        if modes != self._modes:
+            self._modes = modes
+            for layer, mode in zip(self._layers, modes, strict=True):
+                layer.training = mode
+
+    def _load_steady(self, x: Array) -> None:
+        self._load(
+            x, self.first_buffers, self._steady_modes if self.rows > 1 else [False] * len(self._layers)
+        )
+
+    def _value(self, rows: Array | None) -> Any:
+        inputs, targets = self._data
+        if rows is not None:
+            index = self._torch.from_numpy(rows)
+            inputs, targets = (mapped(lambda own: own[index], data) for data in self._data)
+        return self._loss(self._call(self._module, inputs), targets)
+
+    def _gradient(self, rows: Array | None) -> Array:
+        """Return the gradient that these rows give for all."""
+        rows = None if rows is None or len(rows) == self.rows else rows
+        factor = self.rows / len(rows) if rows is not None and self._adds_rows else 1.0
+        read(self.rows if rows is None else len(rows))
+        with self._torch.enable_grad():
+            value = self._value(rows)
+            slopes = self._torch.autograd.grad(factor * value, self._weights, materialize_grads=True)
+        return self._flat(list(slopes))
+
+    @cached_property
+    def _adds_rows(self) -> bool:
+        """Whether the loss is a sum.
+
+        One that says nothing must prove it, by doubling when all rows come twice.
+        """
+        if self.reduction is not None:
+            return self.is_sum
         with self._torch.no_grad():
-            return float(self._value(slice(None))) if self.rows else 0.0
+            probe = copy.deepcopy(self._module).eval()
+            outputs, targets = self._call(probe, self._data[0]), self._data[1]
+            once = float(self._loss(outputs, targets))
+            try:
+                doubled = (
+                    mapped(lambda own: self._torch.cat([own, own]), data) for data in (outputs, targets)
+                )
+                ratio = float(self._loss(*doubled)) / once
+            except (RuntimeError, TypeError, ValueError, IndexError, ZeroDivisionError):
+                ratio = np.nan
+        if not min(abs(ratio - 1), abs(ratio - 2)) < ROUNDING:
+            raise InputError(
+                "a batch needs to know how TorchModel's loss joins its rows: pass reduction='mean' or 'sum'"
+            )
+        return ratio > 1.5
+
+    def __call__(self, x: Array, rows: Array | None = None) -> float:
+        self._load_steady(x)
+        with self._torch.no_grad():
+            return float(self._value(rows)) if self.rows else 0.0
 
     def grad(self, x: Array) -> Array:
-        return self.sampled_grad(x, np.arange(self.rows)) if self.rows else np.zeros(self.dim)
+        self._load_steady(x)
+        return self._gradient(None) if self.rows else np.zeros(self.dim)
 
     def sampled_grad(self, x: Array, rows: Array) -> Array:
-        torch = self._torch
-        self.load(x)
-        read(len(rows))
-        with torch.enable_grad():
-            value = self._value(torch.from_numpy(rows) if len(rows) < self.rows else slice(None))
-            value = value * (self.rows / len(rows)) if self._sums else value
-            slopes = torch.autograd.grad(value, self._weights, materialize_grads=True)
-        return np.asarray(torch.cat([own.reshape(-1) for own in slopes]).cpu().numpy())
+        """Return the gradient from some rows, in evaluation mode."""
+        self._load(x, self._latest_buffers, [False] * len(self._layers))
+        return self._gradient(rows)
+
+    def train(self, x: Array, batch: Batch) -> Array:
+        """Return the gradient of a step of training, in the module's own mode.
+
+        What the module writes into its weights and buffers goes into `x` and the batch's buffers.
+        """
+        self._load(x, batch.buffers, self._given_modes)
+        loaded = self._versions()
+        with self._seeded(batch.seed):
+            gradient = self._gradient(batch.rows)
+        if len(batch.buffers):
+            batch.buffers[:] = self._flat(list(self._module.buffers()))
+            self._trained_buffers = batch.buffers
+        if self._versions() != loaded and x.flags.writeable:
+            rounded = self._torch.from_numpy(x.copy()).to(self._weights[0].dtype).double().numpy()
+            x += self._flat(self._weights) - rounded
+        return gradient
+
+    def _versions(self) -> list[tuple[int, int]]:
+        return [(own.data_ptr(), own._version) for own in self._weights]
+
+    @contextmanager
+    def _seeded(self, seed: int) -> Iterator[None]:
+        """Seed the generator of the weights' device, and leave the caller's stream as it was."""
+        torch, device = self._torch, self._weights[0].device
+        if device.type == "cpu":
+            before = torch.get_rng_state()
+            torch.default_generator.manual_seed(seed)
+            yield
+            torch.set_rng_state(before)
+            return
+        with torch.random.fork_rng([device], device_type=device.type):
+            torch.manual_seed(seed)
+            yield
+
+    def module_at(self, x: Array) -> Any:
+        """Return a copy of the module with these weights, in evaluation mode."""
+        is_trained = self._trained_buffers is not None
+        self._load(x, self._latest_buffers, self._steady_modes)
+        module = copy.deepcopy(self._module)
+        if not is_trained and self.rows > 1 and any(self._steady_modes):
+            for layer in (layer for layer in module.modules() if layer.training):
+                layer.momentum = 1.0  # one pass over all rows then sets the statistics
+            with self._torch.no_grad():
+                self._call(module, self._data[0])
+            for own, given in zip(module.modules(), self._layers, strict=True):
+                if own.training:
+                    own.momentum = given.momentum
+        return module.eval()
 
 
 class TorchModel(Sum):
     """loss(module(inputs), targets), as a function of the module's weights. Needs the `torch` extra.
 
-    The loss may be a mean over the rows or a sum. The module is copied and used in evaluation mode, and a run
-    starts from its weights. Unless the loss is convex in them, solve with convex=False.
+    The module is copied, and a run starts from its weights. Under `batch` it is used in its own mode, and
+    each node keeps its own buffers. Unless the loss is convex in the weights, solve with convex=False.
+
+    inputs, targets: arrays with a row for each sample, or dicts or tuples of them
+    reduction: "mean" or "sum", for a loss that does not declare how it joins its rows
 
     >>> import torch
     >>> model = TorchModel(torch.nn.Linear(1, 1), torch.nn.MSELoss(), [[0.0], [1.0]], [[1.0], [3.0]])
@@ -93,15 +234,20 @@ class TorchModel(Sum):
     5.0
     """
 
-    def __init__(self, module: Any, loss: Callable[[Any, Any], Any], inputs: Any, targets: Any) -> None:
-        self._own = _TorchModel(module, loss, inputs, targets)
+    def __init__(
+        self, module: Any, loss: Loss, inputs: Any, targets: Any, reduction: Reduction | None = None
+    ) -> None:
+        self._own = _TorchModel(module, loss, inputs, targets, reduction)
         super().__init__(Foreign(self._own))
 
     def to_module(self, x: ArrayLike) -> Any:
-        """A new module with the weights x."""
+        """Return a new module with the weights x, in evaluation mode.
+
+        Its buffers are those that this model's node was last trained to. If it has not been trained under
+        `batch` in this process, BatchNorm's statistics come from one pass over its rows.
+        """
         if np.size(x) != self._own.dim:
             raise InputError(
                 f"the module has {self._own.dim:,} weights, and x has {np.size(x):,}: pass a result's x"
             )
-        self._own.load(np.array(x, dtype=float))
-        return copy.deepcopy(self._own.module)
+        return self._own.module_at(np.array(x, dtype=float))

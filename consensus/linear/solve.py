@@ -107,6 +107,8 @@ def solve_linear(
     comm: with `blocks`, an mpi4py intracommunicator (default: all ranks under a launcher)
     """
     chosen, method = from_keywords(Options, "linear", options), str(method).lower().replace("_", "-")
+    if hasattr(chosen.tau, "at"):
+        raise InputError("solve_linear needs a fixed step: give tau as a number")
     trail = Trail(set(path), noise, DEFAULT_ITERATIONS if chosen.max_iter is None else chosen.max_iter)
     problem = _problem(g, h, Constraint(A, b), x0, chosen.gamma, chosen.beta)
     if blocks is not None:

@@ -13,6 +13,7 @@ from consensus.arrays import EPSILON, Array
 from consensus.driver.gathering import Maxima
 from consensus.driver.loop import Loop, Observer
 from consensus.driver.result import Status
+from consensus.driver.setup.scores import Figures
 from consensus.driver.stopping.certificates import CLEAR_SLOPE, is_separation
 from consensus.driver.stopping.criterion import Reading
 from consensus.driver.stopping.observer import StoppingTest
@@ -77,7 +78,7 @@ class LinearCriterion(SharedCriterion):
     def spread(self, maxima: Maxima) -> float:
         return float(norm(self.solutions.quick_miss(self.rows[0]))) if self.tol else 0.0
 
-    def record(self, reading: Reading, sent: Communication, seconds: float, score: float | None) -> object:
+    def record(self, reading: Reading, sent: Communication, seconds: float, score: Figures | None) -> object:
         residual = float(norm(self.constraint.residual(self.rows[0])))
         return LinearRecord(reading.iteration, residual, reading.change / reading.span, self.method.tau)
 

@@ -63,7 +63,7 @@ class Method:
     #: Whether every node speaks in every iteration.
     synchronous: ClassVar[bool] = True
 
-    _started = False
+    _started = _follows_rule = False
     _own_iteration: int | None = None
 
     def __init_subclass__(cls, **traits: Any) -> None:
@@ -81,6 +81,9 @@ class Method:
             if problem.start is not None:
                 self._take_up(self._warmed(problem))
             self._refuse_what_it_cannot_do(lam)
+            if tau and hasattr(tau, "at"):
+                _follow_rule(self, tau.at)
+                tau = float(tau)
             self.tau, self.lam = self.choose_steps(tau, lam)
             with self.problem.meter:
                 self.start()
@@ -200,7 +203,7 @@ class Method:
     def has_lasting_noise(self) -> bool:
         """Tell whether the steps carry errors that do not shrink as the method converges."""
         samples = self.problem.sampler is not None and traits_of(self).batches == "noisy"
-        return self.network.blurred or samples
+        return (self.network.blurred or samples) and not self._follows_rule
 
     def chosen_parameters(self) -> dict[str, object]:
         """Return what the method chose beside its steps, for `Result.parameters`."""
@@ -242,6 +245,22 @@ def declared_state(method: Method, layout: Layout) -> list[str]:
     """Return the attributes that the method's classes list under `node_state` or one of its siblings."""
     listed = (vars(cls).get(f"{layout}_state", ()) for cls in reversed(type(method).__mro__))
     return [name for names in listed for name in ((names,) if isinstance(names, str) else names)]
+
+
+def _follow_rule(method: Method, tau_at: Callable[[int], float]) -> None:
+    """Make the method take its step from a function before each iteration."""
+    is_users = not type(method).__module__.startswith("consensus.")
+    if not (is_users if (varies := traits_of(method).varying_step) is None else varies):
+        raise method.problem.refusal(
+            f"{method.name} needs a fixed step: give tau as a number, or use a gradient method such as dsgd"
+        )
+    vars(method)["_follows_rule"] = True
+    method.step = partial(_step_by_rule, method, method.step, tau_at)  # type: ignore[method-assign]
+
+
+def _step_by_rule(method: Method, step: Callable[[], None], tau_at: Callable[[int], float]) -> None:
+    method.tau = tau_at(method.network.iteration)
+    step()
 
 
 def _step_at_own_pace(method: Method, step: Callable[[], None]) -> None:

@@ -21,6 +21,7 @@ Need = Literal[
     "shared nonsmooth terms",
     "fixed graph",
     "two-way edges",
+    "balanced edges",
     "lockstep",
     "an average",
     "perfect links",
@@ -99,6 +100,12 @@ UNMET: dict[Need, tuple[Callable[[Problem], object], str]] = {
         lambda problem: problem.network.conditions.schedule.facts.one_way,
         "needs edges that carry messages both ways: use push-pull or allreduce-newton, "
         "or leave out --directed",
+    ),
+    "balanced edges": (
+        lambda problem: not problem.network.facts.is_balanced,
+        "needs doubly stochastic weights, under which a node hears as much as it tells: give such a matrix "
+        "as "
+        "weights, use push-pull, or leave out --directed",
     ),
     "fixed graph": (
         lambda problem: problem.network.conditions.schedule.facts.changes,

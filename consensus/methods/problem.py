@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
 
@@ -18,8 +18,11 @@ from consensus.methods.statistics import Kinds, LocalProblem
 from consensus.methods.warming import Warming, WarmStart, hand_over, tilted
 from consensus.problem.local import LocalFunctions
 from consensus.problem.meter import Meter
-from consensus.problem.sampling import Sampler
+from consensus.problem.sampling import Sampler, row_gradients
 from consensus.problem.solvers.descent import Solver
+
+if TYPE_CHECKING:
+    from consensus.methods.randomness import Randomness
 
 
 class Norm(NamedTuple):
@@ -85,6 +88,13 @@ class Problem(LocalProblem):
     @cached_property
     def sampler(self) -> Sampler | None:
         return Sampler(self.batch, self.seed, self.network.nodes) if self.batch else None
+
+    @cached_property
+    def random(self) -> Randomness:
+        """Draws that follow the run's seed."""
+        from consensus.methods.randomness import Randomness
+
+        return Randomness(self.network, self.seed)
 
     @cached_property
     def meter(self) -> Meter:
@@ -273,6 +283,25 @@ class SmoothPart:
         own = self._own.gradient(x)
         h = self._h
         return own if h is None else own + h.gradient(x)
+
+    def gradients(self, *points: Array) -> list[Array]:
+        """Return the gradient at each point, all from the same batch."""
+        sampler = self._problem.sampler
+        first, found = sampler.drawn if sampler else 0, []
+        for x in points:
+            if sampler:
+                sampler.drawn = first
+            found.append(self.gradient(x))
+        return found
+
+    def full_gradient(self, x: Array) -> Array:
+        """Return the gradient over all rows, whatever the batch."""
+        h = self._problem.h
+        return np.asarray(self._problem.by_gradient.gradient(x) + (h.gradient(x) if h else 0))
+
+    def row_gradients(self, x: Array) -> list[Array]:
+        """Return, for each node, the gradient of each row's loss: of a new batch, or else of all its rows."""
+        return row_gradients(self._problem.by_gradient.plus(self._problem.h), x, self._problem.sampler)
 
     @collective_property
     def lipschitz(self) -> float:

@@ -204,11 +204,16 @@ def extremes(problem: LocalProblem) -> Partial:
 
 
 def _steepest(problem: LocalProblem, functions: LocalFunctions) -> float:
+    return float(steepness(problem, functions).max())
+
+
+def steepness(problem: LocalProblem, functions: LocalFunctions) -> Array:
+    """Return a Lipschitz constant of each node's gradient, with what sampling adds."""
     from consensus.problem.lipschitz import lipschitz
 
     bounds = functions.each(lipschitz if problem.convex else largest_curvature, problem.x0)
     excess = functions.each(excess_curvature, problem.x0, problem.batch) if problem.batch else 0.0
-    return float((bounds * (1 if problem.convex else NONCONVEX_MARGIN) + excess).max())
+    return np.asarray(bounds * (1 if problem.convex else NONCONVEX_MARGIN) + excess)
 
 
 def h_lipschitz(problem: LocalProblem) -> Partial:

@@ -30,6 +30,10 @@ class Traits:
     sums_hessians: bool = False
     #: Whether its own messages carry the test of optimality, so that the driver makes none.
     judges_itself: bool = False
+    #: Whether `tau` may change from one iteration to the next. By default it may in a user's method.
+    varying_step: bool | None = None
+    #: For a setting whose default is 0, the values at which tuning tries it.
+    tried_from_zero: Mapping[str, tuple[float, ...]] = field(default_factory=dict)
     #: Under `batch` it carries the samples' noise, removes it, or reads all the rows in any case.
     batches: Literal["noisy", "exact", "unsampled"] = "noisy"
     #: The sweeps between two looks of the stopping test at the motion.

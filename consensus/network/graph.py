@@ -52,6 +52,8 @@ class GraphFacts:
     reduction: ReductionPrice = FREE
     round_norm: float | None = None  # under a schedule, `norm` of a single round
     pushing: Pushing | None = None  # for the methods that push mass along the edges
+    #: Whether each node's weights in and out are equal in every round, as they are on two-way edges.
+    is_balanced: bool = True
 
     @property
     def crossing_time(self) -> float:

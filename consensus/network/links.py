@@ -46,7 +46,9 @@ class Links:
         #: What the policies keep from round to round, with a row per edge.
         self.memory: dict[str, Array] = self.schedule.first_memory()
         #: Whether messages carry errors that do not shrink as the method converges.
-        self.blurred = bool(self.faults.noise)
+        self.blurred = bool(self.faults.noise or self.faults.alteration)
+        #: Whether any message has been handed to a user's fault.
+        self.has_altered = False
         everywhere = np.ones((len(self.graph.tails), 2), bool)
         self._all = Delivery(everywhere, everywhere)
         #: The delivery of a round in which all goes well.
@@ -163,7 +165,13 @@ class Links:
         return heard
 
     def noisy(self, rows: Array, direction: int) -> Array:
-        return self.faults.noisy(rows, self.draws, self.draws.edge_keys[:, direction], self.round)
+        """Return the rows that leave or that come, with noise, and as a user's fault alters them."""
+        rows = self.faults.noisy(rows, self.draws, self.draws.edge_keys[:, direction], self.round)
+        if self.faults.alteration is None:
+            return rows
+        ends = self.graph.labels[self.graph.tails], self.graph.labels[self.graph.block.columns]
+        self.has_altered = True
+        return self.faults.altered(rows, self.round, ends[direction], ends[1 - direction])
 
     def send(self, rows: Array) -> tuple[Array, Array]:
         """Run one round without a codec. Return the rows that came back, and which messages arrived."""

@@ -6,7 +6,7 @@ import math
 from collections.abc import Callable, Hashable, Sequence
 from contextlib import suppress
 from numbers import Real
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -26,6 +26,16 @@ GROWTH = 1.8
 SMOOTH_IN_PYPROXIMAL = ("L2", "L2Convolve", "Quadratic", "Nonlinear", "Huber", "HuberCircular")
 #: A solver's prox may be this many times as far off as the accuracy that it declares.
 NOISE = 10
+
+
+class Batch(NamedTuple):
+    """One node's draw for a step of training."""
+
+    rows: Array
+    #: For whatever else is random in the step, such as dropout.
+    seed: int
+    #: What the node's module keeps beside its weights. The step updates it in place.
+    buffers: Array
 
 
 def is_function(candidate: object) -> bool:
@@ -132,14 +142,33 @@ class Foreign(Term):
         """The rows of each object that can give the gradient of some of them, as a `TorchModel` can."""
         return np.array([own.rows if hasattr(own, "sampled_grad") else 0 for own in self.objects])
 
-    def sampled_gradients(self, x: Array, picks: Array, counts: Array) -> Array:
-        def gradient(own: Any, row: int) -> object:
-            if not counts[row]:
-                return _gradient_of(own)(self._shaped(x[row]))
-            return own.sampled_grad(x[row], picks[row, : counts[row]])
+    def sampled_gradients(self, x: Array, rows: Array, batches: Sequence[Batch]) -> Array:
+        """Return the gradients at these `rows` of x.
+
+        A module may write into its row, as it would in PyTorch.
+        """
+
+        def gradient(own: Any, node: int) -> object:
+            batch, point = batches[node], x[rows[node]]
+            if not len(batch.rows):
+                return _gradient_of(own)(self._shaped(point))
+            return (
+                own.train(point, batch)
+                if hasattr(own, "first_buffers")
+                else own.sampled_grad(point, batch.rows)
+            )
 
         found = self._each("grad", gradient, x.shape[1])
         return found if (self.fields["weight"] == 1).all() else self.fields["weight"] * found
+
+    def row_gradients(self, x: Array, picks: Sequence[Any]) -> list[Array]:
+        """Return, for each node, what each of the picked rows adds to its gradient."""
+        weights = np.broadcast_to(self.fields["weight"][:, 0], len(x))
+        return [
+            np.reshape([own.sampled_grad(point, np.array([row])) for row in rows], (len(rows), len(point)))
+            * (weight / max(1, getattr(own, "rows", 1)))
+            for own, point, rows, weight in zip(self.objects, x, picks, weights, strict=True)
+        ]
 
     def hessians(self, x: Array, full: bool) -> Array:
         precision, dim = self.precision(x), x.shape[1]

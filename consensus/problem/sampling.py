@@ -13,7 +13,7 @@ import numpy as np
 from consensus.arrays import Array, Operator, is_sparse
 from consensus.hashing import mixed, uniform
 from consensus.problem.composite import Composite
-from consensus.problem.foreign import Foreign
+from consensus.problem.foreign import Batch, Foreign
 from consensus.problem.local import LocalFunctions
 from consensus.problem.row_loss import RowData, RowLoss
 from consensus.problem.rows import as_rows, padded
@@ -28,6 +28,20 @@ def row_counts(term: Term) -> Array:
     """Of each node's data in this term, if it is a loss on rows."""
     is_loss = isinstance(term, RowData | Foreign) and not (isinstance(term, RowData) and term.constrains)
     return term.counts if is_loss else np.zeros(1, int)  # type: ignore[attr-defined]
+
+
+def held_rows(f: Composite) -> Array:
+    """Return each node's rows, in all its losses."""
+    return np.asarray(sum(map(row_counts, f.terms), np.zeros(f.count)))
+
+
+def summed_rows(f: Composite) -> Array:
+    """Return each node's rows in the losses that add them up, and do not take their mean."""
+    total = np.zeros(f.count)
+    for term in f.terms:
+        objects = getattr(term, "objects", ())
+        total += row_counts(term) * ([getattr(own, "is_sum", False) for own in objects] if objects else 1)
+    return total
 
 
 def is_sampled(term: Term) -> bool:
@@ -47,10 +61,12 @@ class Draw(NamedTuple):
 
 
 class Sampler:
-    _saved: ClassVar[Saved] = {"batches drawn": ("shared", "drawn")}
+    _saved: ClassVar[Saved] = {"batches drawn": ("shared", "drawn"), "buffers": ("node", "buffers")}
 
     def __init__(self, batch: int, seed: int, nodes: Array) -> None:
         self.batch, self.drawn = batch, 0
+        #: By a term's number, what its modules keep at each node beside their weights, as BatchNorm does.
+        self.buffers: dict[int, Array] = {}
         self._keys = mixed(mixed(np.array([seed % 2**64], np.uint64), PURPOSE), nodes)
 
     def draw(self, rows: Array, term: Term, number: int) -> Draw:
@@ -70,13 +86,36 @@ class Sampler:
         def gradient(x: Array) -> Array:
             self.drawn += 1
             if not has_rest and len(terms) == 1 and len(terms[0][0]) == len(x):
-                return _estimate(terms[0][1], x, self.draw(*terms[0]))
+                return self._estimate(*terms[0], x)
             total = rest.gradient(x)
             for rows, term, number in terms:
-                total[rows] += _estimate(term, x[rows], self.draw(rows, term, number))
+                total[rows] += self._estimate(rows, term, number, x)
             return total
 
         return gradient
+
+    def _estimate(self, rows: Array, term: Term, number: int, x: Array) -> Array:
+        draw = self.draw(rows, term, number)
+        if isinstance(term, Foreign):
+            return term.sampled_gradients(x, rows, self._batches(rows, term, number, draw))
+        assert isinstance(term, RowData)
+        data, slopes = draw.of(term).row_slopes(x if len(rows) == len(x) else x[rows])
+        return data.transposed_matrix(draw.weights[:, :, None] * slopes).reshape(len(rows), -1)
+
+    def _batches(self, rows: Array, term: Foreign, number: int, draw: Draw) -> list[Batch]:
+        firsts = [getattr(own, "first_buffers", np.zeros(0)) for own in term.objects]
+        known = self.buffers.get(number, np.zeros((len(self._keys), 0)))
+        if (width := max(map(len, firsts))) > known.shape[1]:
+            known = np.pad(known, ((0, 0), (0, width - known.shape[1])), constant_values=np.nan)
+            self.buffers[number] = known
+        seeds = mixed(mixed(self._keys[rows], self.drawn), ~number % 2**63) >> np.uint64(1)
+        batches = []
+        for node, (row, first) in enumerate(zip(rows.tolist(), firsts, strict=True)):
+            buffers = known[row, : len(first)]
+            if len(first) and np.isnan(buffers[0]):
+                buffers[:] = first
+            batches.append(Batch(draw.picks[node, : draw.counts[node]], int(seeds[node]), buffers))
+        return batches
 
 
 def sampled_terms(functions: LocalFunctions) -> list[tuple[Array, Term, int]]:
@@ -89,12 +128,36 @@ def sampled_terms(functions: LocalFunctions) -> list[tuple[Array, Term, int]]:
     ]
 
 
-def _estimate(term: Term, x: Array, draw: Draw) -> Array:
-    if isinstance(term, Foreign):
-        return term.sampled_gradients(x, draw.picks, draw.counts)
-    assert isinstance(term, RowData)
-    rows, slopes = draw.of(term).row_slopes(x)
-    return rows.transposed_matrix(draw.weights[:, :, None] * slopes).reshape(x.shape)
+def row_gradients(functions: LocalFunctions, x: Array, sampler: Sampler | None) -> list[Array]:
+    """Return, for each node, the gradients of the rows' losses: of a new batch, or else of all rows."""
+    found = [np.zeros((0, x.shape[1])) for _ in x]
+    if sampler:
+        sampler.drawn += 1
+    for rows, term, number in sampled_terms(functions):
+        draw = sampler.draw(rows, term, number) if sampler else None
+        if isinstance(term, Foreign):
+            counts = row_counts(term) if draw is None else draw.counts
+            picks = [
+                range(count) if draw is None else draw.picks[node, :count]
+                for node, count in enumerate(counts)
+            ]
+            own = term.row_gradients(x[rows], picks)
+        else:
+            assert isinstance(term, RowData)
+            own = _of_rows(term if draw is None else draw.of(term), x[rows])
+        for row, gradients in zip(rows.tolist(), own, strict=True):
+            found[row] = np.vstack([found[row], gradients])
+    return found
+
+
+def _of_rows(term: RowData, x: Array) -> list[Array]:
+    slopes = term.row_slopes(x)[1]
+    matrix = term.matrix.toarray() if is_sparse(term.matrix) else term.matrix
+    parts = np.split(matrix, term.counts.cumsum()[:-1])
+    return [
+        (rows[:, :, None] * own[: len(rows), None, :]).reshape(len(rows), x.shape[1])
+        for rows, own in zip(parts, slopes, strict=True)
+    ]
 
 
 def excess_curvature(f: Composite, x: Array, batch: int) -> Array:

@@ -11,21 +11,23 @@ import numpy as np
 
 from consensus.display import size
 from consensus.drawing import canvas
-from consensus.drawing.curves import draw_curves, draw_errors, mark_events_of
+from consensus.drawing.curves import draw_curves, draw_quantity, mark_events_of
 from consensus.drawing.graphs import DRAWN_NODES, draw_traffic
 from consensus.drawing.looks import looks
 from consensus.driver.result import REACHED
 from consensus.errors import muted
 from consensus.experiments.outcome import POINTS
 from consensus.mpi.team import Team
+from consensus.studies import scaling
 from consensus.studies.case import LISTED_EDGES, Record, placement_of
+from consensus.studies.curves import Curves, in_one_panel
 from consensus.studies.keys import OWN, words_for
 from consensus.studies.plan import Case, Plan
-from consensus.studies.results import Panels, Row, outcome_of, points_of
+from consensus.studies.results import Panels, Row
 
 #: By the case's key.
 Records = dict[str, Record]
-MOST_PANELS, MOST_LINES = 36, 12
+MOST_PANELS = 36
 BITS = "bits per directed link"
 #: A slope over a narrower range than this factor would be noise.
 FITTED_RANGE = 1.5
@@ -47,50 +49,41 @@ def _wrapped(title: str) -> str:
 
 
 def courses(
-    panels: Panels, records: Records, cost: str, accuracy: float, score: str | None = None
+    curves: Curves,
+    cost: str,
+    quantity: str,
+    accuracy: float,
+    label: str | None = None,
+    *,
+    together: bool = False,
 ) -> canvas.Figure:
-    """Errors, or else scores, in a panel for each graph and setting. Each seed has a line of its own."""
-
-    def curve(row: Row) -> list[tuple[float, float]]:
-        scale = 8 / max(1, 2 * (row["edges"] or 0)) if cost == BITS else 1
-        across, up = (
-            POINTS.index("overall_bytes" if cost == BITS else cost),
-            POINTS.index("score" if score else "error"),
-        )
-        points = points_of(records[row["case"]])
-        return [(scale * p[across], p[up]) for p in points if None not in (p[across], p[up])]
-
-    shown = list(panels.items())[:MOST_PANELS]
-    figure, grid = _grid(len(shown), 2.7, alike=len({next(iter(p.values()))[0]["graph"] for _, p in shown}))
+    """Draw a quantity against a cost, in a panel for each graph and setting, or in one for all."""
+    lines = curves.lines(cost, quantity)
+    shown = list((in_one_panel(lines) if together else lines).items())[:MOST_PANELS]
+    if together:
+        figure = canvas.new_figure(6.8, 4.8)
+        grid = [figure.add_subplot()]
+    else:
+        graphs = {next(iter(curves.panels[title].values()))[0]["graph"] for title, _ in shown}
+        figure, grid = _grid(len(shown), 2.7, alike=len(graphs))
     for axes, (title, methods) in zip(grid, shown, strict=True):
-        lines = {method: list(map(curve, rows)) for method, rows in methods.items()}
-        if score:
-            draw_curves(axes, lines, cost, score)
-        else:
-            draw_errors(axes, lines, cost, accuracy)
-        if cost != BITS:
-            firsts = {method: outcome_of(records[rows[0]["case"]]) for method, rows in methods.items()}
-            mark_events_of(axes, {method: own.marks(POINTS.index(cost)) for method, own in firsts.items()})
-        axes.set_title(_wrapped(title))
+        draw_quantity(axes, methods, BITS if cost == "bits" else cost, quantity, accuracy, label)
+        if cost in POINTS and not together:
+            firsts = {name: curves.outcomes[rows[0]["case"]] for name, rows in curves.panels[title].items()}
+            mark_events_of(axes, {name: own.marks(POINTS.index(cost)) for name, own in firsts.items()})
+        axes.set_title(title if together else _wrapped(title))
     canvas.add_legend(figure)
     return figure
 
 
-def scores(panels: Panels, records: Records, name: str) -> canvas.Figure:
-    """Against bytes, with all graphs and methods in one panel."""
-    across, up = POINTS.index("overall_bytes"), POINTS.index("score")
-    lines = {
-        f"{method} on {title}": [
-            [(p[across], p[up]) for p in points_of(records[row["case"]]) if None not in (p[across], p[up])]
-            for row in rows
-        ]
-        for title, methods in panels.items()
-        for method, rows in methods.items()
-    }
-    figure = canvas.new_figure(7.5, 5)
-    draw_curves(axes := figure.add_subplot(), dict(list(lines.items())[:MOST_LINES]), "overall_bytes", name)
-    axes.set_xscale("log")
-    canvas.tidy(axes)  # a new scale brings its own tick labels
+def efficiency(found: scaling.Series, *, weak: bool) -> canvas.Figure:
+    figure = canvas.new_figure(6.8, 4.6)
+    axes = figure.add_subplot(ylim=(0, 1.2))
+    shares = {name: [list(scaling.efficiencies(own, weak=weak).items())] for name, own in found.items()}
+    draw_curves(axes, shares, "ranks", "efficiency")
+    axes.set_ylim(0, max(1.2, 1.1 * max(share for (own,) in shares.values() for _, share in own)))
+    axes.axhline(1, color="#888888", linewidth=0.7, linestyle=":")
+    axes.set_xticks(ranks := sorted({count for own in found.values() for count in own}), map(str, ranks))
     canvas.add_legend(figure)
     return figure
 
@@ -103,11 +96,11 @@ def sweep(plan: Plan, rows: list[Row], key: str, cost: str) -> canvas.Figure:
     found: dict[str, dict[tuple[str, int], list[float]]] = defaultdict(lambda: defaultdict(list))
     for row, swept in zip(rows, plan.swept, strict=True):
         title = ", ".join([row["graph"], *(words_for(*pair) for pair in swept.items() if pair[0] != key)])
-        found[title][row["method"], values.index(swept[key])] += [row[cost]] * (row["status"] in REACHED)
+        found[title][row["label"], values.index(swept[key])] += [row[cost]] * (row["status"] in REACHED)
     figure, grid = _grid(min(len(found), MOST_PANELS), 2.9)
     places = np.array(values if numeric else range(len(values)), dtype=float)
     for axes, (title, costs) in zip(grid, found.items(), strict=False):
-        for method, look in looks(dict.fromkeys(row["method"] for row in rows)).items():
+        for method, look in looks(dict.fromkeys(row["label"] for row in rows)).items():
             seeds = (costs[method, i] or [np.nan] for i in range(len(values)))
             least, middle, most = np.array([np.percentile(own, [0, 50, 100]) for own in seeds]).T
             axes.vlines(places, least, most, color=look.color, linewidth=1)
@@ -207,7 +200,7 @@ def topologies(plan: Plan, panels: Panels, records: Records) -> canvas.Figure:
         axes.set_axis_off()
     for axes, (title, row) in zip(grid, shown, strict=False):
         busiest = f"\nbusiest node: {size(row['busiest_bytes'])}" if row["busiest_bytes"] else ""
-        axes.set_title(f"{_wrapped(title)}\n{_wrapped(row['method'])}{busiest}", fontsize=9)
+        axes.set_title(f"{_wrapped(title)}\n{_wrapped(row['label'])}{busiest}", fontsize=9)
         if not 0 < row["edges"] <= LISTED_EDGES or row["nodes"] > DRAWN_NODES:
             axes.text(0.5, 0.5, f"{row['edges']:,} edges: not drawn", transform=axes.transAxes, ha="center")
         else:

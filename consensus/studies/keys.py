@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from consensus.driver.options import Options
-from consensus.errors import InputError, unknown
+from consensus.errors import InputError, plural, unknown
 from consensus.experiments.cost import LinkOptions
 from consensus.experiments.model import ModelSpec
 from consensus.experiments.synthetic import KNOBS, is_synthetic
@@ -24,12 +24,13 @@ Axes = dict[str, list[Any]]
 
 PROBLEM_KEYS: dict[str, Kind] = {name: row.kind for name, row in rows(ModelSpec).items()}
 PROBLEM_KEYS |= {"no_intercept": "switch", "functions": "text"}
-SWEEP_KEYS: dict[str, Kind] = {"graph": "text", "method": "text"}
+SWEEP_KEYS: dict[str, Kind] = {"graph": "text", "method": "text", "ranks": "count"}
 SWEEP_KEYS |= {
     name: row.kind
     for name, row in (rows(Options, "compare") | rows(LinkOptions)).items()
     if row.flag and name not in ("seed", "partition")
 }
+TABLES = ("problem", "sweep", "figures")
 PLURALS = {f"{name}s": name for name in ("graph", "method", "split", "seed", "schedule")}
 #: Marks the keywords of a user's function and the knobs of synthetic data, which may share an option's name.
 OWN = "problem."
@@ -50,6 +51,7 @@ def _is_list(value: object) -> bool:
 def _values(key: str, given: Any, kind: Kind | None) -> list[Any]:
     """A list is a sweep; but of columns or speeds, a flat list is one value."""
     flat = kind == "columns" or key == "speeds"
+    given = list(given.values()) if key == "method" and isinstance(given, Mapping) else given
     values = list(given) if _is_list(given) and (not flat or any(map(_is_list, given))) else [given]
     if not values:
         raise InputError(f"{key} is empty: list at least one")
@@ -89,8 +91,8 @@ def _own_keys(given: Mapping[str, Any], folder: Path) -> list[str] | None:
 
 
 def read_axes(tables: Tables, folder: Path) -> Axes:
-    for name in tables.keys() - {"problem", "sweep"}:
-        raise unknown("table", name, ("problem", "sweep"))
+    for name in tables.keys() - set(TABLES):
+        raise unknown("table", name, TABLES)
     for name in ("problem", "sweep"):
         if not isinstance(tables.get(name), Mapping):
             raise InputError(f"the table [{name}] is missing: add it")
@@ -119,6 +121,15 @@ def read_axes(tables: Tables, folder: Path) -> Axes:
     return axes
 
 
+def labels_of(tables: Tables) -> dict[str, str]:
+    """Return the label of each method that has one. A table of methods has the labels as its keys."""
+    given = tables["sweep"].get("methods", tables["sweep"].get("method"))
+    labels = {str(text).strip(): label for label, text in given.items()} if isinstance(given, Mapping) else {}
+    if isinstance(given, Mapping) and len(labels) < len(given):
+        raise InputError("two labels in methods stand for the same method: leave one out")
+    return labels
+
+
 def words_for(key: str, value: object) -> str:
     """A swept value, as titles and tables name it."""
     text = (
@@ -133,6 +144,8 @@ def words_for(key: str, value: object) -> str:
         return "tuned" if value else "untuned"
     if key in (*without, "split", "data", "functions", "loss", "link"):
         return without.get(key, text) if text == "none" else text
+    if key == "ranks":
+        return plural(int(str(value)), "rank")
     name = key.removeprefix(OWN)
     if isinstance(value, bool):
         return name if value else f"not {name}"

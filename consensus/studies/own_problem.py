@@ -16,7 +16,7 @@ from consensus.experiments.reference import References, given_solution
 from consensus.loading import load_module
 
 #: What the function may return by name, in place of the functions alone.
-KEYWORDS = ("functions", "h", "dim", "x0", "score", "reference", "coupling")
+KEYWORDS = ("functions", "h", "dim", "x0", "score", "node_score", "reference", "coupling")
 
 
 def load_maker(text: str, folder: Path) -> tuple[Callable[..., Any], str]:

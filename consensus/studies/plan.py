@@ -30,9 +30,10 @@ from consensus.formats.text import Source
 from consensus.limits import check_limit
 from consensus.methods.spec import source_of
 from consensus.network.conditions.compression import UsersCodec
-from consensus.options import pick, rows
-from consensus.studies.keys import OWN, Axes, Tables, read_axes
+from consensus.options import pick, require_number, rows
+from consensus.studies.keys import OWN, Axes, Tables, labels_of, read_axes
 from consensus.studies.own_problem import load_maker, require_callable_with
+from consensus.studies.wishes import Wishes, read_wishes
 from consensus.topology.generators import with_seed
 from consensus.topology.weights import WeightMatrix
 
@@ -82,6 +83,8 @@ class Case:
             inputs["code"] = _content(str(code))
         if isinstance(codec := options.compress, UsersCodec):
             inputs["codec"] = _content(sys.modules[type(codec.own).__module__].__file__ or "")
+        if alteration := getattr(options.faults, "alteration", None):
+            inputs["fault"] = _content(sys.modules[alteration.__module__].__file__ or "")
         if isinstance(options.schedule, Schedule):
             inputs["schedule"] = list(map(_content, options.schedule.files()))
         if isinstance(options.weights, WeightMatrix):
@@ -117,6 +120,9 @@ class Plan:
     #: For each case: its link, or None to measure it; and its values of the keys that are swept.
     links: list[Link | None]
     swept: list[dict[str, Any]]
+    #: By a method's name, what tables and figures call it.
+    labels: dict[str, str]
+    wishes: Wishes
 
 
 def read_plan(plan: PlanSource, real_ranks: int | None) -> Plan:
@@ -136,6 +142,10 @@ def read_plan(plan: PlanSource, real_ranks: int | None) -> Plan:
 def _plan(title: str, tables: Tables, folder: Path, real_ranks: int | None) -> Plan:
     axes = read_axes(tables, folder)
     axes["method"] = _methods(axes, folder)
+    for count in axes.get("ranks", ()):
+        require_number("ranks", count, whole=True)
+    if "ranks" in axes and real_ranks is not None:
+        raise InputError("the study sweeps ranks: leave out --real-ranks")
     axes = {key: axes[key] for key in ORDER if key in axes} | axes
     check_limit("study cases", math.prod(map(len, axes.values())), "the sweep")
     each = [dict(zip(axes, values, strict=True)) for values in itertools.product(*axes.values())]
@@ -149,6 +159,8 @@ def _plan(title: str, tables: Tables, folder: Path, real_ranks: int | None) -> P
         [case.key() for case in cases],
         [_link(values) for values in each],
         [{key: values[key] for key in swept} for values in each],
+        {_methods({"method": [text]}, folder)[0]: label for text, label in labels_of(tables).items()},
+        read_wishes(tables.get("figures", {})),
     )
 
 
@@ -198,7 +210,7 @@ def _case(values: dict[str, Any], folder: Path, real_ranks: int | None) -> Case:
         _model(values | {"seed": seed}, folder),
         options,
         **own,
-        real_ranks=real_ranks,
+        real_ranks=int(values["ranks"]) if "ranks" in values else real_ranks,
         folder=str(folder),
         links=_links_by_edge(values, folder),
     )

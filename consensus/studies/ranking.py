@@ -77,4 +77,4 @@ def by_seconds(rows: list[Row]) -> list[list[str]]:
 
 
 def of_methods(rows: list[Row], by: str) -> list[Standing]:
-    return ranking((((r["graph"], r.get("setting"), r["seed"]), r["method"], r) for r in rows), by)
+    return ranking((((r["graph"], r.get("setting"), r["seed"]), r["label"], r) for r in rows), by)

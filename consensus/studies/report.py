@@ -2,49 +2,39 @@
 
 from __future__ import annotations
 
-import base64
-import re
 from collections.abc import Iterator
-from contextlib import suppress
+from functools import cached_property
 from html import escape
 from pathlib import Path
 
 from consensus.display import html_table
 from consensus.drawing import canvas
 from consensus.driver.result import REACHED
+from consensus.errors import log
+from consensus.experiments.comparison import QUANTITIES
 from consensus.experiments.cost import Link, LinkOptions
 from consensus.experiments.dealing import holdings_table
+from consensus.experiments.records import write_csv
 from consensus.files import write_text
 from consensus.network.ledger import OVERALL
 from consensus.options import rows as rows_of
-from consensus.studies import figures
+from consensus.studies import budget, figures, scaling
 from consensus.studies.case import Record
+from consensus.studies.curves import ALIKE, Curves
 from consensus.studies.keys import OWN, words_for
+from consensus.studies.page import file_name, image, remove_images, section, write_page
 from consensus.studies.plan import Plan
 from consensus.studies.portable import portable
 from consensus.studies.ranking import RANKED, Standing, by_seconds, of_methods, ranking
-from consensus.studies.results import Row, about_versions, cell, panels_of
+from consensus.studies.results import Row, about_versions, cell, latex, panels_of
 
-HEAD = """<!doctype html>
-<html lang="en"><meta charset="utf-8"><meta name="viewport" content="width=device-width">
-<style>
-body { font: 16px/1.5 system-ui, sans-serif; max-width: 68rem; margin: 2rem auto; padding: 0 1rem }
-h2 { margin-top: 2.5rem }
-p { max-width: 48rem; overflow-wrap: anywhere }
-img { max-width: 100%; margin-top: 1rem }
-div { overflow-x: auto }
-table { border-collapse: collapse; font-variant-numeric: tabular-nums }
-th, td { padding: .3rem .8rem; text-align: right; border-bottom: 1px solid #ddd }
-th:first-child, td:first-child, .words td, .words th { text-align: left }
-.figures td + td { white-space: pre }
-</style>"""
 MOST_SPLITS = 6
-#: The files keep the names that other programs know them by.
-FIGURES = dict(zip(OVERALL, ("error-exchanges", "error-messages", "error-bytes"), strict=True))
-
-
-def _section(title: str, text: str, *content: str) -> str:
-    return f"<h2>{escape(title)}</h2>\n<p>{escape(text)}</p>\n" + "\n".join(content)
+MEANINGS = {
+    "error": "The largest relative distance of a node from the centralized solution.",
+    "suboptimality": "The loss at the mean over the nodes, less its least value.",
+    "disagreement": "The largest distance of a node from the mean over the nodes.",
+    "consensus_error": "The mean squared distance of the nodes from their mean.",
+}
 
 
 class _Report:
@@ -53,6 +43,8 @@ class _Report:
     def __init__(self, plan: Plan, rows: list[Row], records: list[Record], folder: Path) -> None:
         self._plan, self._rows, self._folder, self._panels = plan, rows, folder, panels_of(rows)
         self._records = dict(zip(plan.keys, records, strict=True))
+        self._curves = Curves(self._panels, self._records)
+        self._any_reached = any(row["status"] in REACHED for row in rows)
         self._runs = [case.run_options() for case in plan.cases]
         #: Where edges rest, rounds differ in what they cost.
         self._cost = (
@@ -61,28 +53,108 @@ class _Report:
             else "overall_rounds"
         )
 
-    def _image(self, name: str, figure: canvas.Figure) -> str:
-        for suffix in ("pdf", "png"):
-            canvas.save(figure, self._folder / f"{name}.{suffix}")
-        encoded = base64.b64encode((self._folder / f"{name}.png").read_bytes()).decode()
-        width = round(100 * figure.get_figwidth())
-        return f'<img alt="{name.replace("-", " ")}" width="{width}" src="data:image/png;base64,{encoded}">'
-
-    def _by_method(self, column: str, style: str = ",.0f") -> str:
+    def _by_method(self, column: str, style: str = ",.0f", *, is_outcome: bool = False) -> str:
         methods = list(next(iter(self._panels.values())))
         body = (
-            [panel, *(cell(found[method], column, style).replace(" (", "\n(") for method in methods)]
+            [
+                panel,
+                *(
+                    cell(found[method], column, style, is_outcome=is_outcome).replace(" (", "\n(")
+                    for method in methods
+                ),
+            ]
             for panel, found in self._panels.items()
         )
         return html_table(["graph", *methods], body)
 
-    def _course(self, name: str, cost: str, score: str | None = None) -> str:
+    def _course(self, name: str, cost: str, quantity: str = "error", *, together: bool = False) -> str:
         accuracy = min(case.accuracy for case in self._plan.cases)
-        return self._image(name, figures.courses(self._panels, self._records, cost, accuracy, score))
+        label = self._name_of(quantity) if quantity in self._curves.scores else None
+        together = together or self._plan.wishes.together
+        return image(
+            self._folder,
+            name,
+            figures.courses(self._curves, cost, quantity, accuracy, label, together=together),
+        )
+
+    def _name_of(self, quantity: str) -> str:
+        names = {row["score_name"] for row in self._rows if row["score_name"]} if quantity == "score" else ()
+        return " or ".join(sorted(names or [quantity])).replace("_", " ")
+
+    @cached_property
+    def _costs(self) -> list[str]:
+        """The costs that the study asks for; or else those that each give a picture of their own."""
+        if self._plan.wishes.x:
+            return list(self._plan.wishes.x)
+        others = dict.fromkeys(own for own in ("overall_rounds", "overall_bytes") if own != self._cost)
+        costs = [self._cost, *(own for own in others if self._curves.tell_apart(own, self._cost))]
+        return costs + ["bits"] * any(run.compress for run in self._runs)
+
+    @cached_property
+    def _wished(self) -> list[str]:
+        for name in (name for name in self._plan.wishes.y if not self._curves.has(name)):
+            known = [own for own in (*QUANTITIES, *self._curves.scores) if self._curves.has(own)]
+            log.warning("no run has recorded %s, so it is not drawn: take one of %s", name, ", ".join(known))
+        return [name for name in self._plan.wishes.y if self._curves.has(name)]
+
+    @cached_property
+    def _measure(self) -> str:
+        """What runs at a common cost are ranked by. Smaller is better."""
+        choices = (*(own for own in self._wished if own not in self._curves.scores), "suboptimality", "loss")
+        return next((own for own in choices if self._curves.has(own)), "error")
+
+    def budgets(self) -> Iterator[str]:
+        usual = (self._measure, *self._wished, "disagreement", *self._curves.scores)
+        quantities = [own for own in dict.fromkeys(usual) if self._curves.has(own)]
+        found = {
+            (cost, own): list(budget.cells(self._curves, cost, own))
+            for cost in self._costs
+            for own in quantities
+        }
+        (self._folder / "budget.csv").unlink(missing_ok=True)
+        if not any(found.values()):
+            return
+        write_csv(
+            self._folder / "budget.csv", budget.COLUMNS, (c.row() for own in found.values() for c in own)
+        )
+        for cost in self._costs:
+            ranked = found[cost, self._measure]
+            head = ["graph", "method", cost.replace("_", " "), *map(self._name_of, quantities)]
+            texts = {(c.panel, c.method, own): str(c) for own in quantities for c in found[cost, own]}
+            body = [
+                [
+                    c.panel,
+                    c.method,
+                    f"{c.budget:,.6g}",
+                    *(texts.get((c.panel, c.method, q), "-") for q in quantities),
+                ]
+                for c in ranked
+            ]
+            if not self._any_reached and cost == self._costs[0]:
+                comment = "Mean and standard deviation over the seeds, at a common cost."
+                write_text(self._folder / "table.tex", latex(comment, head, body))
+            places = [[method, f"{place:.2f}"] for method, place in budget.mean_places(ranked).items()]
+            ranking_head = ["method", f"mean place by {self._name_of(self._measure)}"]
+            yield section(
+                f"At a common cost in {cost.replace('_', ' ')}",
+                "The cost is the least that a run had used when it met its limit. Over several seeds: the "
+                "mean and the standard deviation. budget.csv also has the range.",
+                html_table(ranking_head, places) if len(places) > 1 else "",
+                html_table(head, body),
+            )
 
     def rankings(self) -> Iterator[str]:
+        methods = list(next(iter(self._panels.values())))
+        body = [
+            [panel, *(cell(rows[own], "overall_rounds") for own in methods)]
+            for panel, rows in self._panels.items()
+        ]
+        comment = "Overall rounds to reach the accuracy, with set-up and global reductions."
+        write_text(self._folder / "table.tex", latex(comment, ["graph", *methods], body))
+        if not self._any_reached:
+            return
         tuned = any(row["tuned"] for row in self._rows)
-        yield _section(
+        yield section(
             "Ranking",
             "Cost as a multiple of the best method's in the same case, in geometric mean. A global reduction "
             "counts as it would go up and down a spanning tree. "
@@ -94,13 +166,13 @@ class _Report:
         if "schedule" in self._plan.swept[0]:
             entries = (
                 (
-                    (r["graph"], r["method"], r["seed"], str(own | {"schedule": 0})),
+                    (r["graph"], r["label"], r["seed"], str(own | {"schedule": 0})),
                     words_for("schedule", own["schedule"]),
                     r,
                 )
                 for r, own in zip(self._rows, self._plan.swept, strict=True)
             )
-            yield _section(
+            yield section(
                 "Schedules, ranked by messages",
                 "As a multiple of the best schedule's, for the same graph and method.",
                 _standings("schedule", ranking(entries, "overall_messages")),
@@ -112,41 +184,43 @@ class _Report:
                 else "Between neighbours, with set-up."
             )
             text += " Over several seeds: the median, and the range."
-            yield _section(cost.replace("_", " ").capitalize(), text, self._by_method(cost))
+            yield section(cost.replace("_", " ").capitalize(), text, self._by_method(cost))
 
     def courses(self) -> Iterator[str]:
-        text = "The largest relative distance of a node from the centralized solution, with a line per seed."
-        text += f" The first {figures.MOST_PANELS} settings are drawn." * (
-            len(self._panels) > figures.MOST_PANELS
-        )
-        for cost in dict.fromkeys([self._cost, "overall_rounds", "overall_bytes"]):
-            bits = cost == "overall_bytes" and any(run.compress for run in self._runs)
-            images = [
-                self._course(FIGURES[cost], cost),
-                self._course("error-bits", figures.BITS) if bits else "",
-            ]
-            yield _section(f"Error against {cost.replace('_', ' ')}", text, *images)
-        if name := " or ".join(
-            sorted({r["score_name"].replace("_", " ") for r in self._rows if r["score_name"]})
-        ):
-            figure = self._course("score", self._cost, name)
-            figure += self._image("score-bytes", figures.scores(self._panels, self._records, name))
-            yield _section(
-                name.capitalize(),
-                "Of the mean over the nodes. Over several seeds: the mean, and the range.",
-                self._by_method("score", ".4g"),
-                figure,
+        text = "Over several seeds, a line is the mean and a band the range."
+        if len(self._panels) > figures.MOST_PANELS and not self._plan.wishes.together:
+            text += f" The first {figures.MOST_PANELS} settings are drawn."
+        for quantity in self._wished or ["error" if self._any_reached else self._measure]:
+            images = (self._course(file_name(quantity, cost), cost, quantity) for cost in self._costs)
+            about = MEANINGS.get(quantity, "")
+            yield section(
+                f"{self._name_of(quantity).capitalize()} against the cost", f"{about} {text}", *images
+            )
+        for quantity in (own for own in self._curves.scores if own not in self._wished):
+            images_of_score = [self._course(file_name(quantity), self._costs[0], quantity)]
+            if len(self._panels) > 1 and not self._plan.wishes.together:
+                name = file_name(quantity, "overall_bytes")
+                images_of_score.append(self._course(name, "overall_bytes", quantity, together=True))
+            column = f"score_{quantity}" if f"score_{quantity}" in self._rows[0] else quantity
+            yield section(
+                self._name_of(quantity).capitalize(),
+                "At the end of each run. Over several seeds: the mean, and the range.",
+                self._by_method(column, ".4g", is_outcome=True),
+                *images_of_score,
             )
 
     def learning(self) -> Iterator[str]:
         if any(run.shows_epochs for run in self._runs):
-            table = self._by_method("epochs", ",.1f")
-            yield _section("Epochs", "Passes over the data.", table, self._course("error-epochs", "epochs"))
+            quantity = "error" if self._any_reached else self._measure
+            shows = not self._plan.wishes.x and self._curves.tell_apart("epochs", self._cost)
+            picture = self._course(file_name(quantity, "epochs"), "epochs", quantity) if shows else ""
+            table = self._by_method("epochs", ",.1f", is_outcome=not self._any_reached)
+            yield section("Epochs", "Passes over the data.", table, picture)
         for column in ("final_loss", "gradient_norm") * any(not run.convex for run in self._runs):
-            yield _section(
+            yield section(
                 column.replace("_", " ").capitalize(),
                 "At the mean over the nodes.",
-                self._by_method(column, ".4g"),
+                self._by_method(column, ".4g", is_outcome=True),
             )
         dealt = {
             f"{row['split']} with seed {row['seed']}, on {row['nodes']} nodes": html_table(
@@ -157,10 +231,10 @@ class _Report:
         }
         if dealt:
             tables = (f"<p>{escape(name)}</p>{table}" for name, table in list(dealt.items())[:MOST_SPLITS])
-            yield _section("Who holds which classes", "The rows of each class at each node.", *tables)
+            yield section("Who holds which classes", "The rows of each class at each node.", *tables)
 
     def sweeps(self) -> Iterator[str]:
-        for key in self._plan.swept[0]:
+        for key in (key for key in self._plan.swept[0] if self._any_reached and key != "ranks"):
             name = key.removeprefix(OWN)
             cost = (
                 "overall_bytes"
@@ -169,38 +243,59 @@ class _Report:
                 if key in rows_of(LinkOptions)
                 else self._cost
             )
-            yield _section(
+            yield section(
                 f"{cost.replace('_', ' ').capitalize()} against {name}",
                 "Of the runs that reached the accuracy. Bars span the seeds.",
-                self._image(f"sweep-{name}", figures.sweep(self._plan, self._rows, key, cost)),
+                image(self._folder, f"sweep-{name}", figures.sweep(self._plan, self._rows, key, cost)),
             )
-        if len({row["graph"] for row in self._rows}) > 1 or not self._plan.swept[0]:
-            yield _section(
+        graphs = {row["graph"] for row in self._rows}
+        if len({row["graph"] for row in self._rows if row["status"] in REACHED}) > 1:
+            yield section(
                 "Overall rounds against the graph's condition number",
                 "The condition number is λmax/λ₂ under the weights that each method ran with. Bars span the "
                 "seeds. Runs that fell short are left out of the fits.",
-                self._image("condition", figures.condition(self._panels)),
+                image(self._folder, "condition", figures.condition(self._panels)),
             )
-        yield _section(
+        sent = ([edge[3] for edge in record.get("edges", ())] for record in self._records.values())
+        if len(graphs) == 1 and all(max(own, default=0) <= ALIKE * min(own, default=0) for own in sent):
+            return
+        yield section(
             "Topologies and their traffic",
             "Measured, under the method that sent the fewest bytes. The half of an edge at a node shows what "
             "that node sent along it. edges.csv has every case.",
-            self._image("topologies", figures.topologies(self._plan, self._panels, self._records)),
+            image(self._folder, "topologies", figures.topologies(self._plan, self._panels, self._records)),
         )
 
+    def scalings(self) -> Iterator[str]:
+        for weak, kind, text in (
+            (False, "strong", "The same graph"),
+            (True, "weak", "As many nodes to a rank"),
+        ):
+            if "ranks" in self._plan.swept[0] and (
+                found := scaling.series(self._rows, self._plan.swept, weak=weak)
+            ):
+                yield section(
+                    f"{kind.capitalize()} scaling",
+                    f"{text}, on more ranks. The seconds are measured, and leave out set-up.",
+                    html_table(scaling.HEAD, scaling.table(found, weak=weak)),
+                    image(self._folder, f"scaling-{kind}", figures.efficiency(found, weak=weak)),
+                )
+
     def times(self, links: list[Link]) -> Iterator[str]:
+        if not self._any_reached:
+            return
         kinds = list(dict.fromkeys(links))
         over = " or ".join(map(str, kinds))
         growth = figures.growth(self._panels, " or ".join(dict.fromkeys(link.name for link in kinds)))
-        yield _section(
+        yield section(
             "Predicted seconds",
             f"These are predictions, not measurements: one node per rank, over {over}. "
             "They rest on the exact counts above and on the compute time measured here.",
             self._by_method("predicted_seconds", ".3g"),
-            self._image("predicted", growth) if growth else "",
+            image(self._folder, "predicted", growth) if growth else "",
         )
         if self._plan.tables["sweep"].keys() & rows_of(LinkOptions):
-            yield _section(
+            yield section(
                 "Ranked by predicted seconds",
                 "Of the runs that reached the accuracy.",
                 html_table(RANKED, by_seconds(self._rows)),
@@ -208,27 +303,27 @@ class _Report:
             )
         if any(row["simulated_time"] for row in self._rows):
             text = "Of the asynchronous runs. A node of speed 1 takes one unit for a step."
-            yield _section("Simulated time", text, self._by_method("simulated_time", ".4g"))
+            yield section("Simulated time", text, self._by_method("simulated_time", ".4g"))
         if self._plan.cases[0].real_ranks:
             text = "On real ranks; results.csv gives their number."
-            yield _section("Measured seconds", text, self._by_method("seconds", ".3g"))
+            yield section("Measured seconds", text, self._by_method("seconds", ".3g"))
 
     def versions(self) -> Iterator[str]:
         if note := about_versions(self._rows):
             columns = ["graph", "setting", "method", "seed", "version"]
             table = html_table(columns, ([str(row[name]) for name in columns] for row in self._rows), "words")
-            yield _section("Versions", f"Note that {note}.", table)
+            yield section("Versions", f"Note that {note}.", table)
 
     def shortfalls(self) -> Iterator[str]:
         columns = ["graph", *["setting"] * bool(self._plan.swept[0]), "method", "seed", "status", "reason"]
         short = [
             ["" if row[name] is None else str(row[name]) for name in columns]
             for row in self._rows
-            if row["status"] not in REACHED
+            if row["status"] not in (*REACHED, *(() if self._any_reached else budget.CUT_SHORT))
         ]
         if short:
             table = html_table(columns, short, "words")
-            yield _section("Cases that did not reach the accuracy", "They stay in results.csv.", table)
+            yield section("Cases that did not reach the accuracy", "They stay in results.csv.", table)
 
 
 def _standings(what: str, standings: list[Standing]) -> str:
@@ -244,20 +339,17 @@ def _standings(what: str, standings: list[Standing]) -> str:
 
 
 def write_report(plan: Plan, rows: list[Row], records: list[Record], links: list[Link], folder: Path) -> None:
-    with suppress(OSError):  # the figures of an earlier sweep, which this one may not have
-        for name in re.findall(
-            r'<img alt="([\w ]+)"', (folder / "report.html").read_text("utf-8", "replace")
-        ):
-            for suffix in ("pdf", "png"):
-                (folder / f"{name.replace(' ', '-')}.{suffix}").unlink(missing_ok=True)
+    remove_images(folder)
     report = _Report(plan, rows, records, folder)
     with canvas.style():
         sections = [
             *report.versions(),
             *report.rankings(),
+            *report.budgets(),
             *report.courses(),
             *report.learning(),
             *report.sweeps(),
+            *report.scalings(),
             *report.times(links),
             *report.shortfalls(),
         ]
@@ -266,7 +358,7 @@ def write_report(plan: Plan, rows: list[Row], records: list[Record], links: list
         for key, value in portable(dict(plan.tables["problem"]), plan.cases[0].folder).items()
     )
     accuracy = " or ".join(dict.fromkeys(f"{case.accuracy:g}" for case in plan.cases))
-    summary = f"{len(rows)} cases, each run until every node is within {accuracy} of the solution."
-    title = escape(plan.title)
-    top = f"<title>{title}</title><h1>{title}</h1><p>{summary} Problem: {escape(problem)}.</p>"
-    write_text(folder / "report.html", "\n".join([HEAD, top, *sections, "</html>\n"]))
+    summary = (
+        f"{len(rows)} cases, each run until every node is within {accuracy} of the solution, or to its limit."
+    )
+    write_page(folder, plan.title, f"{summary} Problem: {problem}.", sections)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter, defaultdict
+from collections.abc import Iterable
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
@@ -10,12 +11,12 @@ from typing import Any
 import numpy as np
 
 from consensus.driver.result import REACHED
+from consensus.driver.setup.scores import by_name
 from consensus.driver.traffic import COLUMNS
 from consensus.errors import plural
 from consensus.experiments.cost import Link, curve_seconds, outcome_seconds
 from consensus.experiments.outcome import POINTS, Outcome
 from consensus.experiments.records import versions, write_csv, write_json
-from consensus.files import write_text
 from consensus.network.ledger import OVERALL
 from consensus.studies.case import FORMAT, VERSION
 from consensus.studies.keys import OWN, words_for
@@ -36,8 +37,6 @@ COSTS = (
     "seconds",
 )
 GRAPH_FIGURES = ("nodes", "edges", "max_degree", "diameter", "lambda_2", "lambda_max", "condition")
-#: The columns that say what a run achieved, and not what it cost.
-OUTCOMES = ("score", "final_loss", "gradient_norm")
 LATEX = {char: "\\" + char for char in "&%$#_{}"} | {
     "\\": r"\textbackslash{}",
     "~": r"\textasciitilde{}",
@@ -48,10 +47,11 @@ LATEX = {char: "\\" + char for char in "&%$#_{}"} | {
     "[": "{[}",
     "*": "{*}",
     "\n": " ",
+    "±": r"$\pm$",
 }
 
 
-def _row(record: Row, key: str, link: Link, swept: dict[str, Any]) -> Row:
+def _row(record: Row, key: str, link: Link, swept: dict[str, Any], labels: dict[str, str]) -> Row:
     case, outcome = record["case"], record["outcome"]
     ran = outcome["status"] != "failed"
     predicted = None
@@ -98,6 +98,12 @@ def _row(record: Row, key: str, link: Link, swept: dict[str, Any]) -> Row:
         "score_name": None if outcome.get("score") is None else record["score_name"],
         "setting": ", ".join(words_for(*pair) for pair in swept.items()),
     }
+    scores = by_name(outcome.get("score")) if ran else {}
+    row |= {"score": next(iter(scores.values()), None), "label": labels.get(row["method"], row["method"])}
+    row |= {name: outcome.get(name) for name in ("suboptimality", "disagreement")}
+    row |= {
+        f"score_{name}" if name in row else name: value for name, value in scores.items() if name != "score"
+    }
     columns = {key: key.removeprefix(OWN) for key in swept if key != "tune"}
     return row | {
         f"given_{name}" if name in (*GRAPH_FIGURES, *COSTS) else name: swept[key]
@@ -106,18 +112,18 @@ def _row(record: Row, key: str, link: Link, swept: dict[str, Any]) -> Row:
     }
 
 
-#: graph and setting -> method -> one row per seed
+#: graph and setting -> a method's label -> one row per seed
 Panels = dict[str, dict[str, list[Row]]]
 
 
 def panels_of(rows: list[Row]) -> Panels:
     panels: Panels = defaultdict(lambda: defaultdict(list))
     for row in rows:
-        panels[", ".join(filter(None, (row["graph"], row.get("setting"))))][row["method"]].append(row)
+        panels[", ".join(filter(None, (row["graph"], row.get("setting"))))][row["label"]].append(row)
     return panels
 
 
-def cell(rows: list[Row], column: str, style: str = ",.0f") -> str:
+def cell(rows: list[Row], column: str, style: str = ",.0f", *, is_outcome: bool = False) -> str:
     """Sum up all seeds, with their range if they differ: a cost by its median, and an outcome by its mean.
 
     A cost is only a lower bound if some run was cut short.
@@ -129,28 +135,25 @@ def cell(rows: list[Row], column: str, style: str = ",.0f") -> str:
         return str(row["status"])
     if any(row[column] is None for row in rows):
         return "-"
-    values, is_outcome = [row[column] for row in rows], column in OUTCOMES
+    values = [row[column] for row in rows]
     typical = np.mean(values) if is_outcome else np.median(values)
     least, middle, most = (f"{value:{style}}" for value in (min(values), typical, max(values)))
     bound = "> " if short and not is_outcome else ""
     return bound + (middle if least == most else f"{middle} ({least} to {most})")
 
 
-def _latex(panels: Panels, methods: list[str]) -> str:
+def latex(comment: str, head: list[str], body: Iterable[list[str]]) -> str:
     def line(cells: list[str]) -> str:
         return " & ".join("".join(LATEX.get(char, char) for char in text) for text in cells) + r" \\"
 
-    body = [
-        line([panel, *(cell(rows[method], "overall_rounds") for method in methods)])
-        for panel, rows in panels.items()
+    top = [
+        f"% {comment}",
+        rf"\begin{{tabular}}{{l{'r' * (len(head) - 1)}}}",
+        r"\hline",
+        line(head),
+        r"\hline",
     ]
-    head = [
-        "% Overall rounds to reach the accuracy, with set-up and global reductions.",
-        rf"\begin{{tabular}}{{l{'r' * len(methods)}}}",
-    ]
-    return "\n".join(
-        [*head, r"\hline", line(["graph", *methods]), r"\hline", *body, r"\hline", r"\end{tabular}", ""]
-    )
+    return "\n".join([*top, *map(line, body), r"\hline", r"\end{tabular}", ""])
 
 
 def about_versions(rows: list[Row]) -> str:
@@ -173,11 +176,6 @@ def outcome_of(record: Row) -> Outcome:
     return Outcome("", "", **{name: saved[name] for name in saved if name.startswith(("curve", "events"))})
 
 
-def points_of(record: Row) -> list[list[Any]]:
-    """Rows of `POINTS`."""
-    return outcome_of(record).points()
-
-
 def with_seconds(record: Row, link: Link) -> Row:
     """A preset is applied after the run."""
     if record["case"].get("links") or "node_seconds" not in record:
@@ -190,26 +188,30 @@ def with_seconds(record: Row, link: Link) -> Row:
 def write_results(plan: Plan, records: list[Row], links: list[Link], folder: Path) -> list[Row]:
     home = plan.cases[0].folder
     rows: list[Row] = portable(
-        [_row(*given) for given in zip(records, plan.keys, links, plan.swept, strict=True)], home
+        [_row(*given, plan.labels) for given in zip(records, plan.keys, links, plan.swept, strict=True)], home
     )
-    write_csv(folder / "results.csv", list(rows[0]), (row.values() for row in rows))
-    names, by_key = (
-        ["case", "graph", "method"],
-        {r["case"]: (r, own) for r, own in zip(rows, records, strict=True)},
+    head = list(dict.fromkeys(name for row in rows for name in row))
+    rows = [dict.fromkeys(head) | row for row in rows]
+    write_csv(folder / "results.csv", head, (row.values() for row in rows))
+    curves = [
+        *POINTS,
+        *dict.fromkeys(n for own in records for n in outcome_of(own).score_names if n != "score"),
+    ]
+    once = {row["case"]: (row, own) for row, own in zip(rows, records, strict=True)}.values()
+    names = ["case", "graph", "method"]
+    points = (
+        [*map(row.get, names), *map(point.get, curves)]
+        for row, own in once
+        for point in outcome_of(own).named_points()
     )
-    for name, columns, lines in (
-        ("curves", POINTS, points_of),
-        (
-            "edges",
-            COLUMNS,
-            lambda own: [[*edge, None, None][: len(COLUMNS)] for edge in own.get("edges", ())],
-        ),
-    ):
-        body = ([*(row[n] for n in names), *line] for row, own in by_key.values() for line in lines(own))
-        write_csv(folder / f"{name}.csv", [*names, *columns], body)
+    write_csv(folder / "curves.csv", [*names, *curves], points)
+    edges = (
+        [*map(row.get, names), *[*edge, None, None][: len(COLUMNS)]]
+        for row, own in once
+        for edge in own.get("edges", ())
+    )
+    write_csv(folder / "edges.csv", [*names, *COLUMNS], edges)
     cases = {key: asdict(case) for key, case in zip(plan.keys, plan.cases, strict=True)}
     about = {"study": plan.tables, "link": links[0], "versions": versions(), "cases": cases}
     write_json(folder / "study.json", {"format": FORMAT, "version": VERSION, **portable(about, home)})
-    panels, methods = panels_of(rows), list(dict.fromkeys(row["method"] for row in rows))
-    write_text(folder / "table.tex", _latex(panels, methods))
     return rows

@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import cast
 
 from consensus.driver.progress import ProgressBar
-from consensus.errors import ConsensusError, import_extra, log, muted
+from consensus.errors import ConsensusError, InputError, import_extra, log, muted
 from consensus.experiments.cost import Link, measure_link
 from consensus.experiments.synthetic import is_synthetic
 from consensus.files import require_writable
@@ -41,7 +41,8 @@ def study(
 
     plan: a TOML file, or a mapping, with two tables. `problem` has `data` and the flags that shape a fit,
         or `functions = "file.py:name"`. `sweep` has `graphs`, `methods`, `seeds`, and any keyword of
-        `compare` or key of `problem`. A key with a list of values is swept
+        `compare` or key of `problem`. A key with a list of values is swept, `ranks` too. A third table,
+        `figures`, may say what to draw
     out: the folder for report.html, the figures and the tables; finished cases in it are kept
     jobs: the cases to run at once (default: one per core)
     real_ranks: run each case on this many MPI ranks, to measure its seconds
@@ -57,13 +58,14 @@ def study(
         read, tasks = team.from_leader(lambda: _prepare(plan, folder, jobs, real_ranks))
         measured = measure_link(team) if None in read.links else None
         links = [cast(Link, link or measured) for link in read.links]
-        if real_ranks is not None:
-            finished = _on_real_ranks(tasks, real_ranks, team)
+        on_real_ranks = read.cases[0].real_ranks is not None
+        if on_real_ranks:
+            finished = _on_real_ranks(tasks, team, takes_all=real_ranks is not None)
         elif team.size > 1:
             finished = (run_case(*task) for task in tasks[team.rank :: team.size])
         else:
             finished = _on_local_cores(tasks, jobs or cores())
-        share = len(tasks) if real_ranks else len(tasks[:: team.size])
+        share = len(tasks) if on_real_ranks else len(tasks[:: team.size])
         with ProgressBar("study", team.leads) as bar:
             for count, _ in enumerate(finished, 1):
                 bar.update(count / share, f"{count} of {share} cases")
@@ -147,11 +149,26 @@ def _start_worker() -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent ends the workers
 
 
-def _on_real_ranks(tasks: list[Task], ranks: int, team: Team) -> Iterator[object]:
+def _on_part(case: Case, path: Path, team: Team, ranks: int) -> Row | None:
+    """Run a case on the first ranks of the job, while the others rest."""
+    if ranks > team.size:
+        raise team.shared(
+            InputError(f"the study needs {ranks} ranks, and the job has {team.size}: start more")
+        )
+    part = team.part(team.rank < ranks)
+    with team.alongside(part):
+        record = None if part is None else run_case(case, path, part if ranks > 1 else None)
+    if part is not None and part is not team:
+        part.disband()
+    return record
+
+
+def _on_real_ranks(tasks: list[Task], team: Team, takes_all: bool) -> Iterator[object]:
     """One case at a time, so that cases do not disturb each other's seconds."""
     for case, path in tasks:
+        ranks = case.real_ranks or 1
         if team.size > 1:
-            yield run_case(case, path, team)
+            yield _on_part(case, path, team, team.size if takes_all else ranks)
             continue
         try:
             with muted():

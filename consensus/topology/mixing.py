@@ -10,6 +10,7 @@ import numpy as np
 from consensus.arrays import Array
 from consensus.topology.scheduled import Scheduled
 from consensus.topology.spectrum import DENSE_NODES, estimate
+from consensus.topology.weights import PRINTED
 
 #: A random schedule is followed for this many rounds, or for fewer on a graph so large that they would
 #: visit more edges than this.
@@ -104,3 +105,19 @@ def contraction(scheduled: Scheduled, seed: int, directed: bool) -> float:
     if exact:
         return float(np.abs(np.linalg.eigvals(x)).max() ** (1 / length) * np.exp(np.mean(logs)))
     return float(np.exp(np.mean(logs[length // 2 :])))
+
+
+def is_balanced(scheduled: Scheduled, weights: Array | None) -> bool:
+    """Tell whether every round's mixing matrix is doubly stochastic.
+
+    `weights` has the weight of what comes in by each edge; None stands for each round's Metropolis weights.
+    """
+    graph = scheduled.graph
+    for up, degrees in islice(scheduled.rounds(seed=0), scheduled.rule.period or SAMPLED):
+        heard = up[:, 1] * (1 / (1 + degrees) if weights is None else weights)
+        taken, given = (
+            np.bincount(ends, heard, graph.nodes) for ends in (graph.tails, graph.adjacency.indices)
+        )
+        if not np.allclose(taken, given, rtol=0, atol=PRINTED):
+            return False
+    return True

@@ -21,6 +21,8 @@ class WeightMatrix(str):
     """A user's own weights, under a name that tells their kind and their content."""
 
     adjacency: Sparse
+    #: A doubly stochastic matrix that is not symmetric. `adjacency` then has its symmetric part.
+    one_way: Sparse | None = None
 
     @classmethod
     def of(cls, given: object) -> WeightMatrix:
@@ -35,7 +37,15 @@ class WeightMatrix(str):
         matrix = sparse.csr_array(matrix)
         sums, diagonal, largest = matrix.sum(axis=1), matrix.diagonal(), abs(matrix).max()
         if abs(matrix - matrix.T).max() > 1e-9 * largest:
-            raise InputError("the matrix of weights is not symmetric: make it so, or use --directed")
+            if max(abs(own - 1).max() for own in (sums, matrix.sum(axis=0))) > PRINTED or matrix.min() < 0:
+                raise InputError(
+                    "the matrix of weights is not symmetric: make it so; or make it doubly stochastic, "
+                    "and use --directed"
+                )
+            symmetric = cls.of((matrix + matrix.T) / 2)
+            found = cls(f"{symmetric} {Graph(np.arange(len(sums)), matrix.sorted_indices()).digest()[:8]}")
+            found.adjacency, found.one_way = symmetric.adjacency, matrix
+            return found
         if (abs(sums - 1) <= PRINTED).all():
             kind = "mixing"
         elif diagonal.any() and (abs(sums) <= PRINTED * diagonal).all():
@@ -59,6 +69,8 @@ class WeightMatrix(str):
         return found
 
     def among(self, nodes: Array) -> WeightMatrix:
+        if self.one_way is not None:
+            raise InputError("without some nodes the weights are not doubly stochastic: let no node leave")
         fewer = WeightMatrix(self)
         fewer.adjacency = self.adjacency[nodes][:, nodes]
         return fewer
@@ -74,10 +86,30 @@ class WeightMatrix(str):
                 f"the weights join nodes {ends[0]} and {ends[1]}, which are no neighbours: put the rows in "
                 "the order of the graph's nodes, or add that edge"
             )
+        if self.one_way is not None:
+            return self._on_arcs(graph)
         if graph.arcs is not None:
             raise InputError("a matrix of weights is for two-way edges: leave out one of it and --directed")
         weighed.require_connected("the graph of the positive weights")
         return weighed
+
+    def _on_arcs(self, graph: Graph) -> Graph:
+        if graph.arcs is None:
+            raise InputError("the matrix of weights is not symmetric: make it so, or use --directed")
+        told = self.heard(graph, backwards=True)
+        if len(strays := np.flatnonzero((told > 0) != graph.forward)):
+            tail, head = graph.labels[[graph.tails[strays[0]], graph.adjacency.indices[strays[0]]]]
+            raise InputError(
+                f"the weights and the graph differ on whether node {head} hears node {tail}: let row i of "
+                "the matrix have a weight for each node whose edge leads to i"
+            )
+        return graph.reweighted((told + self.heard(graph)) / 2)
+
+    def heard(self, graph: Graph, *, backwards: bool = False) -> Array:
+        """Return, for each edge, the weight that its tail gives to its head; or else the other way."""
+        assert self.one_way is not None
+        ends = graph.tails, graph.adjacency.indices
+        return np.asarray(self.one_way[ends[::-1] if backwards else ends])
 
 
 def mixes_as_it_is(scheme: str) -> bool:

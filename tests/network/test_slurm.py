@@ -49,6 +49,7 @@ def test_the_template_saves_requeues_and_resumes(on_failure, tmp_path):
     slurm(f"scancel --batch --signal=USR1 {broken}", tmp_path)
     wait_for(lambda: re.search("PENDING.*Restarts=1", slurm(f"scontrol -o show job {broken}", tmp_path)))
     assert result(broken)["status"] == "interrupted"
+    time.sleep(3)  # Slurm refuses a job that starts in the second in which its credential was revoked
     slurm(f"scontrol update jobid={broken} StartTime=now", tmp_path)
     slurm(f"scontrol release {whole}", tmp_path)
     wait_for(lambda: result(whole)["status"] == result(broken)["status"] == "max_iter")

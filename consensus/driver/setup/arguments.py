@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, Any
 from consensus.driver.options import Options
 from consensus.driver.result import Iterate
 from consensus.driver.setup.functions import Functions
-from consensus.driver.setup.inputs import Score
 from consensus.driver.setup.models import Models, has_models
 from consensus.driver.setup.posing import Couplings, place, pose
+from consensus.driver.setup.scores import NodeScore, Score
 from consensus.driver.stage import Stage
 from consensus.errors import InputError
 from consensus.formats.graphs import GraphSource
@@ -36,6 +36,7 @@ class Arguments:
     x0: Any
     h: Functions | None
     score: Score | None
+    node_score: NodeScore | None
     callback: Callable[[Iterate], object] | None
     options: dict[str, Any]
     #: The functions as they were given, if they are written in CVXPY.
@@ -85,7 +86,15 @@ class Arguments:
     def _posed(self, team: Team, options: Options) -> Stage:
         placement = place(team, self.graph, options, self.coupling, self.functions)
         inputs = pose(
-            placement, self.functions, self.h, self.dim, self.x0, self.score, self.coupling, options
+            placement,
+            self.functions,
+            self.h,
+            self.dim,
+            self.x0,
+            self.score,
+            self.coupling,
+            options,
+            self.node_score,
         )
         if not team.survives:  # from here on a rank needs only its own part of them
             self.graph = self.functions = self.h = self.x0 = self.coupling = None

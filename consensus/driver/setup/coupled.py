@@ -18,9 +18,10 @@ from consensus.driver.checkpoints.fingerprint import fingerprints, hashes
 from consensus.driver.multipliers import Equilibrium, Multipliers, has_prices
 from consensus.driver.options import Options
 from consensus.driver.setup.dimensions import node_dimensions, require_like_widths, starting_points
-from consensus.driver.setup.inputs import Answer, Inputs, Score
+from consensus.driver.setup.inputs import Answer, Inputs
 from consensus.driver.setup.placement import Placement
 from consensus.driver.setup.places import Places, places_of
+from consensus.driver.setup.scores import Score
 from consensus.driver.setup.updates import (
     Update,
     require_same_dimensions,
@@ -105,7 +106,8 @@ class CoupledInputs(Inputs):
             for label, row in zip(placement.labels.tolist(), rows, strict=True)
         }
         stacks = stacks_among(self.given, rows)
-        return coupled(placement, couplings, stacks, x0=points.__getitem__, gathers=self.gathers)
+        fewer = coupled(placement, couplings, stacks, x0=points.__getitem__, gathers=self.gathers)
+        return fewer.with_node_score(self.node_scores.score if self.node_scores else None, placement)
 
     def updated(self, update: Update, labels: Array) -> Self:
         if update.h is not None:
@@ -220,17 +222,21 @@ class CoupledInputs(Inputs):
         if not self.is_finite(Answer(whole), method):
             return Answer(whole, variables=variables)
         agreed = criterion.agree(x, method.multipliers())
-        gaps = agreed.gaps[ties.port]
+        prices = agreed.prices if len(ties.at_most) else None
+        return Answer(whole, *self.objective_and_gap(x, agreed.gaps, method.network), variables, prices)
+
+    def objective_and_gap(self, x: Array, gaps: Array, network: Network) -> tuple[float, float]:
+        """Return the objective and the widest gap in a tie, from the gaps at the ports. One reduction."""
+        ties = self.ties
+        gaps = gaps[ties.port]
         costs = [batch for batch in ties.costs if (ties.kind[batch.index] != FLOW).all()]
-        value = (
-            total_value(self.parts, x) + total_value(costs, ties.side * gaps) / 2
-        )  # each stands at both ends
+        # Each cost stands at both ends of its edge.
+        value = total_value(self.parts, x) + total_value(costs, ties.side * gaps) / 2
         gaps = np.where(ties.limited[ties.port], np.maximum(gaps, 0), gaps)
         for batch in costs:
             gaps[batch.index] = 0
-        total, _, widest = method.network.combine(value, maxima=np.abs(gaps).max(initial=0))
-        prices = agreed.prices if len(ties.at_most) else None
-        return Answer(whole, float(total[0]), float(widest[0]), variables, prices)
+        total, _, widest = network.combine(value, maxima=np.abs(gaps).max(initial=0))
+        return float(total[0]), float(widest[0])
 
     def multipliers(
         self, method: Method, criterion: Criterion, optimality: Optimality, labels: Array
@@ -272,7 +278,9 @@ class CoupledInputs(Inputs):
     def size(self) -> int:
         return self.places.size
 
-    def error_from(self, reference: Array, network: Network) -> tuple[Callable[[Array], float], float]:
+    def error_from(
+        self, reference: Array, network: Network, counted: Array | None
+    ) -> tuple[Callable[[Array], float], float]:
         own = reference[self.places.index]
         owners = self.owners[: len(self.places.index)]
 

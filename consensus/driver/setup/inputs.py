@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, ClassVar, NamedTuple, Self, TypeAlias
 
 import numpy as np
@@ -14,6 +14,7 @@ from consensus.arrays import Array
 from consensus.driver.multipliers import Multipliers
 from consensus.driver.options import Options
 from consensus.driver.setup.placement import Placement
+from consensus.driver.setup.scores import Figures, NodeScore, NodeScores, Score, as_figures, by_name
 from consensus.driver.stopping.criterion import Criterion
 from consensus.driver.stopping.optimality import Optimality
 from consensus.methods import Method
@@ -31,7 +32,6 @@ if TYPE_CHECKING:
 
 
 Shape: TypeAlias = tuple[int, ...]
-Score: TypeAlias = Callable[[Array], float]
 
 
 class Answer(NamedTuple):
@@ -55,6 +55,7 @@ class Inputs(ABC):
     shape: Shape = (-1,)
     #: It is called on every process, at the same points.
     score: Score | None = None
+    node_scores: NodeScores | None = None
 
     def __post_init__(self) -> None:
         self.x0.flags.writeable = False  # the methods of a comparison share it
@@ -141,8 +142,10 @@ class Inputs(ABC):
         """Return rows by which a checkpoint recognizes each node's part of the problem."""
 
     @abstractmethod
-    def error_from(self, reference: Array, network: Network) -> tuple[Callable[[Array], float], float]:
-        """Return the largest squared distance of a node here from a whole x, and that x's norm."""
+    def error_from(
+        self, reference: Array, network: Network, counted: Array | None
+    ) -> tuple[Callable[[Array], float], float]:
+        """Return the largest squared distance of a `counted` node here from a whole x, and that x's norm."""
 
     @abstractmethod
     def _functions_at(self, x: Array) -> Iterator[tuple[Composite, Array]]:
@@ -166,12 +169,22 @@ class Inputs(ABC):
                 return complaint(f, row)
         return None
 
-    def score_of(self, x: Array) -> float | None:
-        if self.score is None:
-            return None
-        return float(self.score(x.reshape(self.shape).copy())) if np.isfinite(x).all() else math.nan
+    def score_of(self, x: Array | None, rows: Array, counted: Array | None = None) -> Figures | None:
+        """Return the scores of the whole x, and of a method's `rows` at the `counted` nodes."""
+        whole: Figures | None = None
+        if self.score is not None and x is not None:
+            is_finite = np.isfinite(x).all()
+            whole = as_figures(self.score(x.reshape(self.shape).copy()), "score") if is_finite else math.nan
+        if self.node_scores is None:
+            return whole
+        return by_name(whole) | self.node_scores.of(self.rows(rows), counted)
 
-    def current_score(self, method: Method) -> float | None:
-        if self.score is None or method.network.conditions.pace.ranks_drift:
+    def current_score(self, method: Method) -> Figures | None:
+        if method.network.conditions.pace.ranks_drift:
             return None
-        return self.score_of(self.assembled(self.share_of(method.x), method.network))
+        x = self.assembled(self.share_of(method.x), method.network) if self.score else None
+        return self.score_of(x, method.x)
+
+    def with_node_score(self, score: NodeScore | None, placement: Placement) -> Self:
+        scores = score and NodeScores(score, placement.labels.tolist(), placement.team)
+        return replace(self, node_scores=scores) if score else self

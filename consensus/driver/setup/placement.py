@@ -255,7 +255,13 @@ class Placement:
             scheduled = replace(scheduled, graph=graph)
             used = graph if (union := scheduled.union()).components().any() else union
         used = used if self._connected else used.bridged()
-        blocks = parts.blocks(graph, self.owners)
+        is_one_way = isinstance(weights, WeightMatrix) and weights.one_way is not None
+        if is_one_way and pushes:
+            raise InputError(
+                "a method that pushes mass makes its own weights: leave out the matrix, or use dsgd"
+            )
+        heard = graph.reweighted(cast(WeightMatrix, weights).heard(graph)) if is_one_way else graph
+        blocks = parts.blocks(heard, self.owners)
         tree = shallowest(used)
         # A few searches come close to the diameter of most graphs.
         reach = (
@@ -267,7 +273,7 @@ class Placement:
         )
         own = scheduled.local_parts(blocks) if scheduled else [None] * len(blocks)
         if scheduled and own[0]:
-            facts = _under_schedule(facts, scheduled, own[0].facts, pushes)
+            facts = _under_schedule(facts, scheduled, own[0].facts, pushes, heard)
         return [
             RankPlan(block, facts, local, graph.labels[block.halo], tree.uses(block))
             for block, local in zip(blocks, own, strict=True)
@@ -325,10 +331,13 @@ def _identity(graph: Graph) -> tuple[str, int]:
 
 
 def _under_schedule(
-    facts: GraphFacts, scheduled: Scheduled, rounds: ScheduleFacts, pushes: bool
+    facts: GraphFacts, scheduled: Scheduled, rounds: ScheduleFacts, pushes: bool, heard: Graph
 ) -> GraphFacts:
-    from consensus.topology.mixing import pushing, round_norm
+    from consensus.topology.mixing import is_balanced, pushing, round_norm
 
+    if rounds.one_way and not pushes:
+        weights = None if facts.weights == "metropolis" else heard.adjacency.data
+        facts = replace(facts, is_balanced=is_balanced(scheduled, weights))
     if rounds.changes:
         bound = min(facts.norm, 2 * rounds.degree * float(scheduled.graph.adjacency.data.max()))
         facts = replace(

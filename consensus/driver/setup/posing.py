@@ -7,9 +7,10 @@ from typing import TYPE_CHECKING, Any, TypeAlias, cast
 
 from consensus.driver.options import Options
 from consensus.driver.setup.functions import Functions, own_stacks
-from consensus.driver.setup.inputs import Inputs, Score
+from consensus.driver.setup.inputs import Inputs
 from consensus.driver.setup.placement import Placement
 from consensus.driver.setup.same_problem import require_same_problem
+from consensus.driver.setup.scores import NodeScore, Score
 from consensus.driver.setup.shared import prepare
 from consensus.errors import InputError
 from consensus.formats.graphs import GraphSource
@@ -68,6 +69,7 @@ def pose(
     score: Score | None = None,
     coupling: Couplings = None,
     options: Options | None = None,
+    node_score: NodeScore | None = None,
 ) -> Inputs:
     """Return this process's part of the problem: with one shared x, or under couplings."""
     require_same_problem(placement.team, functions, placement.total)
@@ -75,12 +77,18 @@ def pose(
         couplings = listed(coupling)
         if score is not None and not callable(score):
             raise InputError("score must be a function that takes x and gives a number, or None")
+        if node_score is not None and not callable(node_score):
+            raise InputError("node_score must be a function that takes a node and its x, or None")
         if couplings and h is not None:
             raise InputError("a coupling takes no smooth term h: add it to the functions")
         stacks = own_stacks(placement, functions) if couplings else []
+    placement.team.require_same({"choice of whether to score the nodes": node_score is not None})
     if couplings:
         from consensus.driver.setup.coupled import coupled
 
-        return coupled(placement, couplings, stacks, dim, x0, score, gathers=not options or options.gather)
-    seed = None if not options or options.convex else int(options.seed)
-    return prepare(placement, functions, h, dim, x0, score, seed)
+        gathers = not options or options.gather
+        inputs: Inputs = coupled(placement, couplings, stacks, dim, x0, score, gathers)
+    else:
+        seed = None if not options or options.convex else int(options.seed)
+        inputs = prepare(placement, functions, h, dim, x0, score, seed)
+    return inputs.with_node_score(node_score, placement)

@@ -15,8 +15,9 @@ from consensus.arrays import Array, as_floats, dots
 from consensus.driver.multipliers import Equilibrium, Multipliers, has_prices
 from consensus.driver.options import Options
 from consensus.driver.setup.functions import Functions, own_stacks
-from consensus.driver.setup.inputs import Answer, Inputs, Score, Shape
+from consensus.driver.setup.inputs import Answer, Inputs, Shape
 from consensus.driver.setup.placement import Placement
+from consensus.driver.setup.scores import Score
 from consensus.driver.stopping.criterion import Criterion
 from consensus.driver.stopping.optimality import Optimality
 from consensus.driver.stopping.shared import SharedCriterion
@@ -58,7 +59,8 @@ class SharedInputs(Inputs):
         return self.g.stacks
 
     def among(self, placement: Placement, rows: Array) -> Inputs:
-        return replace(self, g=self.g.among(rows), h=self.h and self.h.among(rows), x0=self.x0[rows])
+        fewer = replace(self, g=self.g.among(rows), h=self.h and self.h.among(rows), x0=self.x0[rows])
+        return fewer.with_node_score(self.node_scores.score if self.node_scores else None, placement)
 
     @property
     def all_stacks(self) -> Sequence[Stack]:
@@ -76,7 +78,9 @@ class SharedInputs(Inputs):
             g = self._rebuilt(g, update.functions, labels)
         if update.h is not None and h is not None:
             h = as_smooth(self._rebuilt(h, update.h, labels))
-        return type(self)(g=g, h=h, x0=self.x0, shape=self.shape, score=self.score)
+        return type(self)(
+            g=g, h=h, x0=self.x0, shape=self.shape, score=self.score, node_scores=self.node_scores
+        )
 
     def _rebuilt(self, old: LocalFunctions, stacks: Sequence[Stack], labels: Array) -> LocalFunctions:
         from consensus.driver.setup.updates import require_same_dimensions, require_same_terms
@@ -161,11 +165,13 @@ class SharedInputs(Inputs):
     def size(self) -> int:
         return self.g.dim
 
-    def error_from(self, reference: Array, network: Network) -> tuple[Callable[[Array], float], float]:
+    def error_from(
+        self, reference: Array, network: Network, counted: Array | None
+    ) -> tuple[Callable[[Array], float], float]:
 
         def squared_error(x: Array) -> float:
-            gap = x - reference
-            return float(dots(gap, gap).max())
+            gap = (x if counted is None else x[counted]) - reference
+            return float(dots(gap, gap).max(initial=0))
 
         return squared_error, float(np.linalg.norm(reference))
 

@@ -11,6 +11,7 @@ import numpy as np
 from consensus.arrays import Array, norms
 from consensus.driver.gathering import Maxima
 from consensus.driver.result import Record, Status
+from consensus.driver.setup.scores import Figures
 from consensus.driver.stopping.optimality import Optimality
 from consensus.errors import log
 from consensus.methods import Method
@@ -181,7 +182,7 @@ class Criterion(ABC):
         with self._network.setup():
             self.method.shed_rounding()
 
-    def record(self, reading: Reading, sent: Communication, seconds: float, score: float | None) -> object:
+    def record(self, reading: Reading, sent: Communication, seconds: float, score: Figures | None) -> object:
         """Return the history's entry for a reading."""
         motion = reading.iteration, reading.spread, reading.change / reading.span
         overall = sent.overall_rounds, sent.overall_bytes

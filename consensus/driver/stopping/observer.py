@@ -15,6 +15,7 @@ from consensus.driver.gathering import Maxima, gathering
 from consensus.driver.loop import Loop, Observer
 from consensus.driver.options import DEFAULT_ITERATIONS
 from consensus.driver.result import Record, Status
+from consensus.driver.setup.scores import Figures
 from consensus.driver.stopping.criterion import FIRST_PROBE, LEAST_SIZE, Criterion, Evidence, Reading
 from consensus.driver.stopping.forecast import Forecast
 from consensus.driver.stopping.motion import WINDOW_SHARE, Motion
@@ -58,7 +59,7 @@ class StoppingTest(Observer):
 
     phase = STOPPING
 
-    def __init__(self, criterion: Criterion, score: Callable[[], float | None] = lambda: None) -> None:
+    def __init__(self, criterion: Criterion, score: Callable[[], Figures | None] = lambda: None) -> None:
         method = self._method = criterion.method
         network = self._network = method.network
         #: The overall round in which the statistics of the problem reach all nodes.

@@ -1,7 +1,7 @@
 """Decentralized stochastic gradient descent. It is exact only with a step that decays.
 
 x ← prox_{τr}(x − τ∇f(x)),  `local_steps` times
-x⁺ = W x
+x⁺ = W x,  where W is doubly stochastic, and on a directed graph not symmetric
 
 With `momentum`, each node follows its own velocity in place of its gradient.
 """
@@ -18,6 +18,7 @@ class Dsgd(LocalSteps, paper_names={"gamma": "tau", "beta": "momentum"}):
 
     name = "dsgd"
     paper = "Lian and others 2017; Koloskova, Loizou, Boreiri, Jaggi and Stich 2020"
+    needs = ("balanced edges",)
     node_state = ()
     exact = False
     momentum = 0.0

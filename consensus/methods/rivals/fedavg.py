@@ -1,14 +1,14 @@
 """Federated averaging. On uneven data it stops at a distance from the solution.
 
-x ← prox_{τr}(x − τ∇f(x)),  `local_steps` times
-x⁺ = the mean over the nodes
+x ← prox_{τr/w}(x − τ∇f(x)/w),  `local_steps` times
+x⁺ = the mean over the clients that take part, with the weights w
 """
 
 from __future__ import annotations
 
 import numpy as np
 
-from consensus.methods.rivals.local_steps import OnServer
+from consensus.methods.rivals.server import OnServer
 
 
 class FedAvg(OnServer):
@@ -20,4 +20,6 @@ class FedAvg(OnServer):
     exact = False
 
     def step(self) -> None:
-        self.x = np.tile(self.problem.mean(self._stepped(self.x)), (len(self.x), 1))
+        with self._round() as weights:
+            total, weight = self._totals(weights, self._stepped(self.x))
+        self.x = np.tile(total / weight, (len(self.x), 1))

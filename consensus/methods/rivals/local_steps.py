@@ -5,8 +5,11 @@ from __future__ import annotations
 from consensus.arrays import Array
 from consensus.methods.rivals.mixing import MixingMethod
 
+#: From a step that halves in ten iterations to one that does in a thousand.
+DECAYS = {"decay": (1e-3, 1e-2, 1e-1)}
 
-class LocalSteps(MixingMethod):
+
+class LocalSteps(MixingMethod, tried_from_zero=DECAYS):
     """A method that takes `local_steps` gradient steps in an iteration."""
 
     local_steps = 1
@@ -40,19 +43,8 @@ class LocalSteps(MixingMethod):
             move = move if correction is None else move + correction
             move *= -self._step
             move += x
-            x = move if self.problem.is_smooth else self.nonsmooth.prox(move, self._step)
+            x = move if self.problem.is_smooth else self._prox(move)
         return x
 
-
-class OnServer(LocalSteps, has_lam=False):
-    """The server is a global reduction, and is priced as one."""
-
-    needs = ()
-
-    def choose_steps(self, tau: float | None, lam: float | None) -> tuple[float, float]:
-        if self.network.conditions.codec:
-            raise self.problem.refusal(f"{self.name} sends only reductions, which no codec packs: use dsgd")
-        return super().choose_steps(tau, None)[0], 1.0
-
-    def default_lam(self) -> float:
-        return 1 / (self.network.facts.norm or 1)
+    def _prox(self, v: Array) -> Array:
+        return self.nonsmooth.prox(v, self._step)

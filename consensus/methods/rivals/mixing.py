@@ -13,7 +13,7 @@ from consensus.methods.statistics import Statistic, g_lipschitz, h_lipschitz, ki
 from consensus.topology.weights import mixes_as_it_is
 
 
-class MixingMethod(Method):
+class MixingMethod(Method, varying_step=True):
     """Takes gradients of the smooth terms and the prox of the rest, and mixes with W = I − λL.
 
     By default W is the Metropolis matrix. A step past the published bound is allowed, since the best
@@ -32,7 +32,7 @@ class MixingMethod(Method):
                 f"Take lam below {2 / norm:.6g}, or leave it out"
             )
         if tau is None:
-            beta = self.smooth.lipschitz
+            beta = self._lipschitz()
             tau = self.safe_step(1 - lam * norm) / beta if beta else math.inf
             if problem.kinds.kinked_rows or problem.kinds.by_prox or not beta:
                 tau = min(tau, balanced_tau(problem, power=1))
@@ -40,6 +40,9 @@ class MixingMethod(Method):
 
     def _statistics(self, tau: float | None) -> tuple[Statistic, ...]:
         return (kinds,) if tau else (kinds, g_lipschitz, h_lipschitz)
+
+    def _lipschitz(self) -> float:
+        return self.smooth.lipschitz
 
     def default_lam(self) -> float:
         facts = self.network.facts

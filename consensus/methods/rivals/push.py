@@ -40,7 +40,7 @@ def pace_under_codec(method: Method, width: int) -> float:
     return share * max(1 / LAG_MARGIN, 1 - LAG_MARGIN * sqrt(max(0.0, 1 - share)))
 
 
-class PushMethod(Method, has_lam=False, pushes=True):
+class PushMethod(Method, has_lam=False, pushes=True, varying_step=True):
     """The state holds τy, which has the units of x and so can share a codec's scale with it."""
 
     weights = "metropolis"
@@ -111,7 +111,7 @@ class PushPull(PushMethod):
     """
 
     name = "push-pull"
-    paper = "Pu, Shi, Xu and Nedić 2021"
+    paper = "AB of Xin and Khan 2018, a case of Pu, Shi, Xu and Nedić 2021"
     node_state = ("pulled",)
 
     def _divides_by_mass(self) -> bool:

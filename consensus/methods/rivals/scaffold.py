@@ -1,15 +1,15 @@
 """SCAFFOLD, with its second rule for the control variates. One reduction holds both means.
 
-y ← prox_{τr}(y − τ(∇f(y) − cᵢ + c)),  K = `local_steps` times from x
+y ← prox_{τr/w}(y − τ(∇f(y)/w − cᵢ + c)),  K = `local_steps` times from x
 cᵢ⁺ = cᵢ − c + (x − y) / (K τ)
-x⁺, c⁺ = the means of y and of cᵢ⁺
+x⁺ = the weighted mean of y over the clients that take part;  c⁺ = that of cᵢ⁺ over all
 """
 
 from __future__ import annotations
 
 import numpy as np
 
-from consensus.methods.rivals.local_steps import OnServer
+from consensus.methods.rivals.server import OnServer
 
 
 class Scaffold(OnServer):
@@ -28,7 +28,11 @@ class Scaffold(OnServer):
         self.control = np.zeros(self.g.dim)
 
     def step(self) -> None:
-        y = self._stepped(self.x, self.control - self.own)
-        self.own = self.own - self.control + (self.x - y) / (self.local_steps * self._step)
-        x, self.control = np.split(self.problem.mean(np.hstack([y, self.own])), 2)
-        self.x = np.tile(x, (len(y), 1))
+        with self._round() as weights:
+            y = self._stepped(self.x, self.control - self.own)
+        change = ((self.x - y) / (self.local_steps * self._step) - self.control) * (weights > 0)
+        self.own = self.own + change
+        totals, weight = self._totals(weights, np.hstack([y, change]))
+        x, changes = np.split(totals, 2)
+        self.control = self.control + changes / self.network.facts.nodes
+        self.x = np.tile(x / weight, (len(y), 1))

@@ -40,6 +40,10 @@ class Codec:
         """Return the variant for corrections, which must not overshoot."""
         return self
 
+    def variance(self, dim: int) -> float:
+        """Return a bound on an unbiased codec's squared error, relative to the row's; 0 for any other."""
+        return 0.0
+
     def misfit(self, dim: int) -> str | None:
         """Say why the codec cannot serve a problem of this dimension, if it cannot."""
         return None

@@ -15,7 +15,7 @@ from consensus.arrays import Array
 from consensus.errors import ConsensusError, InputError, unknown, users_traceback
 from consensus.network.conditions.codecs import Codec, Float16, Float32, Random, Top
 
-FORMS = ("float32", "float16", "bits:B", "qsgd:B", "sign", "top:K", "random:K")
+FORMS = ("float32", "float16", "bits:B", "qsgd:B", "qsgd-l2:S", "sign", "top:K", "random:K")
 #: More would be no shorter than float32.
 MOST_BITS = 32
 
@@ -40,6 +40,12 @@ def parse_codec(value: object, folder: Path | None = None) -> Codec | None:
         if not 1 <= number <= MOST_BITS:
             raise InputError(f"compress {value} needs from 1 to {MOST_BITS} bits a number, as in {kind}:2")
         return Levels(f"{kind}:{number}", number, unbiased=kind == "qsgd")
+    if kind == "qsgd-l2":
+        if not 1 <= number < 2 ** (MOST_BITS - 1):
+            raise InputError(f"compress {value} needs a whole number of levels, at least 1, as in {kind}:16")
+        from consensus.network.conditions.dithering import Dithering
+
+        return Dithering(f"{kind}:{number}", number)
     if kind in ("top", "random"):
         if number < 1:
             raise InputError(f"compress {value} needs a whole number of entries, at least 1, as in {kind}:3")

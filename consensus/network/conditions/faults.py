@@ -6,11 +6,13 @@ import math
 import re
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from consensus.arrays import Array
-from consensus.errors import InputError, unknown
+from consensus.errors import InputError, unknown, users_traceback
 from consensus.network.channel import Delivery
 from consensus.network.conditions import presence
 from consensus.network.conditions.draws import BURST, DELAY, LOSS, NOISE, SLEEP, Draws
@@ -34,6 +36,9 @@ class Faults:
     delay: int = 0
     noise: float = 0.0
     presence: Presence = field(default_factory=Presence)
+    #: A user's function of the round, the senders, the receivers and the messages, which returns the
+    #: messages.
+    alteration: Callable[[int, Array, Array, Array], Any] | None = None
 
     def __str__(self) -> str:
         parts = [
@@ -41,6 +46,9 @@ class Faults:
             for kind in KINDS
             if getattr(self, kind)
         ]
+        parts += (
+            [getattr(self.alteration, "__name__", type(self.alteration).__name__)] if self.alteration else []
+        )
         return "+".join([*parts, *self.presence.words()]) or "loss:0"
 
     @property
@@ -121,14 +129,53 @@ class Faults:
         radii, angles = np.split(draws.rows(keys, NOISE, round_, 2 * rows.shape[1]), 2, axis=1)
         return np.asarray(rows + self.noise * np.sqrt(-2 * np.log1p(-radii)) * np.cos(2 * np.pi * angles))
 
+    def altered(self, rows: Array, round_: int, senders: Array, receivers: Array) -> Array:
+        """Return the rows as a user's fault lets them arrive."""
+        if self.alteration is None or not len(rows):
+            return rows
+        try:
+            found = np.asarray(self.alteration(round_, senders, receivers, rows.copy()), rows.dtype)
+        except Exception as error:
+            raise InputError(
+                f"the fault raised {type(error).__name__}: {error}{users_traceback(error)}"
+            ) from None
+        if found.shape != rows.shape:
+            raise InputError(
+                f"the fault returned shape {found.shape}: return the messages, of shape {rows.shape}"
+            )
+        return found
 
-def parse_faults(value: object) -> Faults | None:
+
+def _alteration(given: object, folder: Path | None) -> Any:
+    """Return the function that a fault is or names; None for one in words."""
+    if not (isinstance(given, str) and (match := re.fullmatch(r"(.+\.py):(\w+)", given.strip()))):
+        return given if callable(given) else None
+    from consensus.loading import load_module
+
+    if not callable(found := getattr(load_module(match[1], folder or Path(), "faults"), match[2], None)):
+        raise InputError(
+            f"{match[1]} has no function {match[2]}: name one of the round, senders, receivers and messages"
+        )
+    return found
+
+
+def parse_faults(value: object, folder: Path | None = None) -> Faults | None:
     """Read one fault or a list. In one text, they are joined by a plus, a comma or a space."""
     if value is None or isinstance(value, Faults):
         return value
     texts = list(value) if isinstance(value, Iterable) and not isinstance(value, str | dict) else [value]
+    texts = [
+        own
+        for text in texts
+        for own in (text.split("+") if isinstance(text, str) and ".py:" in text else [text])
+    ]
+    functions = [_alteration(text, folder) for text in texts]
+    texts = [text for text, function in zip(texts, functions, strict=True) if function is None]
+    alteration, *more = [own for own in functions if own is not None] or [None]
+    if more:
+        raise InputError("faults has two functions: join them into one")
     if not all(isinstance(text, str) for text in texts):
-        raise InputError(f"faults must be one or a list of {', '.join(FORMS)}, not {value!r}")
+        raise InputError(f"faults must be a function, or one or a list of {', '.join(FORMS)}, not {value!r}")
     parts = [p for text in texts for p in re.split(r"[+,\s]+(?=[a-zA-Z]+\s*:)", str(text).strip())]
     found: dict[str, float] = {}
     nodes = Presence()
@@ -140,9 +187,9 @@ def parse_faults(value: object) -> Faults | None:
         if twice := figures.keys() & found.keys():
             raise InputError(f"faults names {min(twice)} twice: give each kind once")
         found |= figures
-    if not found and not nodes:
+    if not found and not nodes and alteration is None:
         return None
-    faults = Faults(delay=int(found.pop("delay", 0)), presence=nodes, **found)
+    faults = Faults(delay=int(found.pop("delay", 0)), presence=nodes, alteration=alteration, **found)
     if faults.length < (least := max(1.0, faults.burst / (1 - faults.burst))) * (1 - 1e-12):
         raise InputError(
             f"bursts of length {faults.length:g} cannot lose {faults.burst:g} of the messages: "

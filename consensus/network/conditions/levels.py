@@ -40,6 +40,9 @@ class Levels(Codec):
     def decode(self, packed: Array, width: int) -> Array:
         return _decode_levels(packed, width, self.width)
 
+    def variance(self, dim: int) -> float:
+        return dim / (2**self.width - 1) ** 2 if self.unbiased and not self.fitted else 0.0
+
     def contractive(self) -> Codec:
         # From 6 bits on, rounding the fitted scale would add more error than the fit removes.
         return replace(self, fitted=self.width in GAUSSIAN_REACH)
