@@ -16,6 +16,8 @@ Curve: TypeAlias = Sequence[Sequence[float]] | Array
 #: Markers lie this share of the axes' diagonal apart, and each curve's begin a little later.
 MARKER_GAP, MARKER_SHIFT = 0.2, 0.035
 NAMED_EVENTS = 8
+#: Up to here, single iterations can be told apart on a linear axis.
+FEW_ITERATIONS = 100
 #: The quantities that tend to zero, and so get a logarithmic axis.
 VANISHING = ("error", "suboptimality", "disagreement", "consensus_error", "gradient_norm")
 #: Such an axis reaches this factor past the values, but follows a run that diverges only so far up.
@@ -24,7 +26,8 @@ MARGIN, RISE = 1.5, 100.0
 
 def draw_curves(axes: Axes, curves: Mapping[str, Sequence[Curve]], across: str, up: str) -> None:
     """`curves` holds for each method one curve per seed. A line is their mean, and a band their range."""
-    scale = scale_for(curve[-1][0] for seeds in curves.values() for curve in seeds if len(curve))
+    ends = [curve[-1][0] for seeds in curves.values() for curve in seeds if len(curve)]
+    scale = "linear" if across == "iterations" and max(ends, default=0) <= FEW_ITERATIONS else scale_for(ends)
     axes.set(xscale=scale, xlabel=across.replace("_", " "), ylabel=up)
     for order, (method, look) in enumerate(looks(curves).items()):
         if not (seeds := [np.array(curve, dtype=float) for curve in curves[method] if len(curve)]):
@@ -51,10 +54,7 @@ def draw_curves(axes: Axes, curves: Mapping[str, Sequence[Curve]], across: str, 
 
 
 def at_common_costs(seeds: Sequence[Array]) -> tuple[Array, Array]:
-    """Return the costs of the longest curve, and each seed's values there.
-
-    One that has ended keeps its last.
-    """
+    """Return the costs of the longest curve, and each seed's values there, or else its last."""
     costs = max(seeds, key=lambda curve: curve[-1, 0])[:, 0]
     values = np.array(
         [seeds[0][:, 1]] if len(seeds) == 1 else [np.interp(costs, *curve.T) for curve in seeds]

@@ -237,11 +237,10 @@ class Loop:
         problem = self.method.problem
         if self._network.conditions.faults.alteration and not self._network.links.has_altered:
             raise problem.refusal(
-                f"a function as a fault cannot alter the messages that {self.method.name} sends here: leave "
-                "it "
-                "out, or use a method on one shared x that exchanges rows, such as dsgd or edgewise"
+                f"a function as a fault cannot alter the messages that {self.method.name} sends here: "
+                "leave it out, or use a method on one shared x that exchanges rows, such as dsgd or edgewise"
             )
-        if self._must_sample and problem.sampler is not None and not problem.sampler.drawn:
+        if self._must_sample and (sampler := problem.sampler) and not (sampler.drawn or sampler.is_heeded):
             raise problem.refusal(
                 f"{self.method.name} takes no gradient here that batch could sample: leave batch out, or use "
                 "dsgd or gt-saga. The paper's methods sample a loss that is given as h"

@@ -297,6 +297,8 @@ class SmoothPart:
     def full_gradient(self, x: Array) -> Array:
         """Return the gradient over all rows, whatever the batch."""
         h = self._problem.h
+        if sampler := self._problem.sampler:
+            sampler.is_heeded = True
         return np.asarray(self._problem.by_gradient.gradient(x) + (h.gradient(x) if h else 0))
 
     def row_gradients(self, x: Array) -> list[Array]:

@@ -65,6 +65,8 @@ class Sampler:
 
     def __init__(self, batch: int, seed: int, nodes: Array) -> None:
         self.batch, self.drawn = batch, 0
+        #: Whether a method has asked for all rows on purpose, as one may before its first batch.
+        self.is_heeded = False
         #: By a term's number, what its modules keep at each node beside their weights, as BatchNorm does.
         self.buffers: dict[int, Array] = {}
         self._keys = mixed(mixed(np.array([seed % 2**64], np.uint64), PURPOSE), nodes)

@@ -11,6 +11,7 @@ from contextlib import contextmanager
 import numpy as np
 
 from consensus.arrays import Array
+from consensus.errors import log
 from consensus.methods.rivals.local_steps import LocalSteps
 from consensus.methods.statistics import LocalProblem, Partial, Statistic, steepness
 from consensus.problem.sampling import held_rows, summed_rows
@@ -48,6 +49,11 @@ class OnServer(LocalSteps, has_lam=False):
         if not 0 < self.participation <= 1:
             raise self.problem.refusal(
                 f"participation must be a share above 0 and at most 1, not {self.participation}"
+            )
+        if self.network.conditions.faults.sleep:
+            log.warning(
+                "%s's server waits for a client that sleeps. To leave clients out, use %s(participation=0.5)",
+                *[self.name] * 2,
             )
         (total,), (most, minus_least) = self.problem.learn(_all_rows)
         self._mean_rows = total / self.network.facts.nodes
