@@ -84,25 +84,21 @@ def cases() -> dict[str, dict]:
 
 
 def winners() -> None:
-    """The untuned default, and each method that all-reduces and takes the problem, tuned."""
-    costs = {
-        "overall_rounds": "{:,}".format,
-        "overall_bytes": size,
-        "busiest_bytes": size,
-        "seconds": "{:.2g}".format,
-    }
+    """The untuned default and `relay`, and the methods that all-reduce, tuned."""
+
+    def cell(outcome) -> str:
+        cost = f"{'> ' * (not outcome.reached)}{outcome.overall_rounds:,} ({size(outcome.overall_bytes)})"
+        return "" if outcome.status == "refused" else cost
+
     rows = []
     for name, given in cases().items():
         given = {"graph": "grid:4x4", "max_iter": CAP, "progress": False} | given
         imperfect = given.keys() & {"compress", "faults", "schedule"}
         default = "push-pull" if "directed" in given else "edgewise" if imperfect else "preconditioned"
-        ours = consensus.compare(methods=default, **given | {"max_iter": 20 * CAP})
+        ours = consensus.compare(methods=[default, "relay"], **given | {"max_iter": 20 * CAP})
         others = consensus.compare(methods=YARDSTICKS, tune=True, reference=ours.reference, **given)
-        for o in (*ours, *others):
-            o.seconds += o.setup_seconds
-            figures = ["> " * (not o.reached) + shown(getattr(o, cost)) for cost, shown in costs.items()]
-            rows += [[name, f"`{o.method}`", *figures]] * (o.status != "refused")
-    print_table(["case", "method", "overall rounds", "overall bytes", "busiest node", "seconds"], rows)
+        rows.append([name, *map(cell, (*ours, *others))])
+    print_table(["case", "the default", *(f"`{name}`" for name in ("relay", *YARDSTICKS))], rows)
 
 
 if __name__ == "__main__":

@@ -1,5 +1,6 @@
 """Shared by the benchmarks: seeded problems, fair timing and Markdown tables."""
 
+from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
@@ -22,3 +23,12 @@ def print_table(head: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
     for row in rows:
         print("| " + " | ".join(map(str, row)) + " |", flush=True)
     print()
+
+
+def print_verdicts(verdicts: Iterable[str]) -> None:
+    """Print how many random problems got each kind of verdict."""
+    tally = Counter(verdicts)
+    counts = (tally[kind] for kind in ("right", "open", "refused", "false"))
+    print_table(
+        ["problems", "right", "unfinished or stalled", "refused", "false"], [[tally.total(), *counts]]
+    )

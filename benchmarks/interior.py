@@ -5,6 +5,8 @@ python benchmarks/interior.py    # with CONSENSUS_SAMPLES set
 
 import os
 import sys
+import tracemalloc
+from functools import partial
 from pathlib import Path
 from time import perf_counter
 
@@ -15,6 +17,8 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 import consensus
+from consensus.couplings import Shared
+from consensus.functions import Polyhedron, SquaredL2
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "examples"))
 import pose_graph
@@ -42,10 +46,7 @@ def fastest(call, tries=3):
 
 
 def central(P, q, equations, inequalities):
-    """Return Clarabel's solver, at our tolerance.
-
-    Each kind of constraint is a matrix and a right-hand side.
-    """
+    """Return Clarabel's solver, at our tolerance. A constraint is a matrix and a right-hand side."""
     settings = clarabel.DefaultSettings()
     settings.verbose = settings.presolve_enable = False
     settings.tol_gap_rel = settings.tol_feas = 1e-6
@@ -127,7 +128,30 @@ def control(steps=60):
     return "control of 6 masses, a step", *(own / steps for own in totals), ours / fastest(centrally)[0]
 
 
+def growth():
+    """Eight nodes in a line smooth a signal within limits on its slope. Neighbours share one sample."""
+    for samples in (500, 5000, 50_000):
+        rng = np.random.default_rng(0)
+        slopes = sparse.diags_array([-1.0, 1.0], offsets=[0, 1], shape=(samples - 1, samples))
+        limits = Polyhedron(sparse.vstack([slopes, -slopes]), np.full(2 * samples - 2, 0.5))
+        functions = [SquaredL2(1, rng.standard_normal(samples)) + limits for _ in range(8)]
+        names = Shared(
+            [list(range(node * (samples - 1), node * (samples - 1) + samples)) for node in range(8)]
+        )
+        tracemalloc.start()
+        run = partial(
+            consensus.solve, None, functions, "interior-point", coupling=names, tol=1e-6, progress=False
+        )
+        run(max_iter=2)
+        peak = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        seconds, result = fastest(run, 1)
+        assert result.status == "converged"
+        yield f"{len(result.x):,}", result.iterations, f"{seconds:.2g}", f"{peak / 1e6:.0f}"
+
+
 if __name__ == "__main__":
     header = ["problem", "iterations", "overall rounds", "MB", "seconds", "times the central solver's"]
     rows = [*grids(), *poses(), control()]
     print_table(header, ([name, *(f"{figure:.3g}" for figure in figures)] for name, *figures in rows))
+    print_table(["variables", "iterations", "seconds", "MB of arrays"], growth())

@@ -24,9 +24,9 @@ TAU, LAM = 0.01, 0.2
 UNREACHABLE = 1e-300
 
 
-def ours(graph: object, A: np.ndarray, b: np.ndarray, iterations: int) -> float:
+def ours(graph: object, A: np.ndarray, b: np.ndarray, iterations: int, **more: object) -> float:
     options = {"tau": TAU, "lam": LAM, "tol": UNREACHABLE, "max_iter": iterations, "progress": False}
-    result = consensus.solve(graph, LeastSquares(A, b), "primal", **options)
+    result = consensus.solve(graph, LeastSquares(A, b), "primal", **options, **more)
     return result.seconds / result.iterations
 
 
@@ -97,12 +97,17 @@ def main() -> None:
                 "bare": partial(bare_on_ranks, comm, *data, iterations),
                 "ours": partial(ours, "path:2", *data, iterations),
             }
-            rows.append(row(f"2 ranks, d = {dim:,}", interleaved(contenders, 25)))
+            profiled = partial(ours, "path:2", *data, iterations, profile=True)
+            times = interleaved(contenders | {"profiled": profiled}, 15)
+            rows.append(row(f"2 ranks, d = {dim:,}", times))
+            rows.append(row(f"2 ranks, d = {dim:,}, with `profile`", times | {"ours": times["profiled"]}))
         others = peers.time_disropt(comm, *least_squares_data(2, 10)) if find_spec("disropt") else {}
     if comm is None or comm.rank == 0:
         print_table(["case", "bare loop, µs", "consensus, µs", "ratio"], rows)
-        for name, seconds in others.items():
-            print(f"{name}, d = 10: {1e6 * seconds:,.0f} µs")
+        if others:
+            print_table(
+                ["peer, at d = 10", "µs"], ([name, f"{1e6 * own:,.0f}"] for name, own in others.items())
+            )
 
 
 if __name__ == "__main__":

@@ -1,7 +1,7 @@
 """The default beside tuned mini-batch methods, and the cost of a step.
 
-python benchmarks/learning.py DATA_FOLDER      # with a1a and w8a
-python benchmarks/learning.py                  # the steps alone; needs the torch extra
+python benchmarks/learning.py A1A    # the race, on this LIBSVM file
+python benchmarks/learning.py        # the steps alone; needs the torch extra
 """
 
 import contextlib
@@ -12,57 +12,57 @@ from time import perf_counter
 
 import numpy as np
 from common import interleaved, print_table
+from joblib import Parallel, delayed
 from scipy import sparse
 
 import consensus
 from consensus.cli import main
+from consensus.display import size
 from consensus.functions import Logistic, TorchModel
 
-RIVALS = ("dsgd(local_steps=4)", "gt-saga", "fedavg(local_steps=4)", "scaffold(local_steps=4)")
-#: A rival may take this many times the default's rounds.
-PATIENCE = 8
+LOCAL_STEPS = (4, 16, 64)
+#: The exchanges, or the rounds of a server, that a rival may take. The default needs under half as many.
+BUDGET = 150
+SHARED = "--graph exponential:8 --loss logistic --l2 1 --batch 32 --accuracy 1e-4 --json"
 
 
-def outcomes(words):
+def outcome(data, split, method):
+    words = [
+        *SHARED.split(),
+        "--data",
+        data,
+        "--split",
+        split,
+        "--methods",
+        method,
+        "--max-iter",
+        str(BUDGET),
+    ]
     with contextlib.redirect_stdout(io.StringIO()) as out, contextlib.redirect_stderr(io.StringIO()):
-        main(
-            [
-                "compare",
-                "--graph",
-                "exponential:8",
-                "--l2",
-                "1",
-                "--batch",
-                "32",
-                "--accuracy",
-                "1e-4",
-                "--json",
-                *words,
-            ]
+        main(["compare", *words, "--tune"])
+    return json.loads(out.getvalue())["methods"][0]
+
+
+def race(data, split):
+    """Yield a row for each method. Of those with local steps, it is that of the number which does best."""
+    families = {name: [name] for name in ("preconditioned", "gt-saga")}
+    for name in ("dsgd", "fedavg", "scaffold"):
+        families[name] = [f"{name}(local_steps={steps})" for steps in LOCAL_STEPS]
+    methods = [method for family in families.values() for method in family]
+    found = dict(
+        zip(methods, Parallel(2)(delayed(outcome)(data, split, own) for own in methods), strict=True)
+    )
+    for name, family in families.items():
+        best = min((found[method] for method in family), key=lambda own: own["error"] or np.inf)
+        yield (
+            split,
+            f"`{best['method']}`",
+            f"{best['overall_rounds']:,}",
+            best["iterations"] if name in ("fedavg", "scaffold") else "",
+            size(best["overall_bytes"]),
+            f"{best['epochs']:,.0f}",
+            f"{best['error']:.2g}",
         )
-    return json.loads(out.getvalue())["methods"]
-
-
-def race(name, data, split):
-    words = [*data, "--split", split]
-    (ours,) = outcomes([*words, "--methods", "preconditioned"])
-    cap = ["--max-iter", str(PATIENCE * ours["overall_rounds"])]
-    tuned = outcomes([*words, *cap, "--methods", ",".join(RIVALS), "--tune"])
-    best = min(
-        tuned,
-        key=lambda row: (
-            row["status"] != "converged",
-            row["overall_rounds"] if row["status"] == "converged" else row["error"] or np.inf,
-        ),
-    )
-    short = "> " * (best["status"] != "converged")
-    theirs = (
-        best["method"].partition("(")[0],
-        f"{short}{best['overall_rounds']:,}",
-        f"{short}{best['epochs']:,.0f}",
-        f"{best['error']:.0e}",
-    )
-    return name, split, ours["overall_rounds"], f"{ours['epochs']:,.0f}", *theirs
 
 
 def step_seconds(graph, functions, steps, **options):
@@ -111,21 +111,7 @@ def torch_steps(batch, steps=200):
 
 
 if __name__ == "__main__" and sys.argv[1:]:
-    sets = {name: ["--data", f"{sys.argv[1]}/{name}", "--loss", "logistic"] for name in ("a1a", "w8a")}
-    sets["digits"] = ["--data", "sklearn:digits", "--loss", "softmax", "--standardize"]
-    head = [
-        "data",
-        "split",
-        "our rounds",
-        "our epochs",
-        "best rival",
-        "its rounds",
-        "its epochs",
-        "its error",
-    ]
-    chosen = sys.argv[2:] or sets
-    print_table(
-        head, (race(name, sets[name], split) for name in chosen for split in ("random", "dirichlet:0.3"))
-    )
+    head = ["split", "method", "overall rounds", "server rounds", "overall bytes", "epochs", "error"]
+    print_table(head, (row for split in ("random", "dirichlet:0.3") for row in race(sys.argv[1], split)))
 elif __name__ == "__main__":
     print_table(["a step of dsgd", "batch", "ratio"], [sparse_steps(), *map(torch_steps, (32, 128, 512))])

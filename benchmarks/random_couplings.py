@@ -17,7 +17,7 @@ from typing import NamedTuple
 import cvxpy as cp
 import networkx as nx
 import numpy as np
-from common import print_table
+from common import print_table, print_verdicts
 from joblib import Parallel, delayed
 from random_problems import ALLOWED, LOSSES, PENALTIES, SETS, Drawer, _has_no_minimizer, _oracle_status
 
@@ -179,5 +179,6 @@ if __name__ == "__main__":
     found = Parallel(2)(delayed(judge)(seed, seconds) for seed in seeds)
     tally = Counter((status, verdict) for status, verdict, _ in found)
     print_table(["status", "verdict", "problems"], ([*key, number] for key, number in sorted(tally.items())))
+    print_verdicts(row[1] for row in found)
     for verdict in ("false", "open"):
         print(verdict, "seeds:", *(seed for seed, row in zip(seeds, found, strict=True) if row[1] == verdict))

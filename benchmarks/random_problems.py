@@ -16,7 +16,7 @@ from time import perf_counter
 import cvxpy as cp
 import networkx as nx
 import numpy as np
-from common import print_table
+from common import print_table, print_verdicts
 from joblib import Parallel, delayed
 
 import consensus
@@ -239,5 +239,6 @@ if __name__ == "__main__":
         f"right within {seconds:g} s: {sum(took <= seconds for took in times)} of {len(found)}; "
         f"median {np.median(times):.2f} s"
     )
+    print_verdicts(row[1] for row in found)
     for verdict in ("false", "open"):
         print(verdict, "seeds:", *(seed for seed, row in zip(seeds, found, strict=True) if row[1] == verdict))

@@ -37,11 +37,10 @@ def rows():
             functions = [loss(*shard) + SquaredL2(1 / nodes) for shard in shards]
             with muted():
                 runs = list(consensus.compare(graph, functions, METHODS, accuracy=ACCURACY))
-                solved = [consensus.solve(graph, functions, method, tol=ACCURACY) for method in METHODS[:2]]
-            assert all(own.status == "converged" for own in (*runs, *solved))
+            assert all(own.status == "converged" for own in runs)
             costs = [f"{run.overall_rounds:,} ({run.overall_bytes / 1e6:.2g})" for run in runs]
-            yield f"{name}, {graph}", *costs, *(own.communication.overall_rounds for own in solved)
+            yield f"{name}, {graph}", *costs
 
 
 if __name__ == "__main__":
-    print_table(["problem", *METHODS, "`solve` by relay", "`solve` by preconditioned"], rows())
+    print_table(["problem", *METHODS], rows())

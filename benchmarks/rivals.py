@@ -1,6 +1,6 @@
-"""Untuned `preconditioned` against the best tuned rival in each case.
+"""Untuned `preconditioned` and `relay` against the best tuned rival in each case.
 
-python benchmarks/rivals.py [--cap 5000] [--jobs 2] [--only standardized|raw|nonsmooth]
+python benchmarks/rivals.py [--cap 5000] [--jobs 2] [--split contiguous] [--only standardized|raw|nonsmooth]
 python benchmarks/rivals.py --files A1A W8A    # logistic regression on these LIBSVM files
 python benchmarks/rivals.py --unseen SAMPLES   # on data and graphs that played no part in choosing constants
 """
@@ -28,6 +28,7 @@ from consensus.mpi.team import Team
 GRAPHS = ("ring:32", "grid:6x6", "karate", "star:32", "barbell:12,4", "regular:32,degree=4,seed=1")
 #: The last is of second order.
 RIVALS = ("primal", "relaxed-admm", "apapc", "nids", "pg-extra", "gradient-tracking", "newton-gossip")
+SPLITS = ("contiguous", "sorted")
 MODELS = {
     "ridge": {"data": "sklearn:diabetes_raw", "l2": 1.0},
     "lasso": {"data": "sklearn:diabetes_raw"},
@@ -35,9 +36,7 @@ MODELS = {
     "hinge": {"data": "sklearn:breast_cancer", "loss": "hinge", "l2": 1.0},
     "absolute": {"data": "sklearn:diabetes_raw", "loss": "absolute", "l2": 1.0},
 }
-CASES = list(
-    itertools.product(("ridge", "lasso", "logistic"), (True, False), ("contiguous", "sorted"), GRAPHS)
-)
+CASES = list(itertools.product(("ridge", "lasso", "logistic"), (True, False), SPLITS, GRAPHS))
 
 
 def lasso_weight(standardize: bool) -> float:
@@ -87,41 +86,34 @@ def advantage(ours: Outcome, others: list[Outcome], cost: str) -> float:
 
 
 def cells(outcomes: list[Outcome], cap: int) -> list[str]:
-    """Ours, the best first-order rival and its name, and the second-order one if it takes the problem."""
-    ours, *first, second = outcomes
+    """Our two, the best first-order rival and its name, and the second-order one if it takes the problem."""
+    first, second = outcomes[2:-1], outcomes[-1]
     best = min((o for o in first if o.reached), key=lambda o: o.overall_rounds, default=None)
     rival = [f"{best.overall_rounds:,}", best.method] if best else [f"> {cap:,}", "-"]
-    return [f"{ours.overall_rounds:,}", *rival, f"{second.overall_rounds:,}" if second.reached else "-"]
+    ours = (f"{o.overall_rounds:,}" for o in outcomes[:2])
+    return [*ours, *rival, f"{second.overall_rounds:,}" if second.reached else "-"]
 
 
 def summarize(results: dict[tuple, list[Outcome]], cap: int) -> None:
+    assert all(found[0].reached and found[1].reached for found in results.values())
     rows = ([" ".join(map(str, case)), *cells(found, cap)] for case, found in results.items())
-    print_table(["case", "preconditioned", "first order", "which", "newton-gossip"], rows)
-    summary = []
-    for order, rivals in (("first", slice(1, -1)), ("second", slice(-1, None))):
-        usable = [case for case in results if order == "first" or results[case][-1].reached]
-        for cost in ("overall_rounds", "overall_bytes", "seconds"):
-            gains = {case: advantage(results[case][0], results[case][rivals], cost) for case in usable}
-            lost, worst = sum(gain < 1 for gain in gains.values()), min(gains, key=gains.get)
-            figures = (
-                f"{geometric_mean(gains.values()):.2f}",
-                f"{gains[worst]:.2f}",
-                f"{lost} of {len(gains)}",
-            )
-            summary.append([order, cost, *figures, " ".join(map(str, worst))])
-    print_table(["order", "cost", "geometric mean", "least", "a rival wins", "the least is on"], summary)
-    ours = [found[0] for found in results.values()]
-    share = geometric_mean(o.overall_rounds / o.exchanges for o in ours)
-    print(f"our overall rounds over our exchanges: {share:.2f}")
-    print("preconditioned fell short in", sum(not o.reached for o in ours), "cases")
+    print_table(["case", "preconditioned", "relay", "first order", "which", "newton-gossip"], rows)
+    costs, summary = ("overall_rounds", "overall_bytes", "seconds"), []
+    for column, method in enumerate(("preconditioned", "relay")):
+        for order, rivals in (("first", slice(2, -1)), ("second", slice(-1, None))):
+            usable = [found for found in results.values() if order == "first" or found[-1].reached]
+            gains = [[advantage(found[column], found[rivals], cost) for found in usable] for cost in costs]
+            figures = (f"{geometric_mean(own):.2f} ({sum(gain < 1 for gain in own)})" for own in gains)
+            summary.append([f"`{method}` against {order} order", len(usable), *figures])
+    print_table(["contest", "cases", "rounds", "bytes", "seconds"], summary)
 
 
-def smooth(pool: Parallel, cap: int, features: str) -> None:
-    cases = [case for case in CASES if features == ("standardized" if case[1] else "raw")]
-    summarize(
-        dict(zip(cases, pool(delayed(outcomes_of)(*case, RIVALS, 1e-6, cap) for case in cases), strict=True)),
-        cap,
-    )
+def smooth(pool: Parallel, cap: int, features: str, splits: list[str]) -> None:
+    cases = [
+        case for case in CASES if features == ("standardized" if case[1] else "raw") and case[2] in splits
+    ]
+    found = pool(delayed(outcomes_of)(*case, ("relay", *RIVALS), 1e-6, cap) for case in cases)
+    summarize(dict(zip(cases, found, strict=True)), cap)
 
 
 def unseen(pool: Parallel, cap: int, samples: Path) -> None:
@@ -141,21 +133,13 @@ def unseen(pool: Parallel, cap: int, samples: Path) -> None:
         delayed(compared)(
             specs[name],
             str(samples / graph) if "/" in graph else graph,
-            ["preconditioned", *RIVALS],
+            ["preconditioned", "relay", *RIVALS],
             1e-6,
             cap,
         )
         for name, graph in cases
     )
     summarize(dict(zip(cases, found, strict=True)), cap)
-
-
-def standardized(pool: Parallel, cap: int) -> None:
-    smooth(pool, cap, "standardized")
-
-
-def raw(pool: Parallel, cap: int) -> None:
-    smooth(pool, cap, "raw")
 
 
 def on_file(path: str, method: str, cap: int) -> Outcome:
@@ -204,14 +188,17 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--cap", type=int, default=5000, help="iterations after which a run is given up")
     parser.add_argument("--jobs", type=int, default=2)
-    parser.add_argument("--only", choices=("standardized", "raw", "nonsmooth"))
+    parser.add_argument("--only", choices=("standardized", "raw", "nonsmooth"), default="standardized")
+    parser.add_argument("--split", nargs="+", choices=SPLITS, default=SPLITS)
     parser.add_argument("--files", nargs="+")
     parser.add_argument("--unseen", type=Path)
     arguments = parser.parse_args()
+    pool = Parallel(arguments.jobs)
     if arguments.unseen:
-        unseen(Parallel(arguments.jobs), arguments.cap, arguments.unseen)
-    if arguments.files:
-        on_files(Parallel(arguments.jobs), arguments.cap, arguments.files)
-    for suite in () if arguments.files or arguments.unseen else (standardized, raw, nonsmooth):
-        if arguments.only in (None, suite.__name__):
-            suite(Parallel(arguments.jobs), arguments.cap)
+        unseen(pool, arguments.cap, arguments.unseen)
+    elif arguments.files:
+        on_files(pool, arguments.cap, arguments.files)
+    elif arguments.only == "nonsmooth":
+        nonsmooth(pool, arguments.cap)
+    else:
+        smooth(pool, arguments.cap, arguments.only, arguments.split)

@@ -26,7 +26,7 @@ METHODS = ("primal", "preconditioned")
 #: The iterations of a run that only measures each rank's memory.
 GLIMPSE = 3
 #: The cases take turns this often, so that noise falls on all alike.
-ROUNDS = 5
+ROUNDS = 3
 
 
 def resident(field: str) -> int:

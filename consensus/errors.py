@@ -81,8 +81,12 @@ def import_extra(module: str, extra: str, purpose: str) -> ModuleType:
     """Import an optional dependency, or say how to install it."""
     try:
         return importlib.import_module(module)
-    except ImportError:
+    except ImportError as error:
         package = module.partition(".")[0]
+        if not isinstance(error, ModuleNotFoundError):
+            raise InputError(
+                f"{purpose} needs {package}, which fails to load ({error}): run `pip install -U {package}`"
+            ) from None
         raise InputError(
             f"{purpose} needs the {package} package: run `pip install {package}` (the [{extra}] extra)"
         ) from None

@@ -58,3 +58,8 @@ def _as_number(label: object) -> int:
     if isinstance(label, int | np.integer):
         return int(label) % 2**64
     return int.from_bytes(hashlib.blake2b(str(label).encode(errors="replace"), digest_size=8).digest())
+
+
+def is_among(keys: Array, others: Array) -> Array:
+    """Tell for each key whether the others have it. NumPy 2.0's table overflows on hashes, so this sorts."""
+    return np.isin(keys, others, kind="sort")

@@ -21,7 +21,6 @@ from typing import Any
 import numpy as np
 
 from consensus.errors import ConsensusError, InputError, log, printable
-from consensus.formats.unread import binary_format
 from consensus.limits import LIMITS, check_limit
 
 PACKERS = {b"\x1f\x8b": "gzip", b"BZh91AY": "bz2", b"\xfd7zXZ": "lzma"}
@@ -177,6 +176,8 @@ class Source:
         text = text if text.isascii() else unicodedata.normalize("NFC", text)
         text = text.lstrip("\ufeff").rstrip("\x1a\0")
         if "\0" in text:
+            from consensus.formats.unread import binary_format
+
             raise self.error(f"this binary file is {binary_format(data)}. Save it as text, such as CSV")
         return text.replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text
 

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from consensus.arrays import Array
+from consensus.hashing import is_among
 
 
 class Table(NamedTuple):
@@ -47,7 +48,7 @@ class Handover:
     def lacks(self, name: str, keys: Array) -> bool:
         """Tell whether any of these keys has no row in the table."""
         table = self.tables.get(name)
-        return table is None or not (np.array_equal(keys, table.keys) or np.isin(keys, table.keys).all())
+        return table is None or not (np.array_equal(keys, table.keys) or is_among(keys, table.keys).all())
 
     def rows(self, name: str, keys: Array) -> Array:
         """Return the rows of keys that the table is known to have."""
@@ -60,7 +61,7 @@ class Handover:
         return all(np.isfinite(table.rows).all() for table in self.tables.values())
 
     def of_nodes(self, owners: Array) -> Handover:
-        kept = {name: np.isin(table.owners, owners) for name, table in self.tables.items()}
+        kept = {name: is_among(table.owners, owners) for name, table in self.tables.items()}
         return Handover(
             {name: Table(*(part[kept[name]] for part in table)) for name, table in self.tables.items()},
             self.shared,

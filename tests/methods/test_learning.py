@@ -203,6 +203,6 @@ def test_a_dirichlet_split_deals_classes_by_the_seed(cli, tmp_path, monkeypatch)
     rows = consensus.study(
         {"problem": problem, "sweep": {"graphs": "ring:4", "batch": 4, "max_iter": 50}}, tmp_path, jobs=1
     )
-    ticks = [label.get_text() for label in drawn["score-bytes"].axes[0].get_xticklabels()]
+    ticks = [label.get_text() for label in drawn["score"].axes[0].get_xticklabels()]
     assert ticks and "$" not in "".join(ticks)
     assert all(row["epochs"] for row in rows) and "Who holds which" in (tmp_path / "report.html").read_text()

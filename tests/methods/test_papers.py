@@ -86,7 +86,9 @@ def test_the_published_quantizer_is_unbiased_within_its_bound(levels):
 
 def test_opapc_takes_as_many_gradients_on_a_large_ring_as_on_a_small_one():
     def iterations(nodes, method):
-        functions = LeastSquares(np.diag([1.0, 2, 8]), np.random.default_rng(0).standard_normal((nodes, 3)))
+        functions = LeastSquares(
+            np.tile(np.diag([1.0, 2, 8]), (nodes, 1, 1)), np.random.default_rng(0).standard_normal((nodes, 3))
+        )
         (outcome,) = consensus.compare(f"ring:{nodes}", functions, [method])
         assert outcome.status == "converged"
         return outcome.iterations

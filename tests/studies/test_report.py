@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from consensus.studies import figures
+from consensus.studies.curves import Curves
 from consensus.studies.ranking import of_methods
 from consensus.studies.results import cell, panels_of
 
@@ -18,7 +19,12 @@ def row(graph, method, exchanges, seed=0, **more):
         "nodes": 6,
     }
     costs = {"overall_rounds": exchanges, "overall_messages": 10 * exchanges, "overall_bytes": 8 * exchanges}
-    return {"graph": graph, "method": method, "seed": seed, "case": method} | fixed | costs | more
+    return (
+        {"graph": graph, "method": method, "label": method, "seed": seed, "case": method}
+        | fixed
+        | costs
+        | more
+    )
 
 
 def test_the_ranking_puts_the_reliable_and_then_the_cheap_first():
@@ -37,7 +43,7 @@ def test_a_cell_holds_the_median_and_the_range():
     assert cell(seeds, "overall_rounds") == "20 (10 to 70)"
     assert cell([row("a", "m", 9, status="max_iter")], "overall_rounds") == "> 9"
     budgeted = [row("a", "m", 9, status="max_iter") | {"score": score} for score in (0.5, 0.6, 1.0)]
-    assert cell(budgeted, "score", ".2g") == "0.7 (0.5 to 1)"
+    assert cell(budgeted, "score", ".2g", is_outcome=True) == "0.7 (0.5 to 1)"
 
 
 def test_the_fitted_slope():
@@ -59,6 +65,8 @@ def test_the_fitted_slope():
 def test_curves_are_drawn_against_the_cost_that_the_axis_names(cost, drawn):
     record = {"outcome": {"curve": [(1, 2, 160, 0.5), (2, 4, 320, 0.1)], "curve_messages": [7, 9]}}
     record["outcome"]["curve_overall"] = [(12, 17, 200), (14, 19, 360)]
-    (axes,) = figures.courses(panels_of([row("a", "m", 4)]), {"m": record}, cost, 1e-6).axes
+    (axes,) = figures.courses(
+        Curves(panels_of([row("a", "m", 4, edges=5)]), {"m": record}), cost, "error", 1e-6
+    ).axes
     assert axes.get_xlabel() == cost.replace("_", " ")
     assert axes.lines[0].get_xydata().T.tolist() == [drawn, [0.5, 0.1]]

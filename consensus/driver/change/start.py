@@ -15,7 +15,7 @@ from consensus.driver.result import Result
 from consensus.driver.setup.inputs import Inputs
 from consensus.driver.setup.placement import Placement
 from consensus.errors import InputError
-from consensus.hashing import label_keys
+from consensus.hashing import is_among, label_keys
 from consensus.methods.handover import Handover
 
 
@@ -70,7 +70,7 @@ def brought_here(own: Handover, placement: Placement) -> Handover:
     if team.size == 1:
         return own
     held = own.tables["widths"].keys if own.tables else keys[:0]
-    wanted = keys[~np.isin(keys, held)]
+    wanted = keys[~is_among(keys, held)]
     if not team.any(len(wanted)):
         return own
     # The rows that change ranks go by way of the leader.
@@ -78,7 +78,7 @@ def brought_here(own: Handover, placement: Placement) -> Handover:
 
     def sought() -> list[Array]:
         lacking = np.concatenate([lacks for _, lacks in everyone])
-        is_sought = np.isin(np.concatenate([has for has, _ in everyone]), lacking)
+        is_sought = is_among(np.concatenate([has for has, _ in everyone]), lacking)
         masks = np.split(is_sought, np.cumsum([len(has) for has, _ in everyone])[:-1])
         return [has[mask] for (has, _), mask in zip(everyone, masks, strict=True)]
 
