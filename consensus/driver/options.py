@@ -24,7 +24,6 @@ from consensus.network.conditions.pace import parse_speeds
 from consensus.options import check, option, require_number, rows
 from consensus.topology.graph import Graph
 from consensus.topology.partition import Partition
-from consensus.topology.scheduled import ScheduleFacts
 from consensus.topology.weights import WEIGHTS
 
 if TYPE_CHECKING:
@@ -267,29 +266,6 @@ class Options:
             for name, other in needs.items()
             if getattr(self, name) not in (table[name].default, []) and not getattr(self, other)
         ]
-
-    def require_servable(self, schedule: ScheduleFacts, nodes: int, ranks: int, connected: bool) -> None:
-        """Refuse the few combinations of conditions that no method can serve."""
-        speeds = parse_speeds(self.speeds) if self.asynchronous else None
-        by_neighbours = self.stopping != "global"
-        unservable = {
-            "an asynchronous run needs answers along every edge, which one-way edges cannot carry: leave out "
-            "one of --asynchronous and --directed": self.asynchronous and schedule.one_way,
-            "ranks that are out of step cannot ask a schedule's function together: give its rounds as a list "
-            "or a file, or run in one process": self.asynchronous and schedule.foreseen and ranks > 1,
-            "nodes that are out of step have no common iteration at which the neighbours' signal could stop "
-            "them: leave out --stopping": self.asynchronous and by_neighbours,
-            "under a schedule that does not repeat, no node can know when the neighbours' signal has reached "
-            "all: leave out --stopping": by_neighbours and not schedule.period,
-            "no signal can pass between the components of this graph: leave out --stopping": by_neighbours
-            and not connected,
-            "real ranks have their own speeds: leave out --speeds, or run in one process": speeds
-            and ranks > 1,
-            f"speeds has {len(speeds or ())} numbers: give one for each of the {nodes} nodes": speeds
-            and len(speeds) != nodes,
-        }
-        for reason in (reason for reason, applies in unservable.items() if applies):
-            raise InputError(reason)
 
     @property
     def usual_methods(self) -> tuple[str, list[str]]:

@@ -7,7 +7,6 @@ import numpy as np
 from consensus.arrays import Array, chunks, diagonal, plus
 from consensus.problem import pressure
 from consensus.problem.composite import Composite
-from consensus.problem.differences import largest_eigenvalues
 
 #: A full matrix costs as many bytes as d/2 iterations, which past this is more than a run needs.
 FULL_DIMENSION = 300
@@ -86,6 +85,8 @@ def extremes(f: Composite, x: Array, weights: Array | None = None) -> tuple[Arra
         return np.where(ridge_least > 0, ridge_least, ridge_most), ridge_most
     own = row_weights(f, x) if weights is None else weights
     if not _decomposes(f):
+        from consensus.problem.differences import largest_eigenvalues
+
         most = POWER_MARGIN * largest_eigenvalues(lambda z: _product(f, x, own, z), f.count, f.dim)
         return np.maximum(ridge_least, ASSUMED_FLATNESS * most), most + ridge_most
     least, most = np.empty(f.count), np.empty(f.count)

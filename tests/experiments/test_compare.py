@@ -47,7 +47,7 @@ def test_the_search_widens_past_its_edge(best):
         cost = 100 + abs(np.log2(tau) - best)
         return Outcome("m", "converged", iterations=cost, exchanges=cost, tau=tau)
 
-    assert tune(attempt, attempt({}, None), (), None, {}).tau == 2.0**best
+    assert tune(attempt, attempt({}, None), (), None, {})[0].tau == 2.0**best
 
 
 def test_tuning_searches_lam_and_settings_unless_they_are_given():

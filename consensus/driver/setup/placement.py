@@ -208,7 +208,10 @@ class Placement:
 
         up = OnSchedule(local, int(options.seed), fetch, len(block.sends)) if local else AlwaysUp()
         with self.team.agreed():
-            options.require_servable(up.facts, self.total, self.team.size, self._connected)
+            if options.asynchronous or options.stopping != "global":
+                from consensus.driver.setup.servable import require_servable
+
+                require_servable(options, up.facts, self.total, self.team.size, self._connected)
         graph = LocalGraph(
             block, facts, np.concatenate([self.labels, halo]) if len(halo) else self.labels, tree
         )
