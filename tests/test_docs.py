@@ -6,7 +6,9 @@ import shutil
 import subprocess
 import sys
 
+import publish
 import pytest
+from headlines import headlines
 from support import ROOT, TIMEOUT, python
 
 from consensus import kernels
@@ -53,6 +55,31 @@ def test_the_tutorial_shows_what_its_commands_print(cli, tmp_path, monkeypatch):
         printed = cli("", *words).out.splitlines()
         for line in output.splitlines():
             assert any(set(line.split()) <= set(own.split()) for own in printed), line
+
+
+def test_the_readmes_figures_are_those_of_the_tables():
+    assert publish.block(publish.README, "headlines") == headlines(publish.cell)
+
+
+def test_one_command_has_written_every_table_of_the_benchmarks():
+    written = [publish.block(publish.MANUAL, name) for name in publish.BLOCKS]
+    for text, (command, _) in zip(written, publish.BLOCKS.values(), strict=True):
+        assert text.startswith(f"    {command}\n\n|")
+    assert publish.TABLE.findall(publish.MANUAL.read_text()) == [
+        table
+        for text in sorted(written, key=publish.MANUAL.read_text().index)
+        for table in publish.TABLE.findall(text + "\n")
+    ]
+
+
+def test_the_readme_shows_what_its_first_command_prints(cli, monkeypatch):
+    monkeypatch.chdir(ROOT)
+    page = (ROOT / "README.md").read_text()
+    printed = cli(re.search(r"launch/run (compare .*) --ranks 15", page)[1]).out.splitlines()
+    shown = re.findall(r"(?m)^    ((?:primal|pdhg|preconditioned) .*)", page)
+    assert len(shown) == 4
+    for line in shown:
+        assert any(set(line.split()) <= set(own.split()) for own in printed), line
 
 
 def test_study_files(write):

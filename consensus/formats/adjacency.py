@@ -21,6 +21,8 @@ from consensus.topology.graph import Edges, as_labels
 BLANKS = ("x", "X", "–", "—", "*")
 #: The share of their names that the rows and the columns of a matrix have in common, at least.
 SAME_NAMES = 0.4
+#: What a row or a column is called that sums up the others.
+SUMMARIES = ("total", "sum", "average", "avg", "mean", "median")
 
 
 def _is_made_up(names: list[str]) -> bool:
@@ -67,6 +69,40 @@ def _in_seconds(source: Source, sheet: Sheet) -> Sheet:
     return replace(
         sheet, rows=[Row(row.line, [seconds.get(cell, cell) for cell in row.cells]) for row in sheet.rows]
     )
+
+
+def _labels_first(sheet: Sheet) -> tuple[Sheet, list[str]]:
+    """Return a labelled matrix in its usual layout, and the names of what is no part of it.
+
+    The labels are the column whose names the header repeats, in any letter case, over columns of figures.
+    """
+    width = max(len(row.cells) for row in sheet.rows)
+    top = [""] * (len(sheet.rows[0].cells) < width) + sheet.rows[0].cells
+    body = [row.cells + [""] * (width - len(row.cells)) for row in sheet.rows[1:]]
+    if len(top) != width or len(body) < 3:
+        return sheet, []
+    columns = list(zip(*body, strict=True))
+    has_text = [
+        any(is_text(c) and not (c in BLANKS or is_missing(c) or is_timed(c)) for c in own) for own in columns
+    ]
+    for side in (i for i in range(width) if has_text[i]):
+        spelling = {name.casefold(): name for name in columns[side]}
+        named = [i for i in range(width) if i != side and top[i] and top[i].casefold() in spelling]
+        if len(spelling) < len(body) or len(named) < 3 or any(has_text[i] for i in named):
+            continue
+        kept = [i for i in range(width) if not has_text[i] and top[i].casefold() not in SUMMARIES]
+        rows = [
+            Row(row.line, [cells[side], *(cells[i] for i in kept)])
+            for row, cells in zip(sheet.rows[1:], body, strict=True)
+            if cells[side].casefold() not in SUMMARIES
+        ]
+        header = [top[side], *(spelling.get(top[i].casefold(), top[i]) for i in kept)]
+        if header == top and len(rows) == len(body):
+            break
+        left_out = [top[i] or f"column {i}" for i in range(width) if i != side and i not in kept]
+        left_out += [name for name in columns[side] if name.casefold() in SUMMARIES]
+        return replace(sheet, rows=[Row(sheet.rows[0].line, header), *rows], width=len(header)), left_out
+    return sheet, []
 
 
 def _completed(sheet: Sheet) -> tuple[list[str], list[list[str]]] | None:
@@ -142,7 +178,10 @@ def _numbers(source: Source, sheet: Sheet, cells: list[list[str]]) -> Array:
 
 
 def read_adjacency_matrix(source: Source) -> Edges:
-    sheet = _in_seconds(source, read_sheet(source, of_graph=True))
+    sheet, left_out = _labels_first(read_sheet(source, of_graph=True))
+    sheet = _in_seconds(source, sheet)
+    for name in dict.fromkeys(left_out):
+        source.warnings.append(f"left out {name!r}, which is no node")
     if (square := _square(sheet)) is None:
         raise source.error(
             f"an adjacency matrix is square, but this has {len(sheet.rows)} rows of {sheet.width}"
@@ -173,7 +212,7 @@ def read_adjacency_matrix(source: Source) -> Edges:
 
 
 def is_adjacency_matrix(source: Source) -> bool:
-    sample = _in_seconds(source, read_sheet(source, SAMPLE_ROWS, of_graph=True))
+    sample = _in_seconds(source, _labels_first(read_sheet(source, SAMPLE_ROWS, of_graph=True))[0])
     if _completed(sample):
         return True
     body = [row.cells for row in sample.rows[1:3]]

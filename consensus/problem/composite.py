@@ -10,7 +10,6 @@ import numpy as np
 from consensus.arrays import Array, dots, plus, times
 from consensus.problem.foreign import Foreign
 from consensus.problem.memory import SolverMemory
-from consensus.problem.mixture import Mixture
 from consensus.problem.row_loss import RowLoss
 from consensus.problem.rows import SMALL, SparseRows, as_rows, padded
 from consensus.problem.terms import QuadraticTerm, SeparableTerm, Term
@@ -62,7 +61,11 @@ class Composite:
 
         losses = [term for term in rest if isinstance(term, RowLoss)]
         mixed = len(losses) > 1 or any("factor" in loss.fields for loss in losses)
-        self.loss = Mixture(losses, count) if mixed else next(iter(losses), None)
+        self.loss: RowLoss | None = next(iter(losses), None)
+        if mixed:
+            from consensus.problem.mixture import Mixture
+
+            self.loss = Mixture(losses, count)
         self.rows = as_rows(self.loss.matrix, self.loss.counts) if self.loss else None
         self.targets = padded(self.loss.targets, self.loss.counts) if self.loss else np.zeros((count, 1))
 

@@ -99,3 +99,22 @@ def test_a_row_of_totals_gets_a_note(cli):
     assert (
         "total of the others" in cli("solve --graph ring:3 --drop site --data", INPUTS / "total_row.csv").err
     )
+
+
+@pytest.mark.parametrize("nodes", [3, 4, 30, 300])
+@pytest.mark.parametrize("layout", ["capitals", "labels last", "remarks", "averages"])
+def test_a_matrix_is_found_by_its_labels(write, nodes, layout):
+    names = [f"Site{chr(97 + i // 26)}{chr(97 + i % 26)}" for i in range(nodes)]
+    ms = np.add.outer(np.arange(nodes), np.arange(nodes)) + 1
+    np.fill_diagonal(ms, 0)
+    top, *body = [["ms", *names], *([name, *map(str, row)] for name, row in zip(names, ms, strict=True))]
+    rows = {
+        "capitals": [[name.upper() for name in top], *body],
+        "labels last": [[*row[1:], row[0]] for row in (top, *body)],
+        "remarks": [[*top, "remarks"], *([*row, "slow link" * (i % 2)] for i, row in enumerate(body))],
+        "averages": [[*top, "Average"], *([*row, "7"] for row in body), ["Average", *"7" * (nodes + 1)]],
+    }[layout]
+    graph = load_graph(write("pings.csv", "\n".join(map(",".join, rows)) + "\n"))
+    plain = load_graph(write("plain.csv", "\n".join(map(",".join, (top, *body))) + "\n"))
+    assert graph.labels.tolist() == names and graph.edges == nodes * (nodes - 1) // 2
+    assert (graph.adjacency != plain.adjacency).nnz == 0
