@@ -8,6 +8,7 @@ import sys
 
 import numpy as np
 from common import print_table
+from joblib import Parallel, delayed
 from rivals import lasso_weight
 from sizes import correlated
 from sklearn import datasets
@@ -83,21 +84,25 @@ def cases() -> dict[str, dict]:
     }
 
 
-def winners() -> None:
-    """The untuned default and `relay`, and the methods that all-reduce, tuned."""
+def costs(given: dict) -> list[str]:
+    """Return the cells of the untuned default and `relay`, and of the methods that all-reduce, tuned."""
 
     def cell(outcome) -> str:
         cost = f"{'> ' * (not outcome.reached)}{outcome.overall_rounds:,} ({size(outcome.overall_bytes)})"
         return "" if outcome.status == "refused" else cost
 
-    rows = []
-    for name, given in cases().items():
-        given = {"graph": "grid:4x4", "max_iter": CAP, "progress": False} | given
-        imperfect = given.keys() & {"compress", "faults", "schedule"}
-        default = "push-pull" if "directed" in given else "edgewise" if imperfect else "preconditioned"
-        ours = consensus.compare(methods=[default, "relay"], **given | {"max_iter": 20 * CAP})
-        others = consensus.compare(methods=YARDSTICKS, tune=True, reference=ours.reference, **given)
-        rows.append([name, *map(cell, (*ours, *others))])
+    given = {"graph": "grid:4x4", "max_iter": CAP, "progress": False} | given
+    imperfect = given.keys() & {"compress", "faults", "schedule"}
+    default = "push-pull" if "directed" in given else "edgewise" if imperfect else "preconditioned"
+    ours = consensus.compare(methods=default, **given | {"max_iter": 20 * CAP})
+    others = consensus.compare(methods=["relay", *YARDSTICKS], tune=True, reference=ours.reference, **given)
+    return [cell(outcome) for outcome in (*ours, *others)]
+
+
+def winners() -> None:
+    named = cases()
+    found = Parallel(2)(map(delayed(costs), named.values()))
+    rows = ([name, *cells] for name, cells in zip(named, found, strict=True))
     print_table(["case", "the default", *(f"`{name}`" for name in ("relay", *YARDSTICKS))], rows)
 
 

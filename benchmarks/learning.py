@@ -26,21 +26,19 @@ BUDGET = 150
 SHARED = "--graph exponential:8 --loss logistic --l2 1 --batch 32 --accuracy 1e-4 --json"
 
 
-def outcome(data, split, method):
-    words = [
-        *SHARED.split(),
-        "--data",
-        data,
-        "--split",
-        split,
-        "--methods",
-        method,
-        "--max-iter",
-        str(BUDGET),
-    ]
+def outcome(data, split, method, iterations=BUDGET, tune=True):
+    words = [*SHARED.split(), "--data", data, "--split", split, "--methods", method]
     with contextlib.redirect_stdout(io.StringIO()) as out, contextlib.redirect_stderr(io.StringIO()):
-        main(["compare", *words, "--tune"])
+        main(["compare", *words, "--max-iter", str(iterations), *["--tune"] * tune])
     return json.loads(out.getvalue())["methods"][0]
+
+
+def error_at(budget, data, split, name, tuned):
+    """Return the error of a tuned rival that goes on until it has sent this many bytes."""
+    settings = {"tau": tuned["tau"], **tuned["settings"]}
+    method = f"{name}({', '.join(f'{key}={value}' for key, value in settings.items())})"
+    iterations = round(tuned["iterations"] * budget / tuned["overall_bytes"])
+    return outcome(data, split, method, iterations, tune=False)["error"]
 
 
 def race(data, split):
@@ -54,6 +52,8 @@ def race(data, split):
     )
     for name, family in families.items():
         best = min((found[method] for method in family), key=lambda own: own["error"] or np.inf)
+        ours = found["preconditioned"]
+        later = best["error"] if best is ours else error_at(ours["overall_bytes"], data, split, name, best)
         yield (
             split,
             f"`{best['method']}`",
@@ -62,6 +62,7 @@ def race(data, split):
             size(best["overall_bytes"]),
             f"{best['epochs']:,.0f}",
             f"{best['error']:.2g}",
+            f"{later:.2g}",
         )
 
 
@@ -112,6 +113,7 @@ def torch_steps(batch, steps=200):
 
 if __name__ == "__main__" and sys.argv[1:]:
     head = ["split", "method", "overall rounds", "server rounds", "overall bytes", "epochs", "error"]
+    head += ["error at our bytes"]
     print_table(head, (row for split in ("random", "dirichlet:0.3") for row in race(sys.argv[1], split)))
 elif __name__ == "__main__":
     print_table(["a step of dsgd", "batch", "ratio"], [sparse_steps(), *map(torch_steps, (32, 128, 512))])

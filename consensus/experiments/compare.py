@@ -33,6 +33,7 @@ from consensus.experiments.outcome import Outcome
 from consensus.experiments.reference import References, given_solution
 from consensus.experiments.tuning import STEPS, Choice, tune
 from consensus.formats.graphs import GraphSource
+from consensus.methods.needs import UnmetUnderWay
 from consensus.methods.spec import MethodSpec, configured, split_list
 from consensus.methods.traits import traits_of
 from consensus.methods.unused import unused_settings
@@ -176,7 +177,9 @@ def _run_one(
                 if solver.run is not None:
                     unused.update(unused_settings(solver.run.method))
                 ending, absent = solver.play(Limits.of(own), lambda outcome: outcome, earlier.append)
-        except Refusal as refusal:
+        except (Refusal, UnmetUnderWay) as refusal:
+            if isinstance(refusal, UnmetUnderWay) and placement.team.size > 1:
+                raise  # the other ranks may not know of it
             return Outcome(name, "refused", tau=tau, reason=str(refusal))
         assert ending.value is not None
         outcome = reduce(Outcome.followed_by, [*earlier, ending.value])

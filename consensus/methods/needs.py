@@ -8,7 +8,7 @@ from typing import Literal
 import numpy as np
 
 from consensus.arrays import Array
-from consensus.errors import unknown
+from consensus.errors import InputError, unknown
 from consensus.methods.problem import Problem
 from consensus.methods.statistics import LocalProblem, Partial, Statistic, kinds, modulus
 from consensus.problem.foreign import Foreign
@@ -34,6 +34,10 @@ PLAIN_GRAPH: tuple[Need, ...] = ("fixed graph", "two-way edges")
 
 #: Proxes are compared at points of these sizes, and differ if they do by more than the share below.
 PROBES, DIFFERENCE = (1e-6, -1e-3, 1.0, -1.0, 1e3, -1e6), 1e-9
+
+
+class UnmetUnderWay(InputError):
+    """A node has found, during the iterations, that the method cannot take the problem."""
 
 
 def prox_marks(problem: LocalProblem) -> Array:

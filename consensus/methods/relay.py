@@ -14,10 +14,9 @@ import math
 import numpy as np
 
 from consensus.arrays import EPSILON, Array, dots, plus, times
-from consensus.errors import InputError
 from consensus.methods.adaptive.metric import pack, unpack
 from consensus.methods.base import Method
-from consensus.methods.needs import DIFFERENCE, prox_marks
+from consensus.methods.needs import DIFFERENCE, UnmetUnderWay, prox_marks
 from consensus.methods.statistics import LocalProblem, Partial, Statistic
 from consensus.network.graph import IN, OUT
 from consensus.problem import curvature
@@ -78,8 +77,8 @@ class Relay(Method, has_lam=False, batches="unsampled", look_every=10, sums_hess
 
     def step(self) -> None:
         own = self._own_models()
-        self._exchange(own + self._heard_by_node(self.heard))
-        count, c, H = self._parts(own + self._heard_by_node(self.network.links.late("relay", self.heard)))
+        self._exchange(own + self.network.sum_edges(self.heard))
+        count, c, H = self._parts(own + self.network.sum_edges(self.network.links.late("relay", self.heard)))
         slope, metric = (times(H, self.x) + c) / count, _definite(H) / count[:, None]
         inverse = inverses(metric)
         inflation = np.diagonal(inverse * metric, axis1=1, axis2=2).max(axis=1, keepdims=True)
@@ -94,11 +93,6 @@ class Relay(Method, has_lam=False, batches="unsampled", look_every=10, sums_hess
         count, c, packed = np.split(models, [1, 1 + self.g.dim], axis=1)
         return count, c, unpack(packed, True)
 
-    def _heard_by_node(self, heard: Array) -> Array:
-        total = np.zeros((len(self.x), heard.shape[1]))
-        np.add.at(total, self.network.tails[self._tree], heard[self._tree])
-        return total
-
     def _own_models(self) -> Array:
         def hessians(f: Composite, y: Array, caution: Array) -> Array:
             weights = np.maximum(curvature.second_derivatives(f, y), caution * curvature.row_weights(f, y))
@@ -112,14 +106,16 @@ class Relay(Method, has_lam=False, batches="unsampled", look_every=10, sums_hess
         """Send each neighbour the total without its own side. H goes along only if the last one is stale."""
         links, tails, tree = self.network.links, self.network.tails, self._tree
         models, width = totals[tails] - self.heard, 1 + self.g.dim
-        count, _, H = self._parts(totals)
-        change = unpack((models - self.told)[tree, width:], True)
-        relative = inverses(_definite(H))[tails[tree]] @ change
-        errors = np.sqrt(np.abs((relative * relative.swapaxes(1, 2)).sum(axis=(1, 2))))
         is_stale = models[:, 0] != self.told[:, 0]
-        is_stale[tree] |= errors > STALE * models[tree, 0] / count[tails[tree], 0]
-        # With the old H, this c gives the same slope at x, so the solution stays exact.
-        models[tree, 1:width] += times(change, self.x[tails[tree]]) * ~is_stale[tree, None]
+        changed = tree[~is_stale[tree] & (models[tree, width:] != self.told[tree, width:]).any(axis=1)]
+        if len(changed):
+            count, _, H = self._parts(totals)
+            change = unpack(models[changed, width:] - self.told[changed, width:], True)
+            relative = inverses(_definite(H))[tails[changed]] @ change
+            errors = np.sqrt(np.abs((relative * relative.swapaxes(1, 2)).sum(axis=(1, 2))))
+            is_stale[changed] = errors > STALE * models[changed, 0] / count[tails[changed], 0]
+            # With the old H, this c gives the same slope at x, so the solution stays exact.
+            models[changed, 1:width] += times(change, self.x[tails[changed]]) * ~is_stale[changed, None]
         models[~is_stale, width:] = self.told[~is_stale, width:]
         arrives = links.begin(links.in_use)
         # The count's sign says whether H follows.
@@ -140,7 +136,7 @@ class Relay(Method, has_lam=False, batches="unsampled", look_every=10, sums_hess
 
     def _require_same_terms(self, theirs: Array, ours: Array) -> None:
         if not np.allclose(theirs, ours, DIFFERENCE, EPSILON):
-            raise InputError(
+            raise UnmetUnderWay(
                 "relay needs every node to have the same nonsmooth terms and constraints: use "
                 "preconditioned or interior-point"
             )

@@ -108,3 +108,9 @@ def test_a_small_average_goes_by_relay():
     relayed, plain = (consensus.average("ring:32", values, method) for method in (None, "chebyshev"))
     assert relayed.x == pytest.approx([15.5]) and relayed.parameters["method"] == "relay"
     assert 2 * relayed.communication.overall_rounds < plain.communication.overall_rounds
+
+
+def test_a_comparison_goes_on_where_relay_finds_unlike_terms():
+    functions = [F.SquaredL2(1, [3.0]) + F.L1(weight) for weight in (1, 2)]
+    outcomes = consensus.compare("path:2", functions, ["relay", "preconditioned"])
+    assert [outcome.status for outcome in outcomes] == ["refused", "converged"]
