@@ -118,7 +118,8 @@ class Conditions:
         sums[:, 1] = np.bincount(given.owners, cones.identity, nodes)
         for column, values in enumerate(by_place, 2):
             sums[:, column] = np.bincount(fronts.owners, values, nodes)
-        sums[:, 2] = sums[:, 2] / system.weight + given.constants
+        with np.errstate(all="ignore"):  # the search for a feasible point gives the objective no weight
+            sums[:, 2] = sums[:, 2] / system.weight + given.constants
         for batch in given.smooth:
             np.add.at(
                 sums[:, 2], fronts.owners[batch.index[:, 0]], batch.f.values((system.scales * u)[batch.index])
