@@ -36,12 +36,18 @@ def draw(events, path, milliseconds=40):
     origin = exchanges[len(exchanges) // 2]
     figure = Figure((7, 2.4), layout="constrained")
     axes = figure.add_subplot(xlim=(0, milliseconds), xlabel="ms", ylabel="rank")
-    for phase, colour in (("local solves", "#0072b2"), ("halo", "#e69f00")):
+    colours = {
+        "local solves": "#0072b2",
+        "halo": "#e69f00",
+        "reductions": "#009e73",
+        "stopping test": "#999999",
+    }
+    for phase, colour in colours.items():
         spans = [(e["tid"], e["dur"] / 1e3, (e["ts"] - origin) / 1e3) for e in events if e["name"] == phase]
         ranks, widths, lefts = zip(*spans, strict=True)
         axes.barh(ranks, widths, left=lefts, color=colour, edgecolor="white", linewidth=0.4, label=phase)
     axes.set_yticks(sorted(set(ranks)))
-    figure.legend(loc="outside upper right", ncols=2, frameon=False)
+    figure.legend(loc="outside upper right", ncols=4, frameon=False)
     figure.savefig(path, dpi=110)
 
 

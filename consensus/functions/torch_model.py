@@ -86,17 +86,23 @@ class _TorchModel:
         return self.first_buffers if self._trained_buffers is None else self._trained_buffers
 
     def _flat(self, tensors: list[Any]) -> Array:
-        if not tensors:
-            return np.zeros(0)
-        dense = [(own.to_dense() if own.is_sparse else own).detach().reshape(-1).cpu() for own in tensors]
-        return np.asarray(self._torch.cat([own.double() for own in dense]).numpy())
+        numbers = np.empty(sum(own.numel() for own in tensors))
+        for own, part in zip(tensors, self._views(numbers, tensors), strict=True):
+            part.copy_((own.to_dense() if own.is_sparse else own).detach())
+        return numbers
 
     def _fill(self, tensors: list[Any], numbers: Array) -> None:
-        if tensors:
-            flat = self._torch.from_numpy(np.require(numbers, float, ["C", "W"]).ravel())
-            with self._torch.no_grad():
-                for own, part in zip(tensors, flat.split([own.numel() for own in tensors]), strict=True):
-                    own.copy_(part.view(own.shape))
+        flat = np.require(numbers, float, ["C", "W"]).ravel()
+        for own, part in zip(tensors, self._views(flat, tensors), strict=True):
+            own.data.copy_(part)
+
+    def _views(self, numbers: Array, tensors: list[Any]) -> Iterator[Any]:
+        """Yield the stretch of the numbers that belongs to each tensor, in its shape."""
+        first = 0
+        for own in tensors:
+            last = first + own.numel()
+            yield self._torch.from_numpy(numbers[first:last].reshape(own.shape))
+            first = last
 
     def _load(self, x: Array, buffers: Array, modes: list[bool]) -> None:
         self._fill(self._weights, x)
@@ -125,8 +131,8 @@ class _TorchModel:
         factor = self.rows / len(rows) if rows is not None and self._adds_rows else 1.0
         read(self.rows if rows is None else len(rows))
         with self._torch.enable_grad():
-            value = self._value(rows)
-            slopes = self._torch.autograd.grad(factor * value, self._weights, materialize_grads=True)
+            value = self._value(rows) if factor == 1 else factor * self._value(rows)
+            slopes = self._torch.autograd.grad(value, self._weights, materialize_grads=True)
         return self._flat(list(slopes))
 
     @cached_property

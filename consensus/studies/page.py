@@ -8,9 +8,11 @@ from contextlib import suppress
 from html import escape
 from pathlib import Path
 
+from consensus.display import html_table
 from consensus.drawing import canvas
 from consensus.files import write_text
 from consensus.network.ledger import OVERALL
+from consensus.studies.ranking import Standing
 
 HEAD = """<!doctype html>
 <html lang="en"><meta charset="utf-8"><meta name="viewport" content="width=device-width">
@@ -29,6 +31,12 @@ th:first-child, td:first-child, .words td, .words th { text-align: left }
 FILE_NAMES = dict(
     zip((*OVERALL, "predicted_seconds"), ("exchanges", "messages", "bytes", "seconds"), strict=True)
 )
+MEANINGS = {
+    "error": "The largest relative distance of a node from the centralized solution.",
+    "suboptimality": "The loss at the mean over the nodes, less its least value.",
+    "disagreement": "The largest distance of a node from the mean over the nodes.",
+    "consensus_error": "The mean squared distance of the nodes from their mean.",
+}
 SUFFIXES = ("pdf", "png")
 
 
@@ -62,3 +70,15 @@ def remove_images(folder: Path) -> None:
 def write_page(folder: Path, title: str, summary: str, sections: list[str]) -> None:
     top = f"<title>{escape(title)}</title><h1>{escape(title)}</h1><p>{escape(summary)}</p>"
     write_text(folder / "report.html", "\n".join([HEAD, top, *sections, "</html>\n"]))
+
+
+def standings_table(what: str, standings: list[Standing]) -> str:
+    body = (
+        [
+            s.name,
+            f"{s.reached} of {s.cases}",
+            *(f"{r:.2f}" if (r := getattr(s, cost)) else "-" for cost in OVERALL),
+        ]
+        for s in standings
+    )
+    return html_table([what, "reached the accuracy", *(cost.replace("_", " ") for cost in OVERALL)], body)

@@ -22,19 +22,21 @@ from consensus.studies import budget, figures, scaling
 from consensus.studies.case import Record
 from consensus.studies.curves import ALIKE, Curves
 from consensus.studies.keys import OWN, words_for
-from consensus.studies.page import file_name, image, remove_images, section, write_page
+from consensus.studies.page import (
+    MEANINGS,
+    file_name,
+    image,
+    remove_images,
+    section,
+    standings_table,
+    write_page,
+)
 from consensus.studies.plan import Plan
 from consensus.studies.portable import portable
-from consensus.studies.ranking import RANKED, Standing, by_seconds, of_methods, ranking
+from consensus.studies.ranking import RANKED, by_seconds, of_methods, ranking
 from consensus.studies.results import Row, about_versions, cell, latex, panels_of
 
 MOST_SPLITS = 6
-MEANINGS = {
-    "error": "The largest relative distance of a node from the centralized solution.",
-    "suboptimality": "The loss at the mean over the nodes, less its least value.",
-    "disagreement": "The largest distance of a node from the mean over the nodes.",
-    "consensus_error": "The mean squared distance of the nodes from their mean.",
-}
 
 
 class _Report:
@@ -161,7 +163,7 @@ class _Report:
             "A run that fell short counts with what it had "
             "used, so its true cost is higher. "
             + ("Tuned cases use each method's best steps and settings." if tuned else "No step was tuned."),
-            _standings("method", of_methods(self._rows, self._cost)),
+            standings_table("method", of_methods(self._rows, self._cost)),
         )
         if "schedule" in self._plan.swept[0]:
             entries = (
@@ -175,7 +177,7 @@ class _Report:
             yield section(
                 "Schedules, ranked by messages",
                 "As a multiple of the best schedule's, for the same graph and method.",
-                _standings("schedule", ranking(entries, "overall_messages")),
+                standings_table("schedule", ranking(entries, "overall_messages")),
             )
         for cost in dict.fromkeys([self._cost, "overall_rounds", "overall_bytes", "exchanges", "bytes"]):
             text = (
@@ -324,18 +326,6 @@ class _Report:
         if short:
             table = html_table(columns, short, "words")
             yield section("Cases that did not reach the accuracy", "They stay in results.csv.", table)
-
-
-def _standings(what: str, standings: list[Standing]) -> str:
-    body = (
-        [
-            s.name,
-            f"{s.reached} of {s.cases}",
-            *(f"{r:.2f}" if (r := getattr(s, cost)) else "-" for cost in OVERALL),
-        ]
-        for s in standings
-    )
-    return html_table([what, "reached the accuracy", *(cost.replace("_", " ") for cost in OVERALL)], body)
 
 
 def write_report(plan: Plan, rows: list[Row], records: list[Record], links: list[Link], folder: Path) -> None:
