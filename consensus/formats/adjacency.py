@@ -90,18 +90,26 @@ def _labels_first(sheet: Sheet) -> tuple[Sheet, list[str]]:
         named = [i for i in range(width) if i != side and top[i] and top[i].casefold() in spelling]
         if len(spelling) < len(body) or len(named) < 3 or any(has_text[i] for i in named):
             continue
+        listed = {name.casefold() for name in top}
+        strays = [
+            cells[side]
+            for cells in body
+            if cells[side].casefold() in SUMMARIES
+            or (sum(map(bool, cells)) == 1 and cells[side].casefold() not in listed)
+        ]
         kept = [i for i in range(width) if not has_text[i] and top[i].casefold() not in SUMMARIES]
         rows = [
             Row(row.line, [cells[side], *(cells[i] for i in kept)])
             for row, cells in zip(sheet.rows[1:], body, strict=True)
-            if cells[side].casefold() not in SUMMARIES
+            if cells[side] not in strays
         ]
         header = [top[side], *(spelling.get(top[i].casefold(), top[i]) for i in kept)]
         if header == top and len(rows) == len(body):
             break
         left_out = [top[i] or f"column {i}" for i in range(width) if i != side and i not in kept]
-        left_out += [name for name in columns[side] if name.casefold() in SUMMARIES]
-        return replace(sheet, rows=[Row(sheet.rows[0].line, header), *rows], width=len(header)), left_out
+        return replace(
+            sheet, rows=[Row(sheet.rows[0].line, header), *rows], width=len(header)
+        ), left_out + strays
     return sheet, []
 
 

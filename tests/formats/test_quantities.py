@@ -102,7 +102,7 @@ def test_a_row_of_totals_gets_a_note(cli):
 
 
 @pytest.mark.parametrize("nodes", [3, 4, 30, 300])
-@pytest.mark.parametrize("layout", ["capitals", "labels last", "remarks", "averages"])
+@pytest.mark.parametrize("layout", ["capitals", "labels last", "remarks", "averages", "footnote"])
 def test_a_matrix_is_found_by_its_labels(write, nodes, layout):
     names = [f"Site{chr(97 + i // 26)}{chr(97 + i % 26)}" for i in range(nodes)]
     ms = np.add.outer(np.arange(nodes), np.arange(nodes)) + 1
@@ -113,6 +113,7 @@ def test_a_matrix_is_found_by_its_labels(write, nodes, layout):
         "labels last": [[*row[1:], row[0]] for row in (top, *body)],
         "remarks": [[*top, "remarks"], *([*row, "slow link" * (i % 2)] for i, row in enumerate(body))],
         "averages": [[*top, "Average"], *([*row, "7"] for row in body), ["Average", *"7" * (nodes + 1)]],
+        "footnote": [top, *body, ["measured in May"]],
     }[layout]
     graph = load_graph(write("pings.csv", "\n".join(map(",".join, rows)) + "\n"))
     plain = load_graph(write("plain.csv", "\n".join(map(",".join, (top, *body))) + "\n"))

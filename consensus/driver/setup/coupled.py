@@ -20,7 +20,7 @@ from consensus.driver.options import Options
 from consensus.driver.setup.dimensions import node_dimensions, require_like_widths, starting_points
 from consensus.driver.setup.inputs import Answer, Inputs
 from consensus.driver.setup.placement import Placement
-from consensus.driver.setup.places import Places, places_of
+from consensus.driver.setup.places import Places, places_of, plans_by_rank
 from consensus.driver.setup.scores import Score
 from consensus.driver.setup.updates import (
     Update,
@@ -43,12 +43,10 @@ from consensus.methods.problem import Norm, Problem
 from consensus.methods.spec import coupled_form
 from consensus.network.base import Network
 from consensus.network.channel import unbilled
-from consensus.network.graph import GraphFacts, LocalGraph
 from consensus.problem.composite import Composite
 from consensus.problem.local import Stack, stacks_among
 from consensus.problem.parts import Batch, batches, total_value
 from consensus.topology.graph import as_labels
-from consensus.topology.partition import blocks
 
 
 class PlacedCoupling(NamedTuple):
@@ -302,7 +300,7 @@ def coupled(
 ) -> CoupledInputs:
     """Pose a problem whose nodes have these functions and are tied by these couplings."""
     team = placement.team
-    graph, plans = team.deal(lambda: _plans(placement, couplings))
+    graph, plans = team.deal(lambda: plans_by_rank(placement, couplings))
     with team.together():
         readings = [coupling.read(graph, plan) for coupling, plan in zip(couplings, plans, strict=True)]
         points = starting_points(placement, x0)
@@ -337,16 +335,6 @@ def coupled(
         places=places,
         gathers=gathers,
     )
-
-
-def _plans(placement: Placement, couplings: Sequence[Coupling]) -> list[tuple[LocalGraph, tuple[Any, ...]]]:
-    """Return each rank's part of the graph and its plan for each coupling. The leader alone can."""
-    whole = placement.whole
-    facts = GraphFacts(whole.nodes, whole.edges, 0, 0, 0, 0, 0, "", "unit")
-    own = blocks(whole, placement.owners)
-    graphs = [LocalGraph(block, facts, whole.labels[np.r_[block.nodes, block.halo]]) for block in own]
-    plans = zip(*(coupling.plan(whole, own) for coupling in couplings), strict=True)
-    return list(zip(graphs, plans, strict=True))
 
 
 def _parts(stacks: Sequence[Stack], site: Site, labels: Array) -> list[Batch]:

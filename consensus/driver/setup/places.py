@@ -4,14 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from consensus.arrays import Array
-from consensus.couplings.base import Reading
+from consensus.couplings.base import Coupling, Reading
 from consensus.couplings.ties import ranks_within
 from consensus.driver.setup.placement import Placement
-from consensus.topology.partition import nodes_by_rank
+from consensus.network.graph import GraphFacts, LocalGraph
+from consensus.topology.partition import blocks, nodes_by_rank
 
 
 @dataclass(frozen=True)
@@ -56,3 +58,15 @@ def _in_node_order(placement: Placement, dims: Array) -> Array:
 
     rows = np.repeat(np.arange(len(dims)), dims)
     return np.asarray(placement.team.deal(starts)[rows] + ranks_within(rows))
+
+
+def plans_by_rank(
+    placement: Placement, couplings: Sequence[Coupling]
+) -> list[tuple[LocalGraph, tuple[Any, ...]]]:
+    """Return each rank's part of the graph and its plan for each coupling. The leader alone can."""
+    whole = placement.whole
+    facts = GraphFacts(whole.nodes, whole.edges, 0, 0, 0, 0, 0, "", "unit")
+    own = blocks(whole, placement.owners)
+    graphs = [LocalGraph(block, facts, whole.labels[np.r_[block.nodes, block.halo]]) for block in own]
+    plans = zip(*(coupling.plan(whole, own) for coupling in couplings), strict=True)
+    return list(zip(graphs, plans, strict=True))
