@@ -27,10 +27,8 @@ def headlines(cell: Callable[[str, str, str], str]) -> str:
     lines = [
         f"**Rounds.** Untuned, the default takes {lead('rivals', 'preconditioned')} times fewer rounds than "
         f"the best tuned first-order rival, and {lead('unseen', 'preconditioned')} times fewer on unseen "
-        "data "
-        f"and graphs. A tuned second-order rival takes {lead('rivals', 'preconditioned', 'second')} times "
-        "the "
-        "default's rounds, and more bytes.",
+        "data and graphs. A tuned second-order rival takes "
+        f"{lead('rivals', 'preconditioned', 'second')} times the default's rounds, and more bytes.",
         f"**From neighbours alone,** `relay` takes {lead('rivals', 'relay')} times fewer rounds than that "
         f"first-order rival. It fits a logistic regression on 16 nodes in {cost('`relay`')}.",
         f"**An all-reduce often wins,** above all in bytes. For that fit `allreduce-newton` takes "

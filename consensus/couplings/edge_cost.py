@@ -29,9 +29,8 @@ Pair = tuple[Hashable, Hashable]
 class EdgeCost(Coupling):
     """Each edge (i, j), with i before j in node order, adds cost(A_ij x_i − A_ji x_j).
 
-    cost: any function or set; one for all edges, or a mapping or a callable by edge. None is no cost. A
-    mapping's
-        key (j, i) turns the difference round
+    cost: any function or set; one for all edges, or a mapping or a callable by edge. None is no cost.
+        A mapping's key (j, i) turns the difference round
     maps: `maps[i, j]` is A_ij, from a mapping or a callable (default: the identity)
 
     >>> pull = consensus.couplings.EdgeCost(L1(1))

@@ -43,8 +43,7 @@ from consensus.topology.weights import weigh
 
 #: The times per round that graphs are grown for, and the candidates that are run.
 ROUND_TIMES, RUNS = 16, 16
-#: Past this many nodes, or numbers in all their x, a third of those must do, and the weights stay as they
-#: are.
+#: Past this many nodes, or numbers in all their x, a third of those must do, and the weights stay fixed.
 SMALL_NETWORK, SMALL_PROBLEM = 200, 200_000
 #: The best graphs, whose weights are then improved.
 FINALISTS = 6

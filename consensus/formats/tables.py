@@ -26,8 +26,7 @@ BULK_SIZE = 100_000
 #: What pandas calls an index that it has read back without knowing.
 UNNAMED = ("", "Unnamed: 0")
 #: A row of totals is sought in this many columns. It adds at least this many numbers, since fewer may match
-#: by
-#: chance, and it may miss their sum by this share, since a spreadsheet rounds what it shows.
+#: by chance, and it may miss their sum by this share, since a spreadsheet rounds what it shows.
 JUDGED_COLUMNS, FEWEST_ADDED, SHOWN_DIGITS = 50, 3, 1e-3
 
 
@@ -90,8 +89,7 @@ def shared_hints(everyone: Sequence[Clues]) -> list[Hints]:
         if own.needs_mark and len(proofs) > 1:
             raise InputError(
                 f"{own.source} leaves its decimal mark open, and {proofs['.']} has a point where "
-                f"{proofs[',']} "
-                "has a comma. Save all shards with one mark"
+                f"{proofs[',']} has a comma. Save all shards with one mark"
             )
         header = None
         if own.first_row and len(everyone) > 1:

@@ -108,8 +108,7 @@ UNMET: dict[Need, tuple[Callable[[Problem], object], str]] = {
     "balanced edges": (
         lambda problem: not problem.network.facts.is_balanced,
         "needs doubly stochastic weights, under which a node hears as much as it tells: give such a matrix "
-        "as "
-        "weights, use push-pull, or leave out --directed",
+        "as weights, use push-pull, or leave out --directed",
     ),
     "fixed graph": (
         lambda problem: problem.network.conditions.schedule.facts.changes,

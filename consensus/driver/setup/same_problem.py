@@ -62,9 +62,8 @@ def require_same_problem(team: Team, functions: Any, nodes: int) -> None:
         raise team.shared(
             InputError(
                 f"ranks 0 and {other} were given different functions for the same nodes, and would merge "
-                "them. "
-                "For one problem, give all ranks the same (seed any random data), or a callable by node. "
-                "For separate problems, pass comm=MPI.COMM_SELF"
+                "them. For one problem, give all ranks the same (seed any random data), or a callable by "
+                "node. For separate problems, pass comm=MPI.COMM_SELF"
             )
         )
 

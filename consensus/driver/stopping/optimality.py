@@ -153,8 +153,7 @@ class OptimalityTest:
         if rounded_from is not None:
             sizes = np.maximum(sizes, magnitudes.ZERO_SHARE * np.abs(rounded_from))
         if self._curvature.any():
-            # Where gradients cancel, their rounding limits x. A flat coordinate gets no more than a stiff
-            # one.
+            # Where gradients cancel, their rounding limits x. A flat coordinate gets a stiff one's bound.
             lost = np.divide(summands, self._curvature, out=np.zeros(len(sizes)), where=self._curvature > 0)
             lost = np.minimum(lost, summands.max() / self._curvature.max())
             sizes = np.maximum(sizes, ROUNDING * lost / self._tol)

@@ -36,8 +36,7 @@ class Faults:
     delay: int = 0
     noise: float = 0.0
     presence: Presence = field(default_factory=Presence)
-    #: A user's function of the round, the senders, the receivers and the messages, which returns the
-    #: messages.
+    #: A user's function of the round, the senders, the receivers and the messages, which alters those.
     alteration: Callable[[int, Array, Array, Array], Any] | None = None
 
     def __str__(self) -> str:
