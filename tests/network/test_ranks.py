@@ -138,7 +138,8 @@ def test_the_ledger_equals_a_count_of_mpi_calls(method, stopping, calls, comm, m
     )
     looping = Counter(name for name, _ in calls[marks[0] : marks[-1]])
     assert looping.keys() <= {"send", "Irecv", "Send_init", "Recv_init", "Iallreduce"}
-    assert looping["Iallreduce"] <= (4 if stopping == "global" else 0)
+    assert len(result.history) <= 8  # the looks: one in 25 iterations, and four early ones
+    assert looping["Iallreduce"] == (len(result.history) if stopping == "global" else 0)
     assert (sent.stopping_bytes > 0) == (stopping == "neighbours")
 
 
