@@ -14,8 +14,8 @@ import numpy as np
 
 from consensus.driver.result import REACHED
 from consensus.studies.curves import Curves
+from consensus.studies.results import CUT_SHORT
 
-CUT_SHORT = ("max_iter", "time_limit")
 COLUMNS = ("panel", "method", "cost", "budget", "quantity", "seeds", "mean", "deviation", "min", "max")
 
 

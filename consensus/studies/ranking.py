@@ -13,7 +13,7 @@ import numpy as np
 
 from consensus.driver.result import REACHED
 from consensus.network.ledger import OVERALL
-from consensus.studies.results import Row, cell, panels_of
+from consensus.studies.results import CUT_SHORT, Row, cell, panels_of
 
 #: The columns of `by_seconds`.
 RANKED = ("graph", "method", "predicted seconds", "over the best", "overall rounds")
@@ -45,7 +45,7 @@ def ranking(entries: Iterable[tuple[Hashable, str, Row]], by: str) -> list[Stand
         finished = [_costs(row) for _, row in runners if row["status"] in REACHED]
         for name, row in runners:
             tally[name].append(row["status"] in REACHED)
-            if finished and row["status"] in (*REACHED, "max_iter", "time_limit"):
+            if finished and row["status"] in (*REACHED, *CUT_SHORT):
                 best = np.maximum(1, np.min(finished, axis=0))
                 ratios[name].append(np.maximum(1, np.divide(_costs(row), best)).tolist())
     standings = []

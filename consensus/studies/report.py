@@ -34,7 +34,7 @@ from consensus.studies.page import (
 from consensus.studies.plan import Plan
 from consensus.studies.portable import portable
 from consensus.studies.ranking import RANKED, by_seconds, of_methods, ranking
-from consensus.studies.results import Row, about_versions, cell, latex, panels_of
+from consensus.studies.results import CUT_SHORT, Row, about_versions, cell, latex, panels_of
 
 MOST_SPLITS = 6
 
@@ -321,7 +321,7 @@ class _Report:
         short = [
             ["" if row[name] is None else str(row[name]) for name in columns]
             for row in self._rows
-            if row["status"] not in (*REACHED, *(() if self._any_reached else budget.CUT_SHORT))
+            if row["status"] not in (*REACHED, *(() if self._any_reached else CUT_SHORT))
         ]
         if short:
             table = html_table(columns, short, "words")

@@ -123,16 +123,19 @@ def panels_of(rows: list[Row]) -> Panels:
     return panels
 
 
+#: The statuses of a run that met its limit, and so has values up to there.
+CUT_SHORT = ("max_iter", "time_limit")
+
+
 def cell(rows: list[Row], column: str, style: str = ",.0f", *, is_outcome: bool = False) -> str:
     """Sum up all seeds, with their range if they differ: a cost by its median, and an outcome by its mean.
 
     A cost is only a lower bound if some run was cut short.
     """
     short = [row for row in rows if row["status"] not in REACHED]
-    for row in (
-        row for row in short if row["status"] not in ("max_iter", "time_limit") or row[column] is None
-    ):
-        return str(row["status"])
+    for row in short:
+        if row["status"] not in CUT_SHORT or row[column] is None:
+            return str(row["status"])
     if any(row[column] is None for row in rows):
         return "-"
     values = [row[column] for row in rows]
