@@ -35,12 +35,12 @@ class Judge:
         network = self._network = method.network
         self.criterion = criterion
         self._problem = criterion.problem
-        self._by_neighbours = method.problem.stopping != "global"
-        self._sweep = hooks(method).iterations_per_sweep()
-        self._look_every = self._sweep * traits_of(method).look_every
+        self.by_neighbours = method.problem.stopping != "global"
+        self.sweep = hooks(method).iterations_per_sweep()
+        self.look_every = self.sweep * traits_of(method).look_every
         hop_time, schedule = network.conditions.hop_time, network.conditions.schedule.facts
         silence = SILENCES * max(schedule.lull, schedule.foreseen)
-        self._patience = round(max(FIRST_PROBE * self._sweep * hop_time, silence))
+        self._patience = round(max(FIRST_PROBE * self.sweep * hop_time, silence))
         time_constant, length = criterion.scales_of_motion() if criterion.tol else (0.0, 0.0)
         self.motion = Motion(criterion.tol, time_constant * hop_time, length)
         self.forecast = Forecast(criterion.tol)
@@ -68,11 +68,11 @@ class Judge:
         if (
             self._told_slow
             or not self.criterion.tol
-            or reading.iteration < SLOW_RUN * FIRST_PROBE * self._sweep
+            or reading.iteration < SLOW_RUN * FIRST_PROBE * self.sweep
         ):
             return
         left = self.motion.iterations_left(reading.iteration, reading.size)
-        self._told_slow = left > DEFAULT_ITERATIONS * self._sweep
+        self._told_slow = left > DEFAULT_ITERATIONS * self.sweep
         if self._told_slow and self._network.nodes[0] == 0:
             log.warning(
                 "%s is slow here: after %s, %s. %s",
@@ -92,7 +92,7 @@ class Judge:
 
     def _at_start(self, reading: Reading) -> Status | None:
         """Test a run that may have begun at a solution, and so has no motion to wait for."""
-        criterion, early = self.criterion, reading.iteration < self._look_every
+        criterion, early = self.criterion, reading.iteration < self.look_every
         moved = max(reading.change / reading.span, reading.spread)
         if not (self.may_be_there and moved <= NEARLY * self.motion.goal(reading.size)):
             self.may_be_there = False
@@ -140,7 +140,7 @@ class Judge:
     def _probe(self, reading: Reading, still: bool) -> Status | None:
         """Seek a certificate at doubling intervals, once the run is long or x rests outside its sets."""
         evidence, iteration = self.criterion.evidence, reading.iteration
-        if not self.criterion.tol or self._by_neighbours or iteration < evidence.next_probe:
+        if not self.criterion.tol or self.by_neighbours or iteration < evidence.next_probe:
             return None
         if self.forecast.ends_soon(iteration) and not still:
             return None

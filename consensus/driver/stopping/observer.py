@@ -21,7 +21,6 @@ from consensus.driver.stopping.judge import Judge
 from consensus.driver.stopping.motion import WINDOW_SHARE
 from consensus.driver.stopping.optimality import Optimality
 from consensus.methods.base import hooks
-from consensus.methods.traits import traits_of
 from consensus.network.ledger import Communication
 from consensus.profiling import STOPPING
 
@@ -59,11 +58,8 @@ class StoppingTest(Observer):
         self.tol = criterion.asked_tol
         self._score = score
         self._began = network.iteration
-        self._by_neighbours = method.problem.stopping != "global"
-        self._sweep = hooks(method).iterations_per_sweep()
-        self._look_every = self._sweep * traits_of(method).look_every
-        self._gathering = gathering(network, counted=True, by_neighbours=self._by_neighbours)
         self._judge = Judge(criterion)
+        self._gathering = gathering(network, counted=True, by_neighbours=self._judge.by_neighbours)
         self.history: list[Any] = []
         #: x at the end of the last window.
         self._anchor = np.array(criterion.rows, dtype=float)
@@ -100,14 +96,14 @@ class StoppingTest(Observer):
     def _next_look(self, iteration: int) -> int:
         done = iteration - self._began
         earliest = max(done + 1, math.ceil(self._anchored_at / (1 - WINDOW_SHARE)))
-        every = self._look_every * (1 if earliest <= LONG_RUN * self._look_every else 2)
+        every = self._judge.look_every * (1 if earliest <= LONG_RUN * self._judge.look_every else 2)
         wanted = math.ceil(earliest / every) * every
-        if self._judge.may_be_there and done < self._look_every:
-            wanted = max(self._sweep, 2 * done)
+        if self._judge.may_be_there and done < self._judge.look_every:
+            wanted = max(self._judge.sweep, 2 * done)
         elif (
             self._judge.forecast.attempts and not self._knows_rate and self._network.conditions.codec is None
         ):
-            early = (int(share * self._look_every) for share in EARLY_LOOKS)
+            early = (int(share * self._judge.look_every) for share in EARLY_LOOKS)
             wanted = next((own for own in early if own > done), wanted)
         test = self._judge.forecast.due
         if test is not None and wanted <= test < wanted + self._delay(iteration):
