@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from consensus.arrays import EPSILON, Array, Matrix, is_sparse, norms, tightness_in
+from consensus.arrays import EPSILON, Array, Matrix, is_sparse, norms, plus, tightness_in
 from consensus.errors import InputError
 from consensus.functions.base import Function
 from consensus.problem.row_loss import Equalities, Inequalities
@@ -19,8 +19,8 @@ INSIDE = 1e-9
 #: A sparse matrix of equations with more entries, zeros included, would take a tenth of a second to
 #: decompose.
 DECOMPOSED_ENTRIES = 250_000
-#: An equation whose entries are below this share of the largest is scaled up before the rank is judged.
-UNLIKE_ROWS = 1e-5
+#: An entry below this share of the largest would lose too many digits in its rounding, unless it is scaled.
+UNLIKE_UNITS = 1e-6
 
 
 class Indicator(Function, Term):
@@ -181,7 +181,7 @@ class AffineSet(Indicator):
 
     stored_as = "AffineSet"
     attains_minimum = True
-    derived = ("basis", "offset", "equations", "targets")
+    derived = ("basis", "offset", "rows", "levels", "equations", "targets")
 
     def __new__(cls, A: Matrix = None, b: ArrayLike = ()) -> Any:
         is_large = is_sparse(A) and A.ndim == 2 and A.shape[0] * A.shape[1] > DECOMPOSED_ENTRIES
@@ -193,18 +193,10 @@ class AffineSet(Indicator):
         rhs = self._keep("b", b, 1, sized=False)
         if rhs.shape[1] != matrix.shape[1]:
             raise InputError(f"AffineSet's A has {matrix.shape[1]} rows, but b has {rhs.shape[1]} entries")
-        lengths = np.abs(matrix).max(axis=2)
-        # An equation in a far smaller unit than the others would be lost in their rounding.
-        lengths = np.where(
-            (lengths > 0) & (lengths < UNLIKE_ROWS * lengths.max()), lengths / (lengths.max() or 1), 1
-        )
-        left, singular, right = np.linalg.svd(matrix / lengths[:, :, None], full_matrices=False)
-        kept = singular > EPSILON * max(matrix.shape[1:]) * singular[:, :1]
-        along = ((rhs / lengths)[:, None, :] @ left)[:, 0] * kept
-        if (norms((left @ along[:, :, None])[:, :, 0] - rhs / lengths) > INSIDE * norms(rhs / lengths)).any():
-            raise InputError("AffineSet's equations A x = b contradict each other: remove the wrong ones")
         given = self.hashes()[:, None]
-        self.fields = {"basis": right * kept[:, :, None], "offset": along / np.where(kept, singular, 1)}
+        rows, levels, is_orthonormal = _independent(matrix, rhs)
+        basis, offset = (rows, levels) if is_orthonormal else _orthonormal(rows, levels)
+        self.fields = {"basis": basis, "offset": offset, "rows": rows, "levels": levels}
         self.fields |= {"given": given, "equations": matrix, "targets": rhs}
 
     def project(self, v: Array) -> Array:
@@ -216,7 +208,40 @@ class AffineSet(Indicator):
         return tightness_in(self.fields["equations"], sizes)
 
     def as_rows(self, count: int, dim: int) -> list[Term]:
-        return [_rows(Equalities, self.fields["basis"], self.fields["offset"], count, dim)]
+        return [_rows(Equalities, self.fields["rows"], self.fields["levels"], count, dim)]
+
+
+def _independent(matrix: Array, rhs: Array) -> tuple[Array, Array, bool]:
+    """Return equivalent equations that are orthonormal in the variables' own units, or else zero.
+
+    Also tell whether those units are the given ones.
+    """
+    rows, columns = np.ones(matrix.shape[:2]), np.ones(matrix.shape[::2])
+    sizes = np.abs(matrix)
+    is_mixed = sizes.min(initial=np.inf, where=sizes > 0) < UNLIKE_UNITS * sizes.max()
+    if is_mixed:
+        from consensus.problem.equilibration import equilibrate_stack
+
+        rows, columns = equilibrate_stack(matrix)
+    rhs = rhs * rows
+    left, singular, right = np.linalg.svd(rows[:, :, None] * matrix * columns[:, None], full_matrices=False)
+    kept = singular > EPSILON * max(matrix.shape[1:]) * singular[:, :1]
+    along = (rhs[:, None, :] @ left)[:, 0] * kept
+    if (norms((left @ along[:, :, None])[:, :, 0] - rhs) > INSIDE * norms(rhs)).any():
+        raise InputError("AffineSet's equations A x = b contradict each other: remove the wrong ones")
+    return right * kept[:, :, None] / columns[:, None], along / np.where(kept, singular, 1), not is_mixed
+
+
+def _orthonormal(rows: Array, levels: Array) -> tuple[Array, Array]:
+    """Return the same equations with orthonormal rows. The rows of zeros, which come last, stay zero."""
+    # Householder's reflections keep the digits of the small columns only if the large ones come first.
+    order = np.argsort(-np.abs(rows).max(axis=1))[:, None]
+    basis, triangle = np.linalg.qr(np.take_along_axis(rows, order, axis=2).swapaxes(1, 2))
+    kept = np.asarray(rows.any(axis=2))
+    triangle = plus(triangle, (np.diagonal(triangle, axis1=1, axis2=2) == 0) * 1.0)
+    offset = np.linalg.solve(triangle.swapaxes(1, 2), levels[:, :, None])[:, :, 0]
+    basis = np.take_along_axis(basis.swapaxes(1, 2), np.argsort(order), axis=2)
+    return basis * kept[:, :, None], offset * kept
 
 
 class Simplex(Indicator):

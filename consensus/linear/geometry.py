@@ -133,6 +133,15 @@ class LeastSquaresSet:
         move = self.correction(self._constraint.residual(x) + self.misfit)
         return np.asarray(self._basis @ (move @ self._basis)) if self.decomposes else move
 
+    @property
+    def units(self) -> Array:
+        """The unit of each variable, in which the matrix's entries are near 1."""
+        return self._scales[1]
+
+    def miss_in_own_units(self, x: Array) -> Array:
+        """Return the same for x over its `units`."""
+        return np.asarray(self.correction(self._constraint.residual(x) + self.misfit) / self.units)
+
     def quick_miss(self, x: Array) -> Array:
         """A normal of the set that is no longer than `miss`, and costs no more than an iteration."""
         constraint = self._constraint

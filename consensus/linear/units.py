@@ -6,13 +6,10 @@ import numpy as np
 
 from consensus.arrays import Array, Sparse, diagonal
 from consensus.problem.composite import Composite
+from consensus.problem.equilibration import equilibrate
 
 #: Sizes and forces travel this many equations at most, from the variables that have them to the others.
 MOST_PASSES = 30
-#: Each of Ruiz's passes halves the imbalance in logarithms, so these leave a thousandth of it.
-RUIZ_PASSES = 10
-#: Ruiz's scales depend on where they start. The given units are that start, unless they are this far off.
-UNLIKE_UNITS = 1e2
 #: The matrix sets the scales, as long as they lie within this factor of what the other data suggest.
 #: Curvature is a far better guide than right-hand sides and costs, so it gets the second figure.
 LEEWAY, CURVED_LEEWAY = 1e6, 30.0
@@ -23,11 +20,7 @@ def scales(entries: Sparse, b: Array, g: Composite | None) -> tuple[Array, Array
 
     The variables' sizes are read off `g`, if it is given.
     """
-    entries.eliminate_zeros()
-    rows, columns = _equilibrated(entries, *map(np.ones, entries.shape))
-    neutral = _equilibrated(entries, *_geometric(entries))
-    if np.ptp(np.log(neutral[1] / columns)) > np.log(UNLIKE_UNITS):
-        rows, columns = neutral
+    rows, columns = equilibrate(entries)
     if g is None or (natural := natural_units(entries, b, g)) is None:
         return rows, columns
     deviations = np.log(natural / columns)
@@ -55,30 +48,6 @@ def _block_medians(entries: Sparse, values: Array) -> Array:
     blocks = connected_components(sparse.block_array([[None, entries.T], [entries, None]]), False)[1]
     blocks = np.unique(blocks[: len(values)], return_inverse=True)[1]
     return np.asarray(ndimage.median(values, blocks, np.arange(blocks.max() + 1)))[blocks]
-
-
-def _geometric(entries: Sparse) -> tuple[Array, Array]:
-    """Return the factors that bring the entries nearest to 1 in logarithms (Curtis and Reid 1972)."""
-    from scipy import sparse
-    from scipy.sparse.linalg import lsqr
-
-    (height, width), places = entries.shape, np.tile(np.arange(entries.nnz), 2)
-    ends = np.r_[entries.row, height + entries.col]
-    pairs = sparse.csr_array((np.ones(len(ends)), (places, ends)), shape=(entries.nnz, height + width))
-    factors = np.exp(lsqr(pairs, -np.log(np.abs(entries.data)), iter_lim=MOST_PASSES * RUIZ_PASSES)[0])
-    return factors[:height], factors[height:]
-
-
-def _equilibrated(entries: Sparse, rows: Array, columns: Array) -> tuple[Array, Array]:
-    """Improve factors on the rows and the columns: by Ruiz's passes, then by that of Pock and Chambolle."""
-    rows, columns = rows.copy(), columns.copy()
-    for combine in (*[np.maximum] * RUIZ_PASSES, np.add):
-        sizes = np.abs(entries.data) * rows[entries.row] * columns[entries.col]
-        for factors, index in ((rows, entries.row), (columns, entries.col)):
-            totals = np.zeros(len(factors))
-            combine.at(totals, index, sizes)
-            factors /= np.sqrt(np.where(totals > 0, totals, 1))
-    return rows, columns
 
 
 def natural_units(A: Sparse, b: Array, g: Composite) -> Array | None:

@@ -16,6 +16,7 @@ from consensus.driver.result import Status
 from consensus.driver.setup.scores import Figures
 from consensus.driver.stopping.certificates import CLEAR_SLOPE, is_separation
 from consensus.driver.stopping.criterion import Reading
+from consensus.driver.stopping.feasibility import OuterSet, as_polyhedra, sets_of
 from consensus.driver.stopping.observer import StoppingTest
 from consensus.driver.stopping.optimality import NO_SIZE, Optimality, OptimalityTest
 from consensus.driver.stopping.shared import SharedCriterion
@@ -68,7 +69,9 @@ class LinearCriterion(SharedCriterion):
         super().__init__(method, tol, problem)
         self.constraint = problem.network
         self.solutions = solutions
-        self._miss = solutions.quick_miss
+        self._outer_set = OuterSet(solutions.quick_miss)
+        if solutions.decomposes and as_polyhedra(sets_of(problem), problem.g.dim) is not None:
+            self._outer_set = OuterSet(solutions.miss_in_own_units, solutions.units)
         self._sets = [term for _, term in problem.g.terms() if term.constrains and term.role != "loss"]
 
     @property
@@ -102,10 +105,10 @@ class LinearCriterion(SharedCriterion):
         super().has_stalled(iteration, found, least)
         return False
 
-    def _certified(self, x: Array, directions: list[Array]) -> Status | None:
+    def _certified(self, x: Array, drift: Array) -> Status | None:
         if isinstance(self.method, Restarted) and self._is_separated(x, self.method.system):
             return Status.INFEASIBLE
-        return super()._certified(x, directions)
+        return super()._certified(x, drift)
 
     def _is_separated(self, x: Array, system: System) -> bool:
         """Without a solution, x comes to rest where a normal of the equations presses on g's domain."""

@@ -70,6 +70,11 @@ class RowData(Term):
     def with_matrix(self, matrix: Matrix) -> Self:
         return self._with(self.count, matrix=matrix, dim=matrix.shape[1])
 
+    def in_units(self, units: Array) -> Self:
+        """Return the same term of the variables x / units."""
+        scaled = self.matrix * units
+        return self.with_matrix(scaled.tocsr() if is_sparse(scaled) else scaled)
+
     def kind(self) -> Hashable:
         return super().kind(), is_sparse(self.matrix)
 

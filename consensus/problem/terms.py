@@ -221,6 +221,11 @@ class SeparableTerm(Term):
     def forces(self, x: Array) -> Array:
         return norms(np.zeros_like(x) + self.fields.get("weight", 0))
 
+    def in_units(self, units: Array) -> Self:
+        """Return the same term of the variables x / units."""
+        fields = {name: own * units if name == "weight" else own / units for name, own in self.fields.items()}
+        return self._with(self.count, fields=fields)
+
     def recession(self, direction: Array) -> Array:
         bound = np.where(direction > 0, self.fields.get("upper", np.inf), self.fields.get("lower", -np.inf))
         blocked = (np.isfinite(bound) & (direction != 0)).any(axis=1)

@@ -3,21 +3,24 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from consensus.arrays import Array, Operator
+from consensus.arrays import Array
 from consensus.driver.result import Status
 from consensus.driver.stopping.criterion import Criterion
 from consensus.driver.stopping.optimality import Hints, Optimality, OptimalityTest, Survey
 from consensus.methods.traits import traits_of
 
+if TYPE_CHECKING:
+    from consensus.driver.stopping.feasibility import OuterSet
+
 
 class SharedCriterion(Criterion):
     """Tests the mean of the nodes' rows."""
 
-    #: Takes x to its offset from one more set that it must lie in.
-    _miss: Operator | None = None
+    _outer_set: OuterSet | None = None
 
     def hints(self, rows: Array) -> Hints | None:
         """Return the subgradients of the local solves here, if there are any."""
@@ -74,9 +77,9 @@ class SharedCriterion(Criterion):
 
     def is_infeasible(self, x: Array) -> bool:
         if self.evidence.feasible is None:
-            from consensus.driver.stopping.certificates import feasibility
+            from consensus.driver.stopping.feasibility import feasibility
 
-            self.evidence.feasible = feasibility(self.problem, x, self._miss)
+            self.evidence.feasible = feasibility(self.problem, x, self._outer_set)
         return self.evidence.feasible is False
 
     def stays_feasible(self, direction: Array) -> bool:
@@ -87,12 +90,14 @@ class SharedCriterion(Criterion):
         if self.evidence.feasible and not self.problem.kinds.may_fall:
             return None
         x, drift = self._network.sum([self.rows.sum(axis=0), drift]) / self._network.facts.nodes
-        return self._certified(x, [drift, x])
+        return self._certified(x, drift)
 
-    def _certified(self, x: Array, directions: list[Array]) -> Status | None:
-        from consensus.driver.stopping.certificates import is_descent_ray
+    def _certified(self, x: Array, drift: Array) -> Status | None:
+        from consensus.driver.stopping.certificates import is_descent_ray, rays_to_try
 
-        if any(d.any() and is_descent_ray(self.problem, d) and self.stays_feasible(d) for d in directions):
+        if any(
+            self.stays_feasible(ray) and is_descent_ray(self.problem, ray) for ray in rays_to_try(x, drift)
+        ):
             # Far out along a ray, rounding would hide a gap between the sets.
             if self.is_infeasible(self.problem.mean(self.problem.x0)):
                 return Status.INFEASIBLE
