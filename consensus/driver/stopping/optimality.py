@@ -32,6 +32,8 @@ NO_SIZE = 1e-100
 CLEAR = 1e-6
 #: The rounding of a gradient, relative to the sizes of its summands.
 ROUNDING = 100 * EPSILON
+#: Where coordinates differ more in stiffness, a projection in one metric for all would lose half the digits.
+UNLIKE_STIFFNESS = EPSILON**-0.5
 
 
 @dataclass(frozen=True)
@@ -211,6 +213,8 @@ class OptimalityTest:
         points, subgradients = np.empty((2, *rows.shape))
         forces = gross / network.facts.nodes * network.rows
         for own, f in terms.groups:
+            if f.others and stiffness.max() > UNLIKE_STIFFNESS * stiffness.min():
+                f = f.in_any_metric()
             metric = np.tile(_one_number(stiffness, f, self._sizes) if f.others else stiffness, (f.count, 1))
             start = rows[own]
             _warm_from(hints, own, f)
