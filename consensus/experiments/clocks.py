@@ -183,7 +183,7 @@ def clock_for(asked: LinkOptions, placement: Placement, graph: GraphSource, opti
         network, how = (graph, options) if own else (asked.link, Options())
         name = "the graph" if own or not isinstance(asked.link, str | os.PathLike) else str(asked.link)
         return LinkClock(
-            read_speeds(network, how.graph_format, how.hints, asked.latency, asked.bandwidth),
+            read_speeds(network, how.graph_format, how.hints, asked.latency, asked.bandwidth, noted=own),
             placement.whole.labels,
             name,
         )

@@ -11,7 +11,7 @@ from consensus.arrays import Array
 from consensus.formats.cells import Row
 from consensus.formats.delimited import Sheet, read_sheet
 from consensus.formats.edge_layout import named_ends
-from consensus.formats.link_words import Heading, is_timed, split_unit
+from consensus.formats.link_words import SECONDS, Heading, figure_of, is_timed, split_unit
 from consensus.formats.numbers import Marks, as_number, is_missing, is_text, looks_numeric, node_ids
 from consensus.formats.separators import SAMPLE_ROWS, overlap
 from consensus.formats.text import Source
@@ -51,7 +51,8 @@ def _has_ends(names: list[str]) -> bool:
 def _in_seconds(source: Source, sheet: Sheet) -> Sheet:
     """Return the sheet with cells such as `61.25ms` as seconds, if most of its figures have such a unit."""
     cells = [cell for row in sheet.rows for cell in row.cells[1:]]
-    timed = {cell: split_unit(cell) for cell in set(cells) if cell[-1:] in ("s", "c") and is_timed(cell)}
+    distinct = {cell for row in sheet.rows for cell in row.cells}
+    timed = {cell: split_unit(cell) for cell in distinct if cell[-1:] in ("s", "c") and is_timed(cell)}
     plain = [cell for cell in cells if looks_numeric(cell) and as_number(cell, ".") != 0] if timed else []
     if not timed or len(timed) < len(set(plain)):
         return sheet
@@ -66,9 +67,11 @@ def _in_seconds(source: Source, sheet: Sheet) -> Sheet:
         cell: f"{Heading('latency', unit, False).amount(as_number(number, mark)):.15e}"
         for cell, (number, unit) in timed.items()
     }
-    return replace(
-        sheet, rows=[Row(row.line, [seconds.get(cell, cell) for cell in row.cells]) for row in sheet.rows]
-    )
+    rows = [Row(row.line, [seconds.get(cell, cell) for cell in row.cells]) for row in sheet.rows]
+    top, side = rows[0].cells, [row.cells[0] for row in rows[1:] if row.cells]
+    if not plain and top[0] not in side and all(map(is_text, top[1:] + side)) and not _has_ends(top):
+        top[0] = top[0] and "seconds"
+    return replace(sheet, rows=rows)
 
 
 def _labels_first(sheet: Sheet) -> tuple[Sheet, list[str]]:
@@ -113,14 +116,41 @@ def _labels_first(sheet: Sheet) -> tuple[Sheet, list[str]]:
     return sheet, []
 
 
+def _names_a_time(corner: str) -> bool:
+    """Tell whether a corner cell says that the entries are times, as `ms` or `Round trip` does."""
+    heading = figure_of(corner)
+    return bool(heading and heading.figure == "latency") or (len(corner) > 1 and corner.lower() in SECONDS)
+
+
+def _bare_triangle(sheet: Sheet) -> list[list[str]] | None:
+    """Return the square of a triangle without labels, which its diagonal of zeros gives away."""
+    rows = [[cell for cell in row.cells if cell] for row in sheet.rows]
+    count = len(rows)
+    lengths = [len(row) for row in rows]
+    if count < 3:
+        return None
+    if lengths == list(range(1, count + 1)):
+        square = [[rows[max(i, j)][min(i, j)] for j in range(count)] for i in range(count)]
+    elif lengths == list(range(count, 0, -1)):
+        square = [[rows[min(i, j)][abs(i - j)] for j in range(count)] for i in range(count)]
+    else:
+        return None
+    return square if all(as_number(row[i], ".") == 0 for i, row in enumerate(square)) else None
+
+
 def _completed(sheet: Sheet) -> tuple[list[str], list[list[str]]] | None:
     """Return the square of a labelled matrix that is a triangle, or whose rows and columns differ."""
-    top, body = (
-        sheet.rows[0].cells[1 : sheet.rows[0].filled],
-        [row.cells for row in sheet.rows[1:] if row.cells],
-    )
+    corner, *top = sheet.rows[0].cells[: max(sheet.rows[0].filled, 1)]
+    body = [row.cells for row in sheet.rows[1:] if row.cells]
     side = [cells[0] for cells in body]
-    if len(top) < 3 or overlap(top, side) < SAME_NAMES or not all(map(is_text, top + side)):
+    if is_text(corner) and corner in side:  # R writes no corner cell
+        top = [corner, *top]
+    if _names_a_time(corner):
+        looks_labelled = len(top) > 1 and all(top + side) and not _has_ends(top)
+    else:
+        are_names = all(map(is_text, top + side)) or (not corner and all(top + side))
+        looks_labelled = len(top) > 2 and overlap(top, side) >= SAME_NAMES and are_names
+    if not looks_labelled:
         return None
     if (
         len(set(side)) < len(side)
@@ -147,6 +177,8 @@ def _square(sheet: Sheet) -> tuple[list[str] | None, list[list[str]]] | None:
     """The labels and the cells, if the rows form a square with or without labels on its sides."""
     if completed := _completed(sheet):
         return completed
+    if mirrored := _bare_triangle(sheet):
+        return None, mirrored
     found = _square_of([row.cells[: row.filled] for row in sheet.rows])
     if found is None and len(sheet.rows) > 2:  # the last row ends on the diagonal, which may be blank
         found = _square_of([row.cells[: row.filled] + [""] * (row is sheet.rows[-1]) for row in sheet.rows])
@@ -197,8 +229,8 @@ def read_adjacency_matrix(source: Source) -> Edges:
     names, cells = square
     source.facts.append(f"an adjacency matrix, {sheet.described}, with{'' if names else 'out'} labels")
     if names and _completed(sheet):
-        one_sided = set(sheet.rows[0].cells[1:]) ^ {row.cells[0] for row in sheet.rows[1:] if row.cells}
-        for name in sorted(one_sided - {""})[:1]:
+        on_both_sides = set(sheet.rows[0].cells) & {row.cells[0] for row in sheet.rows[1:] if row.cells}
+        for name in sorted(set(names) - on_both_sides)[:1]:
             source.warnings.append(
                 f"its rows and columns differ: {name!r} is a node, though it stands on one side only"
             )
@@ -221,7 +253,7 @@ def read_adjacency_matrix(source: Source) -> Edges:
 
 def is_adjacency_matrix(source: Source) -> bool:
     sample = _in_seconds(source, _labels_first(read_sheet(source, SAMPLE_ROWS, of_graph=True))[0])
-    if _completed(sample):
+    if _completed(sample) or _bare_triangle(sample):
         return True
     body = [row.cells for row in sample.rows[1:3]]
     if [cells[i + 1 : i + 2] for i, cells in enumerate(body)] == [["X"]] * 2 and is_text(

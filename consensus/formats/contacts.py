@@ -11,7 +11,8 @@ from consensus.arrays import Array
 from consensus.errors import InputError, plural
 from consensus.formats.cells import Row
 from consensus.formats.delimited import read_sheet
-from consensus.formats.edge_layout import ARROWS, find_layout
+from consensus.formats.edge_layout import find_layout
+from consensus.formats.ends import ARROWS
 from consensus.formats.numbers import is_text
 from consensus.formats.text import Hints, Source
 from consensus.formats.time_columns import STATES

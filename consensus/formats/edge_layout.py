@@ -10,9 +10,10 @@ from typing import NamedTuple
 from consensus.errors import InputError
 from consensus.formats.cells import Row
 from consensus.formats.delimited import Sheet
-from consensus.formats.numbers import as_number, is_text, looks_numeric, whole
+from consensus.formats.ends import LEAST_OVERLAP, ends_by_content, holds_nodes, without_roles
+from consensus.formats.numbers import as_number, is_text, looks_numeric
 from consensus.formats.separators import overlap
-from consensus.formats.tables import UNNAMED, find_column
+from consensus.formats.tables import find_column
 from consensus.formats.text import Source
 from consensus.formats.time_columns import Timing, counts_upwards, evident_timing, words_of
 
@@ -31,14 +32,11 @@ ENDS = (
 #: Words that may stand beside those, and differ between the two names.
 NODE_WORDS = frozenset(["node", "vertex", "id", "name", "index", "idx", "bus", "host"])
 WEIGHT_NAMES = ("weight", "weights", "w", "value")
-ARROWS = frozenset(("--", "->", "-", "<->", "-->", "=>", "—", "→", "↔", ":"))
 IsNode = Callable[[str], bool]
 #: Only the first columns are tried as ends when no name tells.
 SEARCHED = 6
-#: Two columns of nodes share at least this part of their values, if a trace's times are to give way to them.
-LEAST_OVERLAP = 0.2
-#: Another pair of columns with this share of the best pair's names is as likely to hold the ends.
-CLOSE = 0.8
+#: The layout is judged on this many rows, in which the nodes of a large trace recur often enough.
+LAYOUT_ROWS = 1000
 
 
 class Layout(NamedTuple):
@@ -67,19 +65,6 @@ def named_ends(names: Sequence[str]) -> list[tuple[int, int]]:
 
 def _column(rows: Sequence[Row], position: int) -> list[str]:
     return [row.cells[position] if position < len(row.cells) else "" for row in rows]
-
-
-def _holds_nodes(column: Sequence[str]) -> bool:
-    """Whole numbers or names; no amounts, arrows or dicts."""
-    odd = sum(not c or c in ARROWS or c[0] == "{" or (looks_numeric(c) and whole(c) is None) for c in column)
-    return 2 * odd < len(column)
-
-
-def _numbers_the_rows(column: Sequence[str]) -> bool:
-    numbers = [int(re.sub(r"\D", "", cell)[-18:] or -9) for cell in column]
-    return (
-        len(column) > 2 and numbers[0] in (0, 1) and all(b - a == 1 for a, b in itertools.pairwise(numbers))
-    )
 
 
 def _stem(cell: str) -> str:
@@ -126,7 +111,8 @@ def _is_header(source: Source, row: Row, later: Sequence[Row]) -> bool | None:
         return not {"0", "1"} & {*columns[0], *columns[1 % len(columns)]}
     if len(cells) < 2 or any(looks_numeric(cell) or cell in values for cell in cells[:2]):
         return False
-    if named_ends(later[0].cells) and not values & {*cells} - {""} and _heads(row, later):
+    ends_are_below = named_ends(later[0].cells) and not named_ends(cells)
+    if ends_are_below and not values & {*cells} - {""} and _heads(row, later):
         return None
     if any(number and any(own) for number, own in zip(over_numbers, columns, strict=False)):
         return True
@@ -145,74 +131,9 @@ def _is_header(source: Source, row: Row, later: Sequence[Row]) -> bool | None:
     return alone
 
 
-def _ends_by_content(
-    source: Source, rows: Sequence[Row], names: list[str], width: int, timing: Timing
-) -> tuple[int, int]:
-    columns = [_column(rows, i) for i in range(min(max(width, 2), SEARCHED))]
-    usable = [
-        i
-        for i, column in enumerate(columns)
-        if _holds_nodes(column)
-        and i not in timing
-        and not (i == 0 and names and names[0] in UNNAMED)
-        and (timing.state is None or len(set(column)) > 1)
-    ]
-    if len(usable) < 3:
-        return (usable[0], usable[1]) if len(usable) == 2 and width > 2 else (0, 1)
-
-    def shared(pair: tuple[int, int]) -> float:
-        return overlap(columns[pair[0]], columns[pair[1]])
-
-    def pool(pair: tuple[int, int]) -> float:
-        """Ends draw on one large set of names. Two columns of roles share all theirs, but have few."""
-        return shared(pair) * len(set(columns[pair[0]]) & set(columns[pair[1]]))
-
-    def loops(pair: tuple[int, int]) -> int:
-        return sum(a == b for a, b in zip(columns[pair[0]], columns[pair[1]], strict=True))
-
-    def is_no_node(i: int) -> bool:
-        """A tag, an id, or a column that calls itself one."""
-        distinct, named = (
-            set(columns[i]),
-            bool(names) and re.search(r"(?i)\b(id|no|edge|line|link|branch|key)\b", names[i]),
-        )
-        return (
-            bool(named)
-            or (is_text(columns[i][0]) and len(distinct) in (1, len(rows)))
-            or _numbers_the_rows(columns[i])
-        )
-
-    first = usable[0], usable[1]
-    other, *rivals = sorted(
-        (pair for pair in itertools.combinations(usable, 2) if pair != first), key=pool, reverse=True
-    )
-    (left_out, *_) = set(first) - set(other)
-    is_time = timing.start is None and left_out < other[0] and counts_upwards(columns[left_out])
-    is_time &= shared(other) >= max(LEAST_OVERLAP, 3 * shared(first)) or timing.state is not None
-    if not is_time and (
-        (shared(other) <= shared(first) and 2 * loops(first) < len(rows)) or not is_no_node(left_out)
-    ):
-        return first
-    for close in (
-        pair
-        for pair in rivals
-        if is_time and not {*pair} & {*other, left_out} and pool(pair) > CLOSE * pool(other)
-    ):
-        raise source.error(
-            f"the ends could be columns {other[0]} and {other[1]}, or {close[0]} and {close[1]}. Name them "
-            "with --graph-columns"
-        )
-    switch = is_time or not shared(first) or loops(first) > loops(other) or bool(names)
-    chosen, rival = (other, first) if switch else (first, other)
-    source.warnings.append(
-        f"the ends could also be columns {rival[0]} and {rival[1]}: --graph-columns {rival[0]} {rival[1]}"
-    )
-    return chosen
-
-
 def _ends_by_name(source: Source, rows: Sequence[Row], names: list[str]) -> tuple[int, int] | None:
     pairs = [
-        pair for pair in named_ends(names) if not rows or all(_holds_nodes(_column(rows, i)) for i in pair)
+        pair for pair in named_ends(names) if not rows or all(holds_nodes(_column(rows, i)) for i in pair)
     ]
     for rival in pairs[1:2]:
         source.warnings.append(f"the ends could also be --graph-columns {names[rival[0]]} {names[rival[1]]}")
@@ -225,6 +146,7 @@ def _ends_and_time(
     """For a schedule: the reading whose ends are nodes of the graph, and whose times count upwards."""
     known = [3 * sum(map(is_node, column)) >= 2 * len(column) for column in columns]  # a few may be misspelt
     free = [i for i in range(len(columns)) if i not in timing and i not in (ends or ())]
+    free = free if ends else without_roles(columns, free)
     times = [timing.start] if timing.start is not None else [i for i in free if looks_numeric(columns[i][0])]
 
     def judged(time: int) -> tuple[tuple[bool, ...], int, int, int]:
@@ -265,7 +187,7 @@ def find_layout(source: Source, sheet: Sheet, rows: list[Row], is_node: IsNode |
     while headed is None:
         headed = _is_header(source, rows[skipped], rows[skipped + 1 :])
         skipped += headed is None
-    body = rows[skipped + headed :][:1000]
+    body = rows[skipped + headed :][:LAYOUT_ROWS]
     if not body:
         raise source.error("there are no two columns of nodes under the header. Check the file")
     width = max(sheet.width, body[0].filled)
@@ -293,7 +215,7 @@ def find_layout(source: Source, sheet: Sheet, rows: list[Row], is_node: IsNode |
     if is_node is not None:
         tail, head, timing = _ends_and_time(source, columns, timing, ends, is_node)
         return Layout(skipped, names, tail, head, None, timing)
-    tail, head = ends or _ends_by_content(source, body, names, width, timing)
+    tail, head = ends or ends_by_content(source, columns[:SEARCHED], names, timing)
     lowered = [name.lower() if i not in (tail, head) else "" for i, name in enumerate(names)]
     weight = next((lowered.index(name) for name in WEIGHT_NAMES if name in lowered), None)
     if weight is None and (not headed or not any(map(is_text, names))):

@@ -17,7 +17,8 @@ from consensus.errors import InputError
 from consensus.formats.cells import COMMENT, SPACES, Row, split_rows
 from consensus.formats.count_lines import count_lines, with_counts
 from consensus.formats.delimited import Sheet, read_sheet
-from consensus.formats.edge_layout import ARROWS, Layout, find_layout
+from consensus.formats.edge_layout import LAYOUT_ROWS, Layout, find_layout
+from consensus.formats.ends import ARROWS
 from consensus.formats.link_words import figure_of, split_unit
 from consensus.formats.numbers import Marks, as_number, is_missing, is_text, looks_numeric, node_ids, whole
 from consensus.formats.separators import SAMPLE_ROWS
@@ -66,7 +67,7 @@ def read_adjacency_list(source: Source) -> Edges:
 
 
 def read_edge_list(source: Source) -> Edges:
-    sheet = read_sheet(source, SAMPLE_ROWS, of_graph=True)
+    sheet = read_sheet(source, LAYOUT_ROWS, of_graph=True)
     if counts := count_lines(source, sheet):
         before = list(source.facts), list(source.warnings)
         body = replace(sheet, width=sheet.rows[-1].filled if len(sheet.rows) < 5 else sheet.width)
@@ -205,8 +206,8 @@ def _require_edge(source: Source, row: Row, sheet: Sheet, layout: Layout) -> Non
     named = sheet.separator == SPACES and is_text(extra[0]) and None in map(whole, ends)
     if named or row.filled > max(last + 2, sheet.width):
         raise source.error(
-            "this line is not `node node [weight]`. Put names with spaces in quotes, or name the format "
-            "with --graph-format (adjlist, metis, adjacency)",
+            "this line is not `node node [weight]`. Put names with spaces in quotes, name the ends with "
+            "--graph-columns, or name the format with --graph-format (adjlist, metis, adjacency)",
             row.line,
         )
 

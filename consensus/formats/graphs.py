@@ -80,9 +80,12 @@ def _format_of(source: Source, given: str | None) -> str:
 
 
 def load_edges(
-    graph: GraphSource, file_format: str | None = None, hints: Hints | None = None
+    graph: GraphSource, file_format: str | None = None, hints: Hints | None = None, *, noted: bool = False
 ) -> tuple[Edges, str]:
-    """The records as they stand, with their attributes; and the first lines, if they are in a text file."""
+    """Return the records as they stand, with their attributes; and the first lines of a text file.
+
+    `noted` says that the user has already been told how this file is read.
+    """
     if (edges := _given_edges(graph)) is not None:
         return edges, ""
     if _is_generated(graph) or not isinstance(graph, str | os.PathLike):
@@ -91,6 +94,8 @@ def load_edges(
 
     source = Source(graph, hints)
     edges = READERS[_format_of(source, file_format)](source)
+    if source.warnings and not noted:
+        source.report()
     return edges, "" if source.holds_arrays else source.head
 
 

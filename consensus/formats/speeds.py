@@ -4,18 +4,17 @@ from __future__ import annotations
 
 import os
 import re
-from collections.abc import Callable, Mapping, Sequence
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
 
 from consensus.arrays import Array
 from consensus.errors import InputError, log, plural
 from consensus.formats.graphs import GraphSource, load_edges
-from consensus.formats.link_words import NAMES, SECONDS, figure_of, is_timed, split_unit, unit_factor
+from consensus.formats.link_figures import LinkFigures, doubts_of_latencies, doubts_of_rates
+from consensus.formats.link_words import SECONDS, is_timed
 from consensus.formats.text import Hints
-from consensus.topology.graph import Edges, Graph, arc_keys, as_weight, reversed_keys
+from consensus.topology.graph import Edges, Graph, arc_keys, reversed_keys
 from consensus.topology.speeds import Speeds
 
 #: Seconds for a link, and for each kilometre of it: the rule of Marfoq, Xu, Neglia and Vidal (2020).
@@ -23,8 +22,6 @@ LEAST_LATENCY, LATENCY_PER_KM = 4e-3, 8.5e-6
 EARTH_RADIUS_KM = 6371.0
 #: In bytes a second, for a link that states none: 1 Gbit/s.
 USUAL_BANDWIDTH = 125e6
-#: In bytes a second: a modem of 9,600 bit/s. A smaller figure is likely to be in another unit.
-LEAST_PLAUSIBLE_RATE = 1200
 
 
 def read_speeds(
@@ -33,9 +30,11 @@ def read_speeds(
     hints: Hints | None = None,
     latency: float | None = None,
     bandwidth: float | None = None,
+    *,
+    noted: bool = False,
 ) -> Speeds:
     """`latency` and `bandwidth` stand in wherever the network gives none."""
-    edges, head = load_edges(network, file_format, hints)
+    edges, head = load_edges(network, file_format, hints, noted=noted)
     name, notes = str(network) if isinstance(network, str | os.PathLike) else "the graph", list[str]()
     graph = Graph.from_edges(edges, name, changes=[])
 
@@ -43,17 +42,20 @@ def read_speeds(
         return f"edge {edges.labels[edges.tails[record]]} - {edges.labels[edges.heads[record]]}"
 
     real = edges.tails != edges.heads
-    of_edges = _figures(edges.attributes or [{}] * len(real), name, edge, notes)
-    of_nodes = _figures(
+    of_edges = LinkFigures(edges.attributes or [{}] * len(real), name, edge)
+    of_nodes = LinkFigures(
         [edges.node_attributes.get(label, {}) for label in edges.labels.tolist()],
         name,
         lambda node: f"node {edges.labels[node]}",
     )
+    notes += of_edges.choices() + doubts_of_latencies(of_edges["latency"], of_edges.lacks_unit("latency"))
     if edges.is_matrix and edges.weights is not None and (edges.weights != 1).any():
-        of_edges["latency"] = _figures([{"latency": own} for own in edges.weights.tolist()], name, edge)[
-            "latency"
-        ]
-        of_edges["latency"] *= _matrix_unit(head, edges, notes)
+        entries = LinkFigures([{"latency": own} for own in edges.weights.tolist()], name, edge)
+        of_edges.values["latency"] = entries["latency"] * _matrix_unit(head, edges, notes)
+    if latency is None:
+        of_edges.require_clear_name("latency")
+    if bandwidth is None and np.isnan(of_edges["capacity"]).all():
+        of_edges.require_clear_name("bandwidth")
     latencies = _latencies(edges, graph, of_edges, of_nodes, notes)
     latencies = np.where(np.isnan(latencies), np.nan if latency is None else latency, latencies)
     for record in np.flatnonzero(np.isnan(latencies) & real)[:1]:
@@ -70,12 +72,8 @@ def read_speeds(
                 "bytes a second; or pass --bandwidth (bandwidth= in Python) for the rest"
             )
         notes.append(f"1 Gbit/s for {plural(int(missing.sum()), 'link')} with no bandwidth")
-    if (rates[real] < LEAST_PLAUSIBLE_RATE).any():
-        notes.append(
-            f"a link carries only {np.nanmin(rates[real]):g} bytes a second. If that is in Mbit/s, add _mbps "
-            "to its name"
-        )
-    if not np.isnan(of_edges["capacity"]).all():
+    notes += doubts_of_rates(rates[real])
+    if of_edges.lacks_unit("capacity"):
         notes.append("capacities are in bits a second")
     if notes:
         log.warning("%s: %s", name, "; ".join(notes))
@@ -84,41 +82,6 @@ def read_speeds(
     return Speeds(
         graph, _least(edges, graph, latencies), -_least(edges, graph, -rates), uplinks, of_nodes["compute"]
     )
-
-
-def _figures(
-    records: Sequence[Mapping[str, Any]],
-    source: str,
-    name_of: Callable[[int], str],
-    notes: list[str] | None = None,
-) -> dict[str, Array]:
-    """Each figure for each record, in its usual unit; NaN where it is not given."""
-    found = {figure: np.full(len(records), np.nan) for figure in NAMES}
-    unitless: list[float] = []
-    for number, record in enumerate(records):
-        for name, value in record.items():
-            if (known := figure_of(name)) is None or value is None or str(value).strip() in ("", "nan"):
-                continue
-            figure, amount = known.figure, known.amount(value)
-            if known.unit and unit_factor(figure, known.unit) is None:
-                raise InputError(
-                    f"{source}: the unit in {name!r} is not known. Write one such as ms or Mbit/s"
-                )
-            if figure == "latency" and not known.unit and not split_unit(str(value))[1]:
-                unitless.append(as_weight(value))
-            is_rate, is_place = figure in ("bandwidth", "capacity"), figure in ("latitude", "longitude")
-            if not (amount > 0 if is_rate else abs(amount) <= 360 if is_place else 0 <= amount < np.inf):
-                wanted = "above 0" if is_rate else "of degrees" if is_place else "of at least 0"
-                raise InputError(
-                    f"{source}: {name_of(number)} has the {name} {value!r:.30}. Give a number {wanted}"
-                )
-            found[figure][number] = amount
-    if notes is not None and unitless and np.median(unitless) >= 1:
-        notes.append(
-            "the latencies are in seconds. If they are milliseconds, add _ms to their name, or divide them "
-            "by 1,000"
-        )
-    return found
 
 
 def _corner(head: str, first_node: object) -> str:
@@ -133,7 +96,8 @@ def _matrix_unit(head: str, edges: Edges, notes: list[str]) -> float:
     """The corner cell may say it, as in `Round trip (ms)`. Cells with units are in seconds by now."""
     corner, values = _corner(head, edges.labels[0]), np.asarray(edges.weights)
     unit = next((word for word in re.findall(r"[^\W\d_]+", corner) if word in SECONDS), None)
-    unit = "seconds" if any(map(is_timed, re.split(r'[,;\t\r\n"]', head))) else unit
+    cells = re.split(r'[,;\t\r\n"]', head) + head.split()
+    unit = "seconds" if any(map(is_timed, cells)) else unit
     both_ways = bool(re.search(r"round.?trip|\brtt|\bping", corner))
     doubt = ". If they are milliseconds, write ms in the corner cell, or divide them by 1,000" * bool(
         unit is None and np.median(values) >= 1
@@ -145,7 +109,7 @@ def _matrix_unit(head: str, edges: Edges, notes: list[str]) -> float:
 
 
 def _latencies(
-    edges: Edges, graph: Graph, of_edges: dict[str, Array], of_nodes: dict[str, Array], notes: list[str]
+    edges: Edges, graph: Graph, of_edges: LinkFigures, of_nodes: LinkFigures, notes: list[str]
 ) -> Array:
     """As given; else from the distance; else from the places of the ends."""
     given, km = of_edges["latency"], of_edges["distance"]
