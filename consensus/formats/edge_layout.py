@@ -10,7 +10,7 @@ from typing import NamedTuple
 from consensus.errors import InputError
 from consensus.formats.cells import Row
 from consensus.formats.delimited import Sheet
-from consensus.formats.ends import LEAST_OVERLAP, ends_by_content, holds_nodes, without_roles
+from consensus.formats.ends import LEAST_OVERLAP, ends_by_content, ends_with_roles, holds_nodes
 from consensus.formats.numbers import as_number, is_text, looks_numeric
 from consensus.formats.separators import overlap
 from consensus.formats.tables import find_column
@@ -146,7 +146,6 @@ def _ends_and_time(
     """For a schedule: the reading whose ends are nodes of the graph, and whose times count upwards."""
     known = [3 * sum(map(is_node, column)) >= 2 * len(column) for column in columns]  # a few may be misspelt
     free = [i for i in range(len(columns)) if i not in timing and i not in (ends or ())]
-    free = free if ends else without_roles(columns, free)
     times = [timing.start] if timing.start is not None else [i for i in free if looks_numeric(columns[i][0])]
 
     def judged(time: int) -> tuple[tuple[bool, ...], int, int, int]:
@@ -212,6 +211,7 @@ def find_layout(source: Source, sheet: Sheet, rows: list[Row], is_node: IsNode |
     timing = evident_timing(names, columns, ends or ())
     if re.match(r"%\s*(sym|asym|bip)\b", source.head) and width > 3:  # KONECT has `node node weight time`
         ends, timing = (0, 1), Timing(3)
+    ends = ends or ends_with_roles(columns, timing)
     if is_node is not None:
         tail, head, timing = _ends_and_time(source, columns, timing, ends, is_node)
         return Layout(skipped, names, tail, head, None, timing)

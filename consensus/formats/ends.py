@@ -65,16 +65,13 @@ def _are_roles_of(roles: list[Column], ends: list[Column]) -> bool:
     return has_evidence and is_coarser and len(set(zip(names, classes, strict=True))) == distinct
 
 
-def without_roles(columns: Sequence[Column], candidates: list[int]) -> list[int]:
-    """Leave out the pairs of columns that only say something about the names in another pair."""
-    pairs = list(itertools.combinations(candidates[:MOST_COLUMNS], 2))
-    roles = {
-        position
-        for pair, ends in itertools.permutations(pairs, 2)
-        if not set(pair) & set(ends) and _are_roles_of([columns[i] for i in pair], [columns[i] for i in ends])
-        for position in pair
-    }
-    return [position for position in candidates if position not in roles]
+def ends_with_roles(columns: Sequence[Column], timing: Timing) -> Pair | None:
+    """Return the first pair of columns whose names another pair sorts into classes, if there is one."""
+    free = [i for i in range(min(len(columns), MOST_COLUMNS)) if i not in timing]
+    for ends, roles in itertools.permutations(itertools.combinations(free, 2), 2):
+        if not {*ends} & {*roles} and _are_roles_of([columns[i] for i in roles], [columns[i] for i in ends]):
+            return ends
+    return None
 
 
 def _is_label(column: Column, name: str) -> bool:
@@ -94,7 +91,6 @@ def ends_by_content(source: Source, columns: Sequence[Column], names: list[str],
         and not (i == 0 and names and names[0] in UNNAMED)
         and (timing.state is None or len(set(column)) > 1)
     ]
-    usable = without_roles(columns, usable)
     if len(usable) < 3:
         return (usable[0], usable[1]) if len(usable) == 2 else (0, 1)
 

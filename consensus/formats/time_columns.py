@@ -6,7 +6,7 @@ import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from consensus.formats.numbers import whole
+from consensus.formats.numbers import as_number
 from consensus.formats.times import is_moment
 
 #: In the order in which they are trusted. A single letter may also name an end.
@@ -21,6 +21,8 @@ STATES = {
     **dict.fromkeys(("up", "on", "add", "connect", "connected", "start"), True),
     **dict.fromkeys(("down", "off", "remove", "disconnect", "disconnected", "end"), False),
 }
+#: The share of a column of times that must be numbers. The reader then names the others.
+LEAST_READABLE = 0.9
 
 
 class Timing(NamedTuple):
@@ -54,7 +56,9 @@ def evident_timing(names: Sequence[str], columns: Sequence[Sequence[str]], ends:
 
 
 def counts_upwards(column: Sequence[str]) -> bool:
-    """As the times of a trace do."""
-    numbers = [whole(cell.partition(".")[0]) for cell in column]
-    known = [number for number in numbers if number is not None]
-    return len(known) == len(numbers) and known == sorted(known) and len(set(column)) > 1
+    """Tell whether a column rises, as the times of a trace do. A few cells may be spoilt."""
+    for decimal in ".,":
+        known = [number for cell in column if (number := as_number(cell, decimal)) is not None]
+        if len(known) >= LEAST_READABLE * len(column) and known == sorted(known) and len(set(known)) > 1:
+            return True
+    return False

@@ -211,3 +211,9 @@ def test_the_ends_of_a_trace_are_found_wherever_its_roles_stand(write, caplog, l
     )
     assert (rounds.max(), tails.tolist()) == (99, [own[0] for own in contacts])
     assert "could also" not in caplog.text
+
+
+@pytest.mark.parametrize("spelt", ["n/a", "1e2", "100.0"])
+def test_one_odd_time_does_not_change_the_ends(write, spelt):
+    text = (INPUTS / "ward.dat").read_text()
+    assert load_graph(write("ward.dat", spelt + text.removeprefix("100"))).nodes == 12
