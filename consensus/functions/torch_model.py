@@ -36,6 +36,12 @@ def _declared(loss: Loss) -> Reduction | None:
     return DECLARED.get(str(getattr(loss, "reduction", argument and argument.default)))
 
 
+def _copied(torch: Any, module: Any) -> Any:
+    """Return a deep copy, also of layers that hold a weight computed from others, as pruned ones do."""
+    held = (own for layer in module.modules() for own in vars(layer).values() if torch.is_tensor(own))
+    return copy.deepcopy(module, {id(own): own.detach().clone() for own in held if not own.is_leaf})
+
+
 class _TorchModel:
     """Its copy of the module is loaded anew for each call, so nodes may share it."""
 
@@ -45,12 +51,14 @@ class _TorchModel:
             raise InputError(
                 "TorchModel takes a torch.nn.Module, a function loss(outputs, targets), and the data"
             )
+        if any(map(torch.nn.parameter.is_lazy, module.parameters())):
+            raise InputError("the module has lazy layers without weights: call it once on some inputs first")
         if reduction not in (None, "mean", "sum"):
             raise unknown("reduction", reduction, ("mean", "sum"))
         if reduction and _declared(loss) not in (None, reduction):
             raise InputError(f"the loss declares a {_declared(loss)}, not a {reduction}: leave out reduction")
         self.reduction = reduction or _declared(loss)
-        self._module = copy.deepcopy(module)
+        self._module = _copied(torch, module)
         self._loss = loss
         self._weights = [own for own in self._module.parameters() if own.requires_grad]
         if len({own.dtype for own in self._weights}) != 1:
@@ -144,7 +152,7 @@ class _TorchModel:
         if self.reduction is not None:
             return self.is_sum
         with self._torch.no_grad():
-            probe = copy.deepcopy(self._module).eval()
+            probe = _copied(self._torch, self._module).eval()
             outputs, targets = self._call(probe, self._data[0]), self._data[1]
             once = float(self._loss(outputs, targets))
             try:
@@ -212,7 +220,7 @@ class _TorchModel:
         """Return a copy of the module with these weights, in evaluation mode."""
         is_trained = self._trained_buffers is not None
         self._load(x, self._latest_buffers, self._steady_modes)
-        module = copy.deepcopy(self._module)
+        module = _copied(self._torch, self._module)
         if not is_trained and self.rows > 1 and any(self._steady_modes):
             for layer in (layer for layer in module.modules() if layer.training):
                 layer.momentum = 1.0  # one pass over all rows then sets the statistics

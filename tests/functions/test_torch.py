@@ -139,3 +139,19 @@ def test_bfloat16_trains_and_float32_halves_the_bytes():
     plain, packed = (three_nodes(**own)[1] for own in ({}, {"compress": "float32"}))
     assert packed.communication.bytes == pytest.approx(plain.communication.bytes / 2, rel=0.02)
     assert np.allclose(packed.x, plain.x, atol=1e-5)
+
+
+def test_a_pruned_layer_trains_and_keeps_its_zeros():
+    from torch.nn.utils import prune
+
+    torch.manual_seed(0)
+    layer, loss = prune.random_unstructured(nn.Linear(32, 2), "weight", 0.25), nn.CrossEntropyLoss()
+    model = TorchModel(layer, loss, ROWS[0], LABELS[0])
+    trained = model.to_module(consensus.solve("ring:3", model, "dsgd", batch=6, **STEPS).x)
+    assert loss(trained(ROWS[0]), LABELS[0]) < loss(layer(ROWS[0]), LABELS[0]) / 2
+    assert (trained.weight == 0).sum() == 16
+
+
+def test_a_lazy_layer_is_refused_with_its_cure():
+    with pytest.raises(InputError, match="call it once"):
+        TorchModel(nn.LazyLinear(2), nn.CrossEntropyLoss(), ROWS[0], LABELS[0])
