@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from consensus.problem.conic.modelled import ConicForm
 
 
-#: Clarabel's tolerances, tried in turn. The accuracy of each prox bounds that of the whole run.
+#: Clarabel's tolerances, tried in turn.
 TOLERANCES = (1e-12, 1e-10, 1e-8, 1e-6)
 
 
@@ -41,6 +41,7 @@ def require_continuous(variables: Sequence[Any]) -> None:
 class _FromCvxpy:
     #: An interior point lies about the root of its gap from the solution.
     prox_accuracy = TOLERANCES[0] ** 0.5
+    _takes_diagonal_steps = True
 
     def __init__(self, variable: Any, expression: Any, constraints: Sequence[Any]) -> None:
         cp = self._cp = import_extra("cvxpy", "cvxpy", "FromCvxpy")
@@ -59,19 +60,23 @@ class _FromCvxpy:
             variable = cp.hstack([cp.vec(own, order="C") for own in variables])
         self.dim, self._variable = tuple(variable.shape) or (1,), variable
         self._point = cp.Parameter(variable.shape)
-        self._weight, self._root = cp.Parameter(nonneg=True), cp.Parameter(nonneg=True)
-        objective = self._weight * expression + cp.sum_squares(self._root * variable - self._point) / 2
-        self._prox = cp.Problem(cp.Minimize(objective), list(constraints))
         self._value = cp.Problem(cp.Minimize(expression), [*constraints, variable == self._point])
         self._domain = cp.Problem(cp.Minimize(0), [*constraints, *getattr(expression, "domain", [])])
 
     @cached_property
-    def conic_form(self) -> ConicForm | None:
-        """None if the model needs other cones than the second-order ones."""
+    def _form(self) -> ConicForm:
         from consensus.problem.conic.modelled import ConicForm
 
-        form = ConicForm(self._model, self._variable)
-        return form if form.has_plain_cones() else None
+        return ConicForm(self._model, self._variable)
+
+    @cached_property
+    def conic_form(self) -> ConicForm | None:
+        """None if the model needs other cones than the second-order ones."""
+        return self._form if self._form.has_plain_cones() else None
+
+    @cached_property
+    def _unit_weights(self) -> Array:
+        return 1 / self._form.held_prox().units
 
     def leave_duals(self, x: Array, pull: Array) -> None:
         """Give each constraint its `dual_value`, where the other nodes pull at x with this force."""
@@ -80,12 +85,11 @@ class _FromCvxpy:
         objective = self._model.objective.expr + pull @ flat + spring / 2 * cp.sum_squares(flat - x)
         self._solve(cp.Problem(cp.Minimize(objective), self._model.constraints), x)
 
-    def prox(self, x: Array, tau: float) -> Array:
-        # Divided so that no coefficient exceeds 1; the solver takes huge ones for a sign of no solution.
-        for divisor in (max(1.0, tau), max(1.0, tau, float(np.abs(x).max()) ** 2)):
-            self._weight.value, self._root.value = tau / divisor, divisor**-0.5
-            if np.isfinite(self._solve(self._prox, x * divisor**-0.5)):
-                return np.array(self._variable.value).reshape(self.dim)
+    def prox(self, x: Array, tau: Array | float) -> Array:
+        if not np.isfinite(x).all():
+            return np.full(self.dim, np.nan)
+        if (found := self._form.held_prox()(x.ravel(), np.broadcast_to(tau, x.size))) is not None:
+            return found.reshape(self.dim)
         if self._solve(self._domain, x) == np.inf:
             raise InputError("CVXPY finds that this node's own constraints cannot be met: mend them")
         return np.full(self.dim, np.nan)

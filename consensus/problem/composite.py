@@ -79,6 +79,11 @@ class Composite:
         #: Whether the prox is a formula. With a term in `others`, that holds only for a scalar step.
         self.closed_form = not self.coupled and (not self.others or (len(rest) == 1 and even))
 
+    @property
+    def needs_scalar_metric(self) -> bool:
+        """Whether some term has a prox that holds only for one step in all coordinates."""
+        return not all(term.takes_diagonal_steps for term in self.others)
+
     def _for_all(self, stack: Array) -> Array:
         return np.broadcast_to(stack, (self.count, *stack.shape[1:]))
 
@@ -131,7 +136,7 @@ class Composite:
             if term.role != "loss" or term.constrains:
                 own = term.values(x)
                 if lenient and term.constrains and not np.isfinite(own).all():
-                    inside = term.values(x - term.misses(x)[:, 0])
+                    inside = term.values(term.nearest(x))
                     own = np.where(np.isfinite(own), own, np.where(np.isfinite(inside), inside, 0))
                 total += own
         if self.squares:

@@ -85,6 +85,24 @@ class Foreign(Term):
     def smooth(self) -> bool:
         return self.has_gradient
 
+    @property
+    def takes_diagonal_steps(self) -> bool:
+        return all(getattr(own, "_takes_diagonal_steps", False) for own in self.objects)
+
+    def unit_weights(self) -> Array:
+        if not self.takes_diagonal_steps:
+            return super().unit_weights()
+        logs = np.log([own._unit_weights for own in self.objects])
+        return np.asarray(np.exp(logs - logs.mean(axis=1, keepdims=True)))
+
+    def _excess(self) -> Array:
+        """Return the factor by which mixed units inflate the norm of a force."""
+        return np.asarray(np.sqrt((self.unit_weights() ** 2).mean(axis=1)))
+
+    def tightness(self, sizes: Array) -> Array:
+        weights = self.unit_weights()
+        return np.asarray(weights * super().tightness(weights * sizes))
+
     def check(self, dim: int) -> None:
         super().check(dim)
         if self.role == "other" and self.has_gradient and not self._tried:
@@ -130,7 +148,8 @@ class Foreign(Term):
         return np.asarray((self.fields["weight"] * self._each("__call__", value, 1))[:, 0])
 
     def proxes(self, v: Array, tau: Array | float) -> Array:
-        steps = np.broadcast_to(tau * self.fields["weight"], (len(v), 1))[:, 0].tolist()
+        steps = tau * np.broadcast_to(self.fields["weight"], (len(v), 1))
+        steps = steps[:, 0].tolist() if steps.shape[1] == 1 else steps
         return self._each("prox", lambda own, row: own.prox(self._shaped(v[row]), steps[row]), v.shape[1])
 
     def gradients(self, x: Array) -> Array:
@@ -210,15 +229,21 @@ class Foreign(Term):
 
     def forces(self, x: Array) -> Array:
         length, tau = self._probe(x)
-        return np.asarray(length / tau)
+        return np.asarray(self._excess() * length / tau)
 
     def lengths(self, x: Array) -> Array:
-        return self._probe(x)[0][:, None]
+        return np.asarray(self._probe(x)[0] / self._excess())[:, None]
 
     def misses(self, x: Array) -> Array:
         """The function may be finite too, and then its prox moves x even at a tiny step, but ever less."""
         near, nearer = (x - self.proxes(x, tau) for tau in (1e-20, 1e-40))
         return np.asarray(nearer * (norms(nearer) > norms(near) / 2)[:, None])[:, None]
+
+    def nearest(self, x: Array) -> Array:
+        """Measure the distance in the variables' own units, where they are known."""
+        if self.takes_diagonal_steps:
+            return self.proxes(x, 1e-40 / self.unit_weights() ** 2)
+        return super().nearest(x)
 
     def _probe(self, x: Array) -> tuple[Array, Array]:
         """How far the prox of x moves before a longer step adds little, and that step; infinite for a set."""
@@ -226,9 +251,10 @@ class Foreign(Term):
             return np.zeros(len(x)), np.ones(len(x))
 
         def moved(tau: Array) -> Array:
-            distance = norms(self.proxes(x, tau[:, None]) - x)
+            distance = norms(weights * (self.proxes(x, tau[:, None] / weights**2) - x))
             return np.where(distance > noise, distance, 0)
 
+        weights = self.unit_weights()
         noise = NOISE * np.array([getattr(own, "prox_accuracy", 0.0) for own in self.objects])
         tau = np.ones(len(x))
         upward, going = moved(2 * tau) > GROWTH * moved(tau / 2), np.ones(len(x), dtype=bool)

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from consensus.arrays import EPSILON, Array, tightness_in
+from consensus.arrays import EPSILON, Array, norms, tightness_in
 from consensus.problem import curvature
 from consensus.problem.composite import Composite
 from consensus.problem.foreign import Foreign
@@ -62,8 +62,8 @@ def kink_forces(f: Composite, x: Array) -> Array:
     total = np.zeros(x.shape) + f.l1
     for term in f.terms:
         if term.role == "other" and not term.smooth and (isinstance(term, Foreign) or not term.constrains):
-            touched = term.tightness(np.ones(x.shape)) > 0
-            total += touched * (term.forces(x) / np.sqrt(touched.sum(axis=1)))[:, None]
+            shares = term.unit_weights() * (term.tightness(np.ones(x.shape)) > 0)
+            total += shares * (term.forces(x) / norms(shares))[:, None]
     return np.asarray(total)
 
 

@@ -104,6 +104,10 @@ class Term:
         """(nodes, sets, d): x less its projection onto each set that the term confines it to."""
         return (x - self.proxes(x, 1.0))[:, None]
 
+    def nearest(self, x: Array) -> Array:
+        """Return a point of the term's domain that is nearest to x."""
+        return np.asarray(x - self.misses(x)[:, 0])
+
     def recession(self, direction: Array) -> Array:
         """The slope far out along `direction`; infinite where that is not known to be finite."""
         return np.full(len(direction), np.inf)
@@ -119,6 +123,15 @@ class Term:
     def scaled(self, factor: float) -> Self:
         fields = {n: factor * field if n in self.proportional else field for n, field in self.fields.items()}
         return self._with(self.count, fields=fields)
+
+    @property
+    def takes_diagonal_steps(self) -> bool:
+        """Whether `proxes` takes a step for each coordinate."""
+        return False
+
+    def unit_weights(self) -> Array:
+        """Return 1 over each variable's unit, with a geometric mean of 1, as far as a prox shows them."""
+        return np.ones((1, 1))
 
     def check(self, dim: int) -> None:
         if self.dim not in (None, dim):

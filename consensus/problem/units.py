@@ -19,7 +19,7 @@ def _coefficients(f: Composite) -> list[Array | float]:
         found.append(np.sqrt(np.abs(diagonal(f.square))))
     if f.rows is not None:
         found.append(np.sqrt(f.rows.column_squares(np.ones((f.count, 1)))))
-    return found
+    return found + [term.unit_weights() for term in f.others if term.takes_diagonal_steps]
 
 
 def weights(f: Composite) -> Array:

@@ -104,3 +104,50 @@ def test_a_barrier_converges_untuned():
     result = consensus.solve("path:2", functions, tol=1e-5, max_iter=400)
     assert result.status == "converged"
     np.testing.assert_allclose(result.x, np.linalg.inv(np.mean(covariances, 0)), atol=1e-3)
+
+
+def test_utilities_with_logarithms_converge():
+    """An exponential cone leaves noise of 1e-5 in each prox, unless the solver keeps to its central path."""
+    rates = [cp.Variable(name=f"rate {i}", pos=True) for i in range(6)]
+    limits = [rates[i] + rates[(i + 1) % 6] <= 1 + i for i in range(6)]
+    utilities = list(map(cp.log, rates))
+    best = cp.Problem(cp.Maximize(sum(utilities)), limits).solve()
+    links = [cp.Problem(cp.Maximize(own), [limit]) for own, limit in zip(utilities, limits, strict=True)]
+    result = consensus.solve(None, links, tol=1e-6, max_iter=600)
+    assert result.status == "converged" and result.objective == pytest.approx(-best, rel=1e-5)
+
+
+def servers(unit):
+    """Return three problems on CPUs and on memory, which is counted in this unit."""
+    cpus, memory = ([cp.Variable(name=f"{kind} {i}") for i in range(4)] for kind in ("cpus", "memory"))
+    return [
+        cp.Problem(
+            cp.Minimize((cpus[i] - i) ** 2 + cp.square(memory[i] / unit - 3)),
+            [
+                cpus[i] + cpus[i + 1] >= 4,
+                memory[i] + memory[i + 1] <= 4 * unit,
+                cpus[i + 1] <= 5,
+                memory[i + 1] >= unit * cpus[i] / 4,
+            ],
+        )
+        for i in range(3)
+    ]
+
+
+@pytest.mark.parametrize(("method", "unit"), [(None, 1e9), ("edgewise", 1e3), ("edgewise", 1e4)])
+def test_a_model_in_mixed_units(method, unit):
+    result = consensus.solve(None, servers(unit), method, tol=1e-6, max_iter=3000)
+    assert result.status == "converged" and result.objective == pytest.approx(43 / 6, rel=1e-5)
+
+
+def test_the_noise_of_a_conic_solver_proves_no_infeasibility(monkeypatch):
+    monkeypatch.setattr("consensus.problem.conic.prox.UNLIKE_UNITS", np.inf)  # as noisy as a user's own prox
+    assert consensus.solve(None, servers(1e3), "primal", tol=1e-6, max_iter=1000).status != "infeasible"
+
+
+def test_the_prox_follows_a_parameter():
+    x, limit = cp.Variable(1), cp.Parameter(value=1.0)
+    f = F.FromCvxpy(x, 0.0, [x <= limit])
+    assert f.prox([5.0], 1.0) == pytest.approx(1)
+    limit.value = 2.0
+    assert f.prox([5.0], 1.0) == pytest.approx(2)

@@ -193,7 +193,7 @@ class CoupledCriterion(Criterion):
             costs, curvatures = magnitudes.own_forces(own.f, rows), _curvatures(own, rows)
             stiffness = (gross[index] + costs) / sizes[index] + ROUNDING / self.goal * curvatures
             stiffness = magnitudes.with_stand_ins(stiffness, sizes[index], tight[index])
-            metric = _one_number(stiffness, sizes[index]) if own.f.others else stiffness
+            metric = _one_number(stiffness, sizes[index]) if own.f.needs_scalar_metric else stiffness
             moves = np.abs(own.functions.solver(metric.copy())(rows, pull[index]) - rows)
             # A metric that is stiffer than a variable's own shortens its step, and rounding may hide it.
             stiffer = np.maximum(metric / (stiffness + curvatures), 1)

@@ -93,7 +93,9 @@ class CoupledCertificates:
         pull = ties.transposed @ multipliers
         gross = agree.entry_sizes.T @ np.abs(multipliers)
         force = -agree.sides * multipliers * on_cost
-        point, loose = _lowest(self._problem.parts, x, pull, _steps(size or 1.0, gross))
+        steps = _steps(size or 1.0, gross)
+        point, loose = _lowest(self._problem.parts, x, pull, steps)
+        doubt = np.abs(pull) @ mapped(self._problem.parts, _projection_errors, max(REACHES) * steps * pull)
         lowest, open_ = _lowest(agree.costs, agree.sides * gaps, force, _steps(scales, np.abs(force)))
         highest = _lowest(agree.costs, agree.sides * gaps, -force, _steps(scales, np.abs(force)))[0]
         # Each cost stands at both ends of its edge.
@@ -109,10 +111,10 @@ class CoupledCertificates:
             uncancelled,
             np.abs(force * (highest - lowest)).sum(),
             (np.abs(pull) > gross / FARTHEST).sum() + np.count_nonzero(ties.limited * multipliers),
-            gross @ np.abs(x),
+            FARTHEST * EPSILON * gross @ np.abs(x) + doubt,
         ]
-        margin, magnitude, left, uncancelled, width, pressing, work = self._network.sum(sums)
-        is_clear = margin > max(FARTHEST * left, CANCELLATION * magnitude, FARTHEST * EPSILON * work)
+        margin, magnitude, left, uncancelled, width, pressing, noise = self._network.sum(sums)
+        is_clear = margin > max(FARTHEST * left, CANCELLATION * magnitude, noise)
         return bool(is_clear and not uncancelled), bool(not pressing and width <= NARROW * margin)
 
 
@@ -124,6 +126,12 @@ def _held_forces(batch: Batch, gross: Array) -> Array:
     """Return the force on each variable, or its node's largest where a set passes forces between them."""
     mixes = any(term.constrains and term.role != "separable" for term in batch.f.terms)
     return np.where(gross > 0, gross, mixes * gross.max(axis=1, keepdims=True))
+
+
+def _projection_errors(batch: Batch, offsets: Array) -> Array:
+    """Return how far off a numerical solver may be, when it projects points this far outside."""
+    accuracy = max((term.accuracy(offsets)[0] for term in batch.f.others), default=0.0)
+    return np.broadcast_to(accuracy * np.abs(offsets).max(axis=1, keepdims=True), offsets.shape)
 
 
 def _projected(batch: Batch, rows: Array) -> Array:

@@ -73,7 +73,7 @@ class Adaptive(Splitting, has_metric=True, batches="unsampled"):
         )
         scalar = np.zeros(len(ties.port), bool)
         for batch in ties.costs:
-            scalar[batch.index] = bool(batch.f.others)
+            scalar[batch.index] = batch.f.needs_scalar_metric
         together = np.bincount(ties.block, together | scalar)[ties.block] > 0
         units = np.unique(np.where(together, -1 - ties.block, np.arange(len(together))), return_inverse=True)[
             1

@@ -157,7 +157,8 @@ class Splitting(CoupledMethod, has_lam=False, asynchronous=True):
         self._proxes = []
         for batch in ties.costs:
             own = (scales * np.where(ties.across, 0.5, 1.0))[batch.index]
-            self._proxes.append((batch.index, solvers.solver(batch.f, own[:, :1] if batch.f.others else own)))
+            own = own[:, :1] if batch.f.needs_scalar_metric else own
+            self._proxes.append((batch.index, solvers.solver(batch.f, own)))
 
     def stop_waiting(self) -> None:
         self._links.pace.release(self._take_in)

@@ -15,14 +15,20 @@ from consensus.problem.conic.program import Entries, Program, as_matrix
 
 #: The accuracy of each solve bounds that of the whole run. Where this is out of reach, the next is tried.
 TOLERANCES = (1e-13, 1e-10, 1e-8, 1e-6)
+#: Short steps in the dual scaling stay near the central path. On exponential cones that brings the error of
+#: x from 1e-5 to 1e-11, at the same tolerance and in the same time.
+CENTRAL_STEPS = {"min_switch_step_length": 1.1, "max_step_fraction": 0.8}
 
 
 class Conic:
     """Minimizes ½ xᵀP x + q·x, with b − A x in the cones, for any q."""
 
-    def __init__(self, P: Sparse, A: Sparse, b: Array, cones: Sequence[Any]) -> None:
+    def __init__(
+        self, P: Sparse, A: Sparse, b: Array, cones: Sequence[Any], *, central: bool = False
+    ) -> None:
         from scipy import sparse
 
+        self._settings = CENTRAL_STEPS if central else {}
         self._data = sparse.csc_matrix(sparse.triu(P)), sparse.csc_matrix(A), b, list(cones)
         self._solvers: dict[float, Any] = {}
 
@@ -42,6 +48,8 @@ class Conic:
         else:
             settings = clarabel.DefaultSettings()
             settings.verbose = False
+            for name, value in self._settings.items():
+                setattr(settings, name, value)
             settings.presolve_enable = settings.chordal_decomposition_enable = False  # they forbid updates
             settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = tolerance
             nearly = min(1e3 * tolerance, TOLERANCES[-1])

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import pickle
 import warnings
 from typing import Any
 
@@ -9,6 +10,7 @@ import numpy as np
 
 from consensus.arrays import Array
 from consensus.problem.conic.program import Entries, Program
+from consensus.problem.conic.prox import ConicProx
 
 
 class ConicForm:
@@ -22,13 +24,33 @@ class ConicForm:
         self._problem = cp.Problem(
             model.objective, [*model.constraints, self._plain == cp.vec(shown, order="C")]
         )
+        self._parameters = self._problem.parameters()
+        #: The parameters' values that the data were compiled for.
+        self._values: list[bytes] | None = None
+        self._prox: ConicProx | None = None
 
     def _compiled(self) -> tuple[dict[str, Any], float]:
         """Return the data at the parameters' current values, and the objective's constant."""
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # they are about CVXPY's own speed
-            data, _, inverse = self._problem.get_problem_data("CLARABEL")
-        return data, float(inverse[-1]["offset"])
+        values = [pickle.dumps(own.value) for own in self._parameters]
+        if values != self._values:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")  # they are about CVXPY's own speed
+                self._data, _, inverse = self._problem.get_problem_data("CLARABEL")
+            self._constant = float(inverse[-1]["offset"])
+            self._values, self._prox = values, None
+        return self._data, self._constant
+
+    def _shown(self) -> slice:
+        """Return the columns of the plain variables."""
+        first = self._data["param_prob"].var_id_to_col[self._plain.id]
+        return slice(first, first + self._plain.size)
+
+    def held_prox(self) -> ConicProx:
+        """Return the prox at the parameters' current values."""
+        data = self._compiled()[0]
+        if self._prox is None:
+            self._prox = ConicProx(data, self._shown(), central=not self.has_plain_cones())
+        return self._prox
 
     def has_plain_cones(self) -> bool:
         data = self._compiled()[0]
@@ -37,9 +59,8 @@ class ConicForm:
     def add_to(self, program: Program, variables: Array, weight: float) -> None:
         data, constant = self._compiled()
         node, dims = program.owners[variables[0]], data["dims"]
-        first = data["param_prob"].var_id_to_col[self._plain.id]
         columns = np.full(len(data["c"]), -1)
-        columns[first : first + len(variables)] = variables
+        columns[self._shown()] = variables
         columns[columns < 0] = program.variables(np.full(len(columns) - len(variables), node))
         program.add_cost(columns, weight * data["c"])
         program.constants.append((np.array([node]), np.array([weight * constant])))

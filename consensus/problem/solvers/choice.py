@@ -31,7 +31,7 @@ def solver(f: Composite, metric: Metric, near: Near | None = None) -> Solver:
         if near is not None and takes_steps(f):
             return stepper(f, metric, near, solver)
         return _with_more_rows(f, metric)
-    if f.closed_form and metric.ndim == 2 and (not f.others or metric.shape[1] == 1):
+    if f.closed_form and metric.ndim == 2 and (metric.shape[1] == 1 or not f.needs_scalar_metric):
         return lambda x, w: f.closed_prox(x - w / metric, 1 / metric)
     f = f.in_any_metric()
     if f.others:
