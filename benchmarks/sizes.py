@@ -1,4 +1,4 @@
-"""The default method at the sizes of real data sets, against scikit-learn on all the rows at once.
+"""The two default methods at the sizes of real data sets, against scikit-learn on all the rows at once.
 
 python benchmarks/sizes.py W8A [ROW ...]       # seconds, on one thread
 mpiexec -n 2 python benchmarks/sizes.py W8A    # the same on 2 ranks
@@ -21,6 +21,8 @@ import consensus
 from consensus import functions as F
 
 GRAPH, NODES = "grid:4x4", 16
+#: `relay` is left out, as it takes many times as long on each of these.
+METHODS = ("preconditioned", "edgewise")
 
 
 def correlated(rows: int, dim: int) -> tuple[np.ndarray, np.ndarray]:
@@ -78,13 +80,15 @@ def row(name: str, functions: list, centralized) -> list[object] | None:
         theirs = perf_counter() - began
         if np.linalg.norm(x - reference) <= 1e-6 * np.linalg.norm(reference):
             break
-    found = consensus.compare(GRAPH, functions, "preconditioned", reference=reference, time_limit=120)
-    (outcome,), chosen = found, consensus.solve(GRAPH, functions, max_iter=0).parameters
-    ours, metric = (
-        outcome.seconds + outcome.setup_seconds,
-        f"{chosen['metric']} {chosen.get('rank', '')}".strip(),
-    )
-    cells = [name, metric, outcome.overall_rounds if outcome.reached else f"error {outcome.error:.0e}"]
+    best, ours = None, 120.0
+    for method in METHODS:
+        found = consensus.compare(GRAPH, functions, method, reference=reference, time_limit=ours)
+        (outcome,) = found
+        if outcome.reached and outcome.seconds + outcome.setup_seconds < ours:
+            best, ours = outcome, outcome.seconds + outcome.setup_seconds
+    chosen = consensus.solve(GRAPH, functions, max_iter=0).parameters
+    metric = f"{chosen['metric']} {chosen.get('rank', '')}".strip()
+    cells = [name, f"`{best.method}`", metric, best.overall_rounds]
     return [*cells, f"{ours:.1f}", f"{theirs:.2f}", f"{ours / theirs:.1f}"] if found.leads else None
 
 
@@ -99,7 +103,7 @@ def seconds(path: str, chosen: list[int]) -> None:
     with threadpool_limits(1):
         rows = [row(name, *make()) for i, (name, make) in enumerate(problems.items()) if i in chosen]
     if all(rows):
-        print_table(["problem", "metric", "overall rounds", "seconds", "scikit-learn", "ratio"], rows)
+        print_table(["problem", "method", "metric", "overall rounds", "seconds", "scikit-learn", "ratio"], rows)
 
 
 def cliff() -> None:

@@ -45,9 +45,17 @@ class Frame:
         return self.plus_directions(y[:, : -self.rank], y[:, -self.rank :]) if self.rank else y
 
     def plus_directions(self, rows: Array, amounts: Array) -> Array:
-        total: Array = amounts.dot(self.basis.T)  # at rank 1, `@` takes four times as long
-        total += rows
-        return total
+        return self.add_directions(np.array(rows, float, order="C"), amounts)
+
+    def add_directions(self, rows: Array, amounts: Array) -> Array:
+        """The same, which may overwrite `rows`. At low rank, a temporary would take three times as long."""
+        from scipy.linalg.blas import dgemm
+
+        return np.asarray(dgemm(1.0, self._columns, amounts.T, 1.0, rows.T, overwrite_c=True).T)
+
+    @cached_property
+    def _columns(self) -> Array:
+        return np.asfortranarray(self.basis)
 
     def metric(self, stack: Array) -> Metric:
         return LowRank(stack[:, : -self.rank], stack[:, -self.rank :], self) if self.rank else stack
@@ -89,7 +97,7 @@ Metric: TypeAlias = Array | LowRank
 def applied(metric: Metric, v: Array) -> Array:
     if not isinstance(metric, LowRank):
         return times(metric, v)
-    return metric.frame.plus_directions(metric.diagonal * v, metric.along * (v @ metric.frame.basis))
+    return metric.frame.add_directions(metric.diagonal * v, metric.along * (v @ metric.frame.basis))
 
 
 def added(metric: Metric, stack: Array | None) -> Metric:
