@@ -169,6 +169,8 @@ class VerdictRun(Run[Findings]):
         network.channel.flood = None
         epochs = self.epochs(np.array([method.problem.meter.rows]))
         findings = None
+        if concludes and not self.loop.budget.expects_updates:
+            hooks(method).free_memory()
         with np.errstate(all="ignore"), limited(self.loop.budget):
             if concludes:
                 with self.team.profiler.phase(STOPPING):

@@ -133,6 +133,10 @@ class Method:
     def shed_rounding(self) -> None:
         """Called when x has shrunk so far that sums in the state still hold the rounding of its old size."""
 
+    def free_memory(self) -> None:
+        """Called after the last step of a run that cannot go on, to make room for its result."""
+        self.problem.g.forget_factors()
+
     def __iter__(self) -> Iterator[Array]:
         while True:
             self.step()

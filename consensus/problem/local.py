@@ -146,6 +146,11 @@ class LocalFunctions:
         varying.prox = self.joined([solvers.prox_for_any_step(f) or part.prox for (_, f), part in pairs])
         return varying
 
+    def forget_factors(self) -> None:
+        """Drop what the prox has prepared. Its next call prepares it again."""
+        for own in self._proxes:
+            own.forget()
+
     def solver(self, metric: Array) -> Solver:
         """(x, w) -> argmin ⟨w, z⟩ + ½‖z − x‖²_metric + g(z). A full metric may be overwritten."""
         alone = len(self.groups) == 1

@@ -99,6 +99,9 @@ class Preconditioned(Method, has_metric=True, has_lam=False, batches="unsampled"
         self.w -= self.problem.mean(self.w)
         self.restarts.skip_average()
 
+    def free_memory(self) -> None:
+        del self._solve
+
     def resumed(self) -> None:
         self.metric.resumed()
         self._solve = self.metric.local_solver(self.prox_terms, self.rho, self.x)

@@ -128,7 +128,11 @@ class PreparedProx:
     """The prox of f, which keeps all that can be computed beforehand for the last step size."""
 
     def __init__(self, f: Composite) -> None:
-        self._f, self._tau = f, 0.0
+        self._f = f
+        self.forget()
+
+    def forget(self) -> None:
+        self._tau = 0.0
         self._at_tau: Operator = np.copy
 
     def prepare(self, tau: float) -> None:
