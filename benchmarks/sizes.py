@@ -103,7 +103,9 @@ def seconds(path: str, chosen: list[int]) -> None:
     with threadpool_limits(1):
         rows = [row(name, *make()) for i, (name, make) in enumerate(problems.items()) if i in chosen]
     if all(rows):
-        print_table(["problem", "method", "metric", "overall rounds", "seconds", "scikit-learn", "ratio"], rows)
+        print_table(
+            ["problem", "method", "metric", "overall rounds", "seconds", "scikit-learn", "ratio"], rows
+        )
 
 
 def cliff() -> None:

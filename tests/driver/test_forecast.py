@@ -2,13 +2,14 @@
 
 import numpy as np
 import pytest
+from sklearn.datasets import load_breast_cancer
 from support import each, least_squares_solution, regression, relative
 
 import consensus
 from consensus.couplings import Resource
 from consensus.driver.stopping.criterion import Reading
 from consensus.driver.stopping.forecast import MARGIN, Forecast
-from consensus.functions import Box, Linear, SquaredL2
+from consensus.functions import Box, Linear, Logistic, SquaredL2
 
 A, B = regression(16, dim=5)
 
@@ -61,3 +62,15 @@ def test_a_warm_dispatch_takes_half_the_iterations():
 
     cold = dispatch(36)
     assert dispatch(36 * 1.0002, start=cold).iterations <= cold.iterations / 2
+
+
+@pytest.mark.parametrize(("graph", "nodes", "one_sum"), [("karate", 34, 6), ("star:32", 32, 2)])
+def test_relay_pays_at_most_three_sums_for_its_verdict(graph, nodes, one_sum):
+    rows, kinds = load_breast_cancer(return_X_y=True)
+    rows = (rows - rows.mean(axis=0)) / rows.std(axis=0)
+    shards = zip(np.array_split(rows, nodes), np.array_split(2.0 * kinds - 1, nodes), strict=True)
+    functions = [Logistic(*shard) + SquaredL2(1 / nodes) for shard in shards]
+    (stopped,) = consensus.compare(graph, functions, ["relay"])
+    result = consensus.solve(graph, functions, "relay", tol=1e-6)
+    assert result.status == "converged"
+    assert result.communication.overall_rounds <= stopped.overall_rounds + 3 * one_sum

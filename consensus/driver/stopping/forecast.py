@@ -25,7 +25,8 @@ class Forecast:
     attempts: int = ATTEMPTS
     #: The iteration at which to test, if there is one.
     due: int | None = None
-    #: The iteration at which each of the last windows began, and how far x moved in it.
+    #: The iteration at which each of the last windows began, and how far x moved in it. For
+    #: `take_spread`, the iteration and the spread of the last reading.
     windows: list[list[float]] = field(default_factory=list)
     #: The iterations in which the error shrinks e times.
     decay: float = math.inf
@@ -44,9 +45,19 @@ class Forecast:
         share = math.exp(-reading.span / self.decay) if self.decay else 0.0
         if share < 1:
             to_go = max(reading.change * share / (1 - share), reading.spread / 2)
-            needed = self._needed(reading.unevenness * to_go / reading.size)
-            if needed <= reading.iteration:  # the rate says nothing of a stretch longer than the run so far
-                self._aim(reading.iteration + needed, now)
+            self._aim_by(reading.unevenness * to_go / reading.size, reading, now)
+
+    def take_spread(self, reading: Reading, now: int) -> None:
+        """Revise the forecast of a method whose nodes each solve the whole problem, as they have heard it.
+
+        They differ by about their error. That shows it a window sooner than their motion does.
+        """
+        then, spread = self.windows[-1] if self.windows else (0, 0.0)
+        self.windows = [[reading.iteration, reading.spread]]
+        self.due = None
+        if self.attempts and reading.size and 0 < reading.spread < spread:
+            self.decay = (reading.iteration - then) / math.log(spread / reading.spread)
+            self._aim_by(reading.spread / reading.size, reading, now)
 
     def failed(self, residual: float, now: int) -> None:
         """Note a test that has not passed."""
@@ -62,6 +73,11 @@ class Forecast:
     def _needed(self, error: float) -> float:
         excess = MARGIN * error / self.tol
         return self.decay * math.log(excess) if excess > 1 and self.decay else 0.0
+
+    def _aim_by(self, error: float, reading: Reading, now: int) -> None:
+        needed = self._needed(error)
+        if needed <= reading.iteration:  # the rate says nothing of a stretch longer than the run so far
+            self._aim(reading.iteration + needed, now)
 
     def _aim(self, iteration: float, now: int) -> None:
         wanted = max(iteration, self.earliest, now)

@@ -21,6 +21,7 @@ from consensus.driver.stopping.judge import Judge
 from consensus.driver.stopping.motion import WINDOW_SHARE
 from consensus.driver.stopping.optimality import Optimality
 from consensus.methods.base import hooks
+from consensus.methods.traits import traits_of
 from consensus.network.ledger import Communication
 from consensus.profiling import STOPPING
 
@@ -184,8 +185,11 @@ class StoppingTest(Observer):
         return reading
 
     def _weigh(self, reading: Reading, now: int) -> Status | None:
+        forecast = self._judge.forecast
         if not self._knows_rate:
-            self._judge.forecast.take(reading, now)
+            # Lost messages make the spread jump about.
+            by_spread = traits_of(self._method).sums_hessians and self._network.conditions.are_perfect
+            (forecast.take_spread if by_spread and reading.spread else forecast.take)(reading, now)
         status = self._judge.status(reading)
         self.criterion.after_look()
         return status
