@@ -1,4 +1,4 @@
-"""The examples with which each command's help begins. They show the flags that most runs need."""
+"""How each command's help begins: with examples, and the flags that most runs need."""
 
 DATA = "--data sklearn:diabetes --l2 1 --standardize"
 EXAMPLES = {
@@ -10,8 +10,20 @@ EXAMPLES = {
     "study": ["examples/topologies.toml --out results/"],
     "doctor": ["--ranks 2"],
     "methods": [""],
-    "design": [f"--graph complete:8 {DATA}"],
+    "design": [f"--graph graphs/sites.gml {DATA} --max-degree 4"],
 }
+#: For the commands with many flags, these stand in for the list of all.
+USUAL_FLAGS = {
+    "solve": "--graph G --data D [--loss LOSS] [--l2 B] [--ranks N] [--out DIR]",
+    "compare": "--graph G --data D [--methods A,B] [--tune] [--plot FILE]",
+    "design": "--graph G --data D [--max-degree D] [--export FILE]",
+    "graph": "G [--plot FILE] [--export FILE]",
+    "linear": "(FILE.mps | --matrix A --rhs B) [--blocks N] [--ranks N]",
+}
+
+
+def usage(command: str) -> str | None:
+    return f"%(prog)s {USUAL_FLAGS[command]} [more]" if command in USUAL_FLAGS else None
 
 
 def shown(command: str) -> str:

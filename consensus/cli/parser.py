@@ -244,9 +244,9 @@ def build_parser() -> Parser:
     parser.add_argument("--version", action="version", version=f"consensus {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     for name, (add_flags, summary) in COMMANDS.items():
+        description = f"{summary[0].upper()}{summary[1:]}."
+        usage = examples.usage(name)
         add_flags(
-            commands.add_parser(
-                name, help=summary, description=f"{summary[0].upper()}{summary[1:]}.", allow_abbrev=False
-            )
+            commands.add_parser(name, help=summary, description=description, usage=usage, allow_abbrev=False)
         )
     return parser

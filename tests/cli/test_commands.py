@@ -1,11 +1,13 @@
 import csv
 import json
+import re
 import signal
 import time
 
 import pytest
 from support import ROOT, finish, python, start
 
+from consensus.cli.examples import EXAMPLES
 from consensus.cli.parser import COMMANDS
 
 PROBLEM = "--data sklearn:diabetes --l2 1 --standardize"
@@ -101,7 +103,16 @@ def test_names_stay_text(cli, write, tmp_path):
 def test_help(command, cli, capsys):
     with pytest.raises(SystemExit, match="0"):
         cli(f"{command} --help")
-    assert f"usage: consensus {command}" in capsys.readouterr().out
+    examples, usage, rest = capsys.readouterr().out.split("\n\n", 2)
+    assert examples.startswith("examples:") and usage.startswith(f"usage: consensus {command}")
+    assert len(usage.splitlines()) < 6
+    assert all(flag in rest for flag in re.findall(r"--[\w-]+", examples + " " + usage))
+
+
+@pytest.mark.parametrize("command", ["solve", "compare", "graph", "design"])
+def test_the_first_example_of_the_help_runs(command, cli, monkeypatch):
+    monkeypatch.chdir(ROOT)
+    assert cli(f"{command} {EXAMPLES[command][0]}").status == 0
 
 
 @pytest.mark.ranks
