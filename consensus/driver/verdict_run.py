@@ -190,7 +190,9 @@ class VerdictRun(Run[Findings]):
 
     def totals(self, iterations: int | None = None) -> Totals:
         earlier = self.stage.totals
-        history = [*earlier.history, *map(earlier.shifted, [*self._history, *self._stopping.history])]
+        history = [*self._history, *self._stopping.history]
+        if earlier != Totals():  # a held solver comes here at each solve, with hundreds of records
+            history = [*earlier.history, *map(earlier.shifted, history)]
         while len(history) > HISTORY_LENGTH:
             history = history[::2]
         return replace(super().totals(iterations), history=history)
