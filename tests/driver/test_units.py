@@ -173,6 +173,12 @@ def test_a_huge_limit_that_never_binds_changes_nothing(seed):
     assert random_couplings.judge(seed, 20, (None, ["huge slack"]))[:2] == ("converged", "right")
 
 
+@pytest.mark.parametrize("seed", [1209, 1249, 1472, 1038, 1136])
+def test_nor_does_it_under_interior_point_or_when_a_node_leaves(seed):
+    assert "huge slack" in random_couplings.draw_twists(seed)[1]
+    assert random_couplings.judge(seed, 20)[:2] == ("converged", "right")
+
+
 @pytest.mark.parametrize("method", [None, "preconditioned"])
 def test_a_poisson_loss_under_a_resource(method):
     assert random_couplings.judge(1170, 60, (method, []))[:2] == ("converged", "right")

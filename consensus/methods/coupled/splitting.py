@@ -93,6 +93,7 @@ class Splitting(CoupledMethod, has_lam=False, asynchronous=True):
         self._r = first
         if self.problem.start is not None:
             (v, force), _ = self._take_entries("ties", first, 0 * first)
+            v = self._with_new_spares(v)
             self.state[:, :2] = (v - self.metric.solved(force))[:, None]
             self.state[:, 2:4] = v[:, None]
             self.centre = self.problem.start.take("centres", self.problem.variable_keys[0], self.x)[0][:, 0]
@@ -106,6 +107,13 @@ class Splitting(CoupledMethod, has_lam=False, asynchronous=True):
         values = ties.values(self.centre)[ties.port]
         spares = ties.limited[ties.port] & (values < 0)
         return np.asarray(ties.sign * np.where(spares, ~ties.across, self._shares) * values)
+
+    def _with_new_spares(self, v: Array) -> Array:
+        """Let a slack that is open take up any change in its node's share of the limit, for the same reason."""
+        ties = self.ties
+        change = ties.values(self.centre) - np.bincount(ties.port, ties.sign * v, len(ties.offset))
+        is_open = ties.limited[ties.port] & ~ties.across & (v < 0)
+        return np.where(is_open, np.minimum(v + change[ties.port], 0), v)
 
     def hand_over(self, into: Handover) -> None:
         super().hand_over(into)

@@ -97,10 +97,12 @@ def _add_ties(
             differences = program.variables(owners[own].ravel())
             add_function(program, batch.f.take(firsts), differences.reshape(own.shape))
             entries = entries.plus(Entries(place[own].ravel(), differences, -np.ones(own.size)))
+    # A limit bounds a variable for the use. In the equation, a loose one would set the units of all.
     limits = np.flatnonzero(at_root & ties.limited)
-    slacks = program.variables(owners[limits])
-    program.inequalities.add(Entries.of(slacks, -1.0), np.zeros(len(slacks)), owners[limits])
-    entries = entries.plus(Entries(place[limits], slacks, np.ones(len(slacks))))
+    uses = program.variables(owners[limits])
+    program.inequalities.add(Entries.of(uses, 1.0), targets[limits], owners[limits])
+    targets[limits] = 0
+    entries = entries.plus(Entries(place[limits], uses, -np.ones(len(uses))))
     rows = program.equations.add(entries, targets[ports], owners[ports])
     totals = np.flatnonzero(at_root)
     return (
