@@ -130,23 +130,23 @@ class LinearCriterion(SharedCriterion):
 
         An entry may be tiny only by its unit, so several meanings of tiny are tried.
         """
-        x, y = self.rows[0], self._multipliers()
+        x, y = self.rows[0] * (not at_zero), self._multipliers()
         self.solved = Status.LEAST_SQUARES if self.solutions.misfit.any() else Status.CONVERGED
         sizes, forces = self.solutions.in_own_units(x, y)
         shares = [self.goal * share for share in TINY]
-        zeros = _distinct([sizes <= (math.inf if at_zero else share * sizes.max()) for share in shares])
+        zeros = _distinct([sizes <= share * sizes.max() for share in shares])
         # Where nothing presses on the equations, all their multipliers are noise.
         silent = _distinct([forces <= share * forces.max() for share in (*shares, 1.0)])
         best = Optimality(math.inf)
         for zero, quiet in product(zeros, silent):
-            best = min(best, self._with_zeros(zero, y * ~quiet), key=lambda found: found.residual)
+            best = min(best, self._with_zeros(x, zero, y * ~quiet), key=lambda found: found.residual)
             if best.residual <= self.goal:
                 break
         return best
 
-    def _with_zeros(self, zeros: Array, y: Array) -> Optimality:
+    def _with_zeros(self, given: Array, zeros: Array, y: Array) -> Optimality:
         """Test x with these entries at zero, and the multipliers y."""
-        given, solutions = self.rows[0], self.solutions
+        solutions = self.solutions
         x = np.where(zeros, 0.0, given)
         tight = solutions.tightness(x)
         test = OptimalityTest(self.problem, x, self.goal, given * zeros, tight)

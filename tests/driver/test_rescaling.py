@@ -5,6 +5,7 @@ import pytest
 from scipy.optimize import linprog
 
 import consensus
+from consensus.couplings import Resource
 from consensus.functions import AffineSet, Box, Linear, SquaredL2
 
 STATUSES = {0: "converged", 2: "infeasible", 3: "unbounded"}
@@ -68,3 +69,20 @@ def test_an_affine_set_keeps_the_digits_of_every_variable(units):
     result = consensus.solve("path:2", [nearest + equations, nearest])
     np.testing.assert_allclose(result.x / units, [2, 1, 3], rtol=1e-6)
     assert result.status == "converged"
+
+
+@pytest.mark.parametrize("x0", [1e15, 1e40])
+@pytest.mark.parametrize("method", [None, "primal", "edgewise"])
+def test_a_far_start_does_not_pass_zero_for_the_solution(method, x0):
+    plants = [SquaredL2(1 + node, [1.0 + node]) for node in range(4)]
+    options = {"x0": [x0], "max_iter": 1500}
+    coupled = consensus.solve("ring:4", plants, method, coupling=Resource([[[1.0]]] * 4, 3.0), **options)
+    assert coupled.status != "converged" or coupled.x[0] == pytest.approx(-2.36)
+    shared = consensus.solve("ring:4", plants, method, **options)
+    assert shared.status != "converged" or shared.x == pytest.approx(3)
+    assert method or shared.status == coupled.status == "converged"
+
+
+def test_nor_does_it_under_equations():
+    result = consensus.solve_linear(SquaredL2(1, [1.0, 2]), [[1.0, 1]], [1.0], x0=[1e40] * 2, max_iter=3000)
+    assert result.status != "converged" or result.x[1] == pytest.approx(1)

@@ -90,35 +90,48 @@ class CoupledCriterion(Criterion):
         """Do nothing, as the recurrences under a coupling keep no running sums."""
 
     def at_zero(self) -> Optimality:
-        return self._measure(math.inf)
+        self._set_solved()
+        zero = np.zeros(len(self.rows))
+        multipliers = self.method.multipliers()
+        found = self._with_zeros(zero, multipliers, zero == 0)[0]
+        # Where nothing presses on the ties, their multipliers are noise.
+        return found if found.residual <= self.goal else self._with_zeros(zero, 0 * multipliers, zero == 0)[0]
 
     def measure(self, *, thorough: bool = False, mean: Array | None = None) -> Optimality:
-        return self._measure(self.goal * self._largest)
-
-    def _measure(self, tiny: float) -> Optimality:
         """Test the point with its tiny numbers at zero, where they have no size of their own.
 
         If that fails, those that have settled are kept, since they may be small only by their unit.
         """
-        self.solved = Status.LEAST_SQUARES if self.evidence.contradictory else Status.CONVERGED
+        self._set_solved()
         x = self.rows[:, 0]
-        zeros = np.abs(x) <= tiny
+        multipliers = self.method.multipliers()
+        zeros = np.abs(x) <= self.goal * self._largest
         settled = np.abs(x - self._x_before) < UNSETTLED * np.abs(x)
-        found, has_settled = self._with_zeros(zeros, zeros & settled, keeps_settled=False)
+        found, has_settled = self._with_zeros(x, multipliers, zeros, (zeros & settled).any())
         if found.residual > self.goal and has_settled:
-            other = self._with_zeros(zeros & ~settled, zeros & settled, keeps_settled=True)[0]
+            other = self._with_zeros(x, multipliers, zeros & ~settled, keeps_settled=True)[0]
             return other if other.residual < found.residual else found
         return found
 
-    def _with_zeros(self, zeros: Array, doubtful: Array, keeps_settled: bool) -> tuple[Optimality, bool]:
+    def _set_solved(self) -> None:
+        self.solved = Status.LEAST_SQUARES if self.evidence.contradictory else Status.CONVERGED
+
+    def _with_zeros(
+        self,
+        given: Array,
+        multipliers: Array,
+        zeros: Array,
+        has_settled: bool = False,
+        *,
+        keeps_settled: bool = False,
+    ) -> tuple[Optimality, bool]:
         """Test one point. Also tell whether any number that it took as zero had settled elsewhere."""
-        given, parts, entry_sizes = self.rows[:, 0], self.problem.parts, self.agree.entry_sizes
+        parts, entry_sizes = self.problem.parts, self.agree.entry_sizes
         x = self._tested = np.where(zeros, 0.0, given)
         least = np.maximum(magnitudes.ZERO_SHARE * np.abs(given) * zeros, NO_SIZE)
         tight = mapped(parts, lambda batch, rows: magnitudes.tightness(batch.f, rows), x)
         costs = mapped(parts, lambda batch, rows: magnitudes.own_forces(batch.f, rows), x)
         curvatures = mapped(parts, _curvatures, x)
-        multipliers = self.method.multipliers()
         force = np.max(entry_sizes.T @ np.abs(multipliers) + costs + curvatures * np.abs(x))
         has_costs = np.any(costs + curvatures) or any(
             not t.constrains for b in self.agree.costs for t in b.f.terms
@@ -139,7 +152,7 @@ class CoupledCriterion(Criterion):
         agreed = agreed._replace(multipliers=agreed.multipliers * ~(silent & ~(settled & keeps_settled)))
         tight = np.maximum(tight, sparse_tightness(entry_sizes, agreed.scales * self.agree.is_sum))
         sizes = np.maximum(magnitudes.own_sizes(x, tight, self.goal, largest=largest), least)
-        return self._residual(x, sizes, tight, agreed, bool(doubtful.any() or (silent & settled).any()))
+        return self._residual(x, sizes, tight, agreed, bool(has_settled or (silent & settled).any()))
 
     def _residual(
         self, x: Array, sizes: Array, tight: Array, agreed: Agreed, flag: bool

@@ -32,12 +32,9 @@ class SharedCriterion(Criterion):
         return survey
 
     def at_zero(self) -> Optimality:
-        rows = self.rows
-        zero = np.zeros(rows.shape)
+        zero = np.zeros(self.rows.shape)
         survey = self._survey(zero, 0.0)
-        test = OptimalityTest(
-            self.problem, zero[0], self.goal, self.problem.mean(np.abs(rows)), survey=survey
-        )
+        test = OptimalityTest(self.problem, zero[0], self.goal, survey=survey)
         return test.measure(zero, survey.hints, self.smooth)
 
     def measure(self, *, thorough: bool = False, mean: Array | None = None) -> Optimality:

@@ -109,7 +109,7 @@ class Splitting(CoupledMethod, has_lam=False, asynchronous=True):
         return np.asarray(ties.sign * np.where(spares, ~ties.across, self._shares) * values)
 
     def _with_new_spares(self, v: Array) -> Array:
-        """Let a slack that is open take up any change in its node's share of the limit, for the same reason."""
+        """Let an open slack take up any change in its node's share of the limit, as at the start."""
         ties = self.ties
         change = ties.values(self.centre) - np.bincount(ties.port, ties.sign * v, len(ties.offset))
         is_open = ties.limited[ties.port] & ~ties.across & (v < 0)
