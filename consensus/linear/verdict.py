@@ -27,7 +27,7 @@ from consensus.linear.path import Trail, point
 from consensus.linear.restarted import Restarted
 from consensus.methods import Method
 from consensus.network.ledger import Communication
-from consensus.problem.magnitudes import ZERO_SHARE, own_sizes
+from consensus.problem.magnitudes import own_sizes
 from consensus.problem.terms import CANCELLATION
 
 #: The shares of the tolerance below which an entry may be taken as zero, relative to the largest.
@@ -149,15 +149,13 @@ class LinearCriterion(SharedCriterion):
         solutions = self.solutions
         x = np.where(zeros, 0.0, given)
         tight = solutions.tightness(x)
-        test = OptimalityTest(self.problem, x, self.goal, given * zeros, tight)
+        test = OptimalityTest(self.problem, x, self.goal, tight)
         pull = self.constraint.transposed(y)
         # The multipliers of equations that contradict each other grow for ever, and cancel.
         gross = np.abs(pull) if solutions.misfit.any() else solutions.gross_forces(y)
         found = test.under_pull(pull, gross, self.smooth)
         residual = self.constraint.residual(x) + solutions.misfit
-        sizes = solutions.row_sizes(
-            np.where(zeros, ZERO_SHARE * np.abs(given), own_sizes(x, tight, self.goal, 1.0))
-        )
+        sizes = solutions.row_sizes(own_sizes(x, tight, self.goal, 1.0))
         gaps = np.abs(residual) / np.maximum(sizes, NO_SIZE)
         worst = max(found.residual, float(np.nan_to_num(gaps, nan=np.inf).max()))
         if worst <= self.goal:  # nearly dependent equations can be met far from their solution

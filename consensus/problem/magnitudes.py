@@ -2,7 +2,8 @@
 
 A coordinate is *related* to the others in a row of data, a constraint, or a norm. Its related size is the
 value at which it would matter as much as the rest of the tightest such row. That changes with its own unit
-alone, and no unrelated variable has a say in it.
+alone, and no unrelated variable has a say in it. Nor has the iterate that a zero was rounded from, since
+after a far start that may dwarf the solution.
 """
 
 from __future__ import annotations

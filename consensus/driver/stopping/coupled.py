@@ -93,9 +93,9 @@ class CoupledCriterion(Criterion):
         self._set_solved()
         zero = np.zeros(len(self.rows))
         multipliers = self.method.multipliers()
-        found = self._with_zeros(zero, multipliers, zero == 0)[0]
+        found = self._at(zero, multipliers)[0]
         # Where nothing presses on the ties, their multipliers are noise.
-        return found if found.residual <= self.goal else self._with_zeros(zero, 0 * multipliers, zero == 0)[0]
+        return found if found.residual <= self.goal else self._at(zero, 0 * multipliers)[0]
 
     def measure(self, *, thorough: bool = False, mean: Array | None = None) -> Optimality:
         """Test the point with its tiny numbers at zero, where they have no size of their own.
@@ -107,28 +107,26 @@ class CoupledCriterion(Criterion):
         multipliers = self.method.multipliers()
         zeros = np.abs(x) <= self.goal * self._largest
         settled = np.abs(x - self._x_before) < UNSETTLED * np.abs(x)
-        found, has_settled = self._with_zeros(x, multipliers, zeros, (zeros & settled).any())
+        found, has_settled = self._at(np.where(zeros, 0.0, x), multipliers, (zeros & settled).any())
         if found.residual > self.goal and has_settled:
-            other = self._with_zeros(x, multipliers, zeros & ~settled, keeps_settled=True)[0]
+            other = self._at(np.where(zeros & ~settled, 0.0, x), multipliers, keeps_settled=True)[0]
             return other if other.residual < found.residual else found
         return found
 
     def _set_solved(self) -> None:
         self.solved = Status.LEAST_SQUARES if self.evidence.contradictory else Status.CONVERGED
 
-    def _with_zeros(
+    def _at(
         self,
-        given: Array,
+        x: Array,
         multipliers: Array,
-        zeros: Array,
         has_settled: bool = False,
         *,
         keeps_settled: bool = False,
     ) -> tuple[Optimality, bool]:
         """Test one point. Also tell whether any number that it took as zero had settled elsewhere."""
         parts, entry_sizes = self.problem.parts, self.agree.entry_sizes
-        x = self._tested = np.where(zeros, 0.0, given)
-        least = np.maximum(magnitudes.ZERO_SHARE * np.abs(given) * zeros, NO_SIZE)
+        self._tested = x
         tight = mapped(parts, lambda batch, rows: magnitudes.tightness(batch.f, rows), x)
         costs = mapped(parts, lambda batch, rows: magnitudes.own_forces(batch.f, rows), x)
         curvatures = mapped(parts, _curvatures, x)
@@ -141,7 +139,7 @@ class CoupledCriterion(Criterion):
             multipliers,
             sizes=np.maximum(
                 magnitudes.own_sizes(x, tight, self.goal, TIE_SLACK) * (tight > 0),
-                np.maximum(np.abs(x), least),
+                np.maximum(np.abs(x), NO_SIZE),
             ),
             maxima=np.array([np.abs(x).max(), force, has_costs, entry_sizes.max() if entry_sizes.nnz else 0]),
             earlier=self._before,
@@ -151,7 +149,7 @@ class CoupledCriterion(Criterion):
         settled = np.abs(agreed.multipliers - agreed.earlier) < UNSETTLED * np.abs(agreed.multipliers)
         agreed = agreed._replace(multipliers=agreed.multipliers * ~(silent & ~(settled & keeps_settled)))
         tight = np.maximum(tight, sparse_tightness(entry_sizes, agreed.scales * self.agree.is_sum))
-        sizes = np.maximum(magnitudes.own_sizes(x, tight, self.goal, largest=largest), least)
+        sizes = np.maximum(magnitudes.own_sizes(x, tight, self.goal, largest=largest), NO_SIZE)
         return self._residual(x, sizes, tight, agreed, bool(has_settled or (silent & settled).any()))
 
     def _residual(

@@ -143,10 +143,7 @@ class Criterion(ABC):
         """
 
     def at_zero(self) -> Optimality:
-        """Test zero itself, for iterates that have shrunk far below their start.
-
-        They lend the test no size, since after a far start they may still dwarf the solution.
-        """
+        """Test zero itself, for iterates that have shrunk far below their start."""
         return Optimality(math.inf)
 
     def without_solution(self, drift: Array) -> Status | None:

@@ -125,14 +125,10 @@ class OptimalityTest:
         problem: Problem,
         x: Array,
         tol: float,
-        rounded_from: Array | None = None,
         tight: Array | float = 0.0,
         survey: Survey | None = None,
     ) -> None:
-        """x may have zeros that were `rounded_from` small numbers. `tight` adds relations from outside.
-
-        Without a `survey` of rows near x, one is taken at x itself.
-        """
+        """`tight` adds relations from outside. Without a `survey` of rows near x, one is taken at x."""
         self._problem, self._network, self.x, self._tol = problem, problem.network, x, tol
         everywhere = np.broadcast_to(x, problem.x0.shape)
         self._gradients, *of_h = (part.gradient(everywhere) for part in _smooth_parts(problem))
@@ -142,7 +138,7 @@ class OptimalityTest:
         self._hessian = survey.hessian
         self._curvature = survey.hessian.diagonal
         self._tight = np.maximum(tight, survey.tight)
-        self._sizes = self._own_sizes(survey.summands, rounded_from)
+        self._sizes = self._own_sizes(survey.summands)
         related = np.divide(1, self._tight, out=np.abs(x), where=self._tight > 0)
         self._noise = ROUNDING * (survey.summands + self._curvature * np.minimum(related, np.abs(x).sum()))
         #: The coordinates whose subgradients the last `measure` took as zero, though they were above noise.
@@ -150,10 +146,8 @@ class OptimalityTest:
         #: This process's parts of `Optimality.of_answer`, for the test's reduction to carry.
         self.of_answer: tuple[float, float] | None = None
 
-    def _own_sizes(self, summands: Array, rounded_from: Array | None) -> Array:
+    def _own_sizes(self, summands: Array) -> Array:
         sizes = magnitudes.own_sizes(self.x, self._tight, self._tol, largest=float(np.linalg.norm(self.x)))
-        if rounded_from is not None:
-            sizes = np.maximum(sizes, magnitudes.ZERO_SHARE * np.abs(rounded_from))
         if self._curvature.any():
             # Where gradients cancel, their rounding limits x. A flat coordinate gets a stiff one's bound.
             lost = np.divide(summands, self._curvature, out=np.zeros(len(sizes)), where=self._curvature > 0)

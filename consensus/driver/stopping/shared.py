@@ -68,7 +68,7 @@ class SharedCriterion(Criterion):
     ) -> tuple[OptimalityTest, Optimality]:
         """Test x with these coordinates set to zero, at every node."""
         rows = np.where(zeros, 0.0, self.rows) if zeros.any() else self.rows
-        test = OptimalityTest(self.problem, np.where(zeros, 0.0, x), self.goal, x * zeros, survey=survey)
+        test = OptimalityTest(self.problem, np.where(zeros, 0.0, x), self.goal, survey=survey)
         test.of_answer = self.own_figures(test.x)
         return test, test.measure(rows, survey.hints, self.smooth, kept)
 
