@@ -10,7 +10,7 @@ from consensus.driver.stopping.criterion import Reading
 #: The tests that may fail before the run is left to come to rest. Each costs a few reductions.
 ATTEMPTS = 3
 #: The forecast aims this far below the tolerance, since the error wobbles on its way down.
-MARGIN = 1.5
+MARGIN = 2.0
 #: The rate is read off this many windows.
 WINDOWS = 3
 #: A run that is foretold to end within this many times its length needs no search for a certificate.
