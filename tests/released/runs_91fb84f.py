@@ -59,3 +59,12 @@ RUNS = {
 def solve(name, **options):
     usual = {"graph": "ring:6", "functions": RIDGE, "tol": 0, "max_iter": 45}
     return consensus.solve(**usual | RUNS[name] | options)
+
+
+def solve_models(price=1.0, **options):
+    """The run of the checkpoint `models`, which was saved after 10 iterations."""
+    import cvxpy as cp
+
+    variables = [cp.Variable(2) for _ in range(3)]
+    models = [F.FromCvxpy(x, cp.sum(cp.exp(x) - price * (node + 2) * x)) for node, x in enumerate(variables)]
+    return consensus.solve("path:3", models, coupling=Shared([[0, 1], [1, 2], [2, 3]]), tol=1e-5, **options)

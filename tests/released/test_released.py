@@ -63,6 +63,14 @@ def test_checkpoints_of_format_3_resume(name, tmp_path):
     assert result.x == pytest.approx(expected["x"], rel=1e-8, abs=1e-12)
 
 
+def test_a_checkpoint_of_cvxpy_models_resumes_though_their_prox_has_other_last_digits(tmp_path):
+    shutil.copytree(THIRD / "checkpoints/models", tmp_path, dirs_exist_ok=True)
+    with pytest.raises(consensus.InputError, match="other data"):
+        runs_91fb84f.solve_models(1.01, checkpoint=tmp_path, resume=True)
+    result = runs_91fb84f.solve_models(checkpoint=tmp_path, resume=True, max_iter=1000)
+    assert result.resumed_from == 10 and result.x == pytest.approx(np.log([2, 2.5, 3.5, 4]), rel=1e-4)
+
+
 def test_a_model_predicts():
     rows = [[5.0, 3.4, 1.5, 0.2], [5.9, 2.8, 4.3, 1.3], [6.9, 3.1, 5.8, 2.2]]
     assert consensus.load_model(SECOND / "model.json").predict(rows).tolist() == [0, 1, 2]

@@ -13,6 +13,8 @@ from consensus.problem.composite import Composite
 
 #: Wide enough for another rank count's rounding.
 TOLERANCE = 1e-11
+#: Another version of a numerical solver may give a prox that differs by this many times its accuracy.
+SOLVER_DRIFT = 100
 
 
 def marks_of(f: Composite) -> Array:
@@ -51,8 +53,19 @@ def hashes(problem: LocalProblem) -> Array:
     return total
 
 
-def first_mismatch(saved: Mapping[str, Array], current: Mapping[str, Array]) -> int | None:
+def drift_of(problem: LocalProblem) -> float:
+    """Return how far the marks may differ, where a prox comes from a numerical solver."""
+    accuracies = (
+        term.accuracy(piece.x0[rows])[0]
+        for piece in problem.pieces
+        for rows, term in piece.g.terms()
+        if term.role == "other"
+    )
+    return SOLVER_DRIFT * max(accuracies, default=0.0)
+
+
+def first_mismatch(saved: Mapping[str, Array], current: Mapping[str, Array], drift: float) -> int | None:
     marks = saved["fingerprints"], current["fingerprints"]
-    same = np.isclose(*marks, rtol=TOLERANCE, atol=0, equal_nan=True).all(axis=1)
+    same = np.isclose(*marks, rtol=max(TOLERANCE, drift), atol=drift, equal_nan=True).all(axis=1)
     same &= saved.get("hashes", current["hashes"]) == current["hashes"]  # format 1 has none
     return None if same.all() else int(same.argmin())

@@ -17,7 +17,7 @@ from typing import Any, get_args
 import numpy as np
 
 from consensus.arrays import Array
-from consensus.driver.checkpoints.fingerprint import first_mismatch
+from consensus.driver.checkpoints.fingerprint import drift_of, first_mismatch
 from consensus.driver.checkpoints.migration import migrated
 from consensus.driver.checkpoints.reading import (
     FORMAT,
@@ -178,7 +178,7 @@ class Checkpoints:
         parts = read_parts(self._team, self._folder, self._placement.nodes, "nodes")
         with self._team.together():
             rows = self._read_rows(content, parts)
-            if (row := first_mismatch(rows, self._marks)) is not None:
+            if (row := first_mismatch(rows, self._marks, drift_of(self._problem.posed))) is not None:
                 raise self._refusal(
                     f"is of another problem: node {self._placement.labels[row]} has other data"
                 )
