@@ -56,20 +56,25 @@ def _avoid_each_other(first: Column, second: Column) -> bool:
     return by_chance >= EVIDENT and not _loops(first, second)
 
 
-def _are_roles_of(roles: list[Column], ends: list[Column]) -> bool:
-    """Tell whether two columns sort the names in two others into fewer classes."""
-    names, classes = [*ends[0], *ends[1]], [*roles[0], *roles[1]]
+def _share_recurring_names(first: Column, second: Column) -> bool:
+    repeats = len(first) + len(second) - len({*first, *second})
+    return repeats >= 2 * EVIDENT and overlap(first, second) >= LEAST_OVERLAP
+
+
+def _are_roles_of(roles: Column, names: Column) -> bool:
+    """Tell whether the roles sort the names into fewer classes."""
     distinct = len(set(names))
-    has_evidence = len(names) - distinct >= 2 * EVIDENT and overlap(*ends) >= LEAST_OVERLAP
-    is_coarser = 1 < len(set(classes)) < distinct
-    return has_evidence and is_coarser and len(set(zip(names, classes, strict=True))) == distinct
+    return 1 < len(set(roles)) < distinct and len(set(zip(names, roles, strict=True))) == distinct
 
 
 def ends_with_roles(columns: Sequence[Column], timing: Timing) -> Pair | None:
     """Return the first pair of columns whose names another pair sorts into classes, if there is one."""
     free = [i for i in range(min(len(columns), MOST_COLUMNS)) if i not in timing]
-    for ends, roles in itertools.permutations(itertools.combinations(free, 2), 2):
-        if not {*ends} & {*roles} and _are_roles_of([columns[i] for i in roles], [columns[i] for i in ends]):
+    joined = {(i, j): [*columns[i], *columns[j]] for i, j in itertools.combinations(free, 2)}
+    for ends, names in joined.items():
+        if _share_recurring_names(columns[ends[0]], columns[ends[1]]) and any(
+            _are_roles_of(roles, names) for pair, roles in joined.items() if not {*pair} & {*ends}
+        ):
             return ends
     return None
 

@@ -20,7 +20,7 @@ INSIDE = 1e-9
 #: decompose.
 DECOMPOSED_ENTRIES = 250_000
 #: An entry below this share of the largest would lose too many digits in its rounding, unless it is scaled.
-UNLIKE_UNITS = 1e-6
+TINY_ENTRY = 1e-6
 
 
 class Indicator(Function, Term):
@@ -218,7 +218,7 @@ def _independent(matrix: Array, rhs: Array) -> tuple[Array, Array, bool]:
     """
     rows, columns = np.ones(matrix.shape[:2]), np.ones(matrix.shape[::2])
     sizes = np.abs(matrix)
-    is_mixed = sizes.min(initial=np.inf, where=sizes > 0) < UNLIKE_UNITS * sizes.max()
+    is_mixed = sizes.min(initial=np.inf, where=sizes > 0) < TINY_ENTRY * sizes.max()
     if is_mixed:
         from consensus.problem.equilibration import equilibrate_stack
 

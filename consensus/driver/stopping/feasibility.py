@@ -26,7 +26,7 @@ TOUCHING = 10
 #: Steps that are dependent to within this share hold only rounding, which would spoil Anderson's step.
 DEPENDENT = 1e-14
 #: Units are fitted again, at most so many times, while one pass sets any two this far apart.
-MOST_PASSES, UNLIKE_UNITS = 20, 10.0
+MOST_PASSES, REFIT_SPREAD = 20, 10.0
 
 #: A set, and the number of nodes that it is stacked for.
 Stack = tuple[int, Term]
@@ -69,7 +69,7 @@ def _fitted_units(problem: Problem, polyhedra: Sequence[Stack]) -> Array | None:
             [np.bincount(entries.col, own, dim) for own in (excess, in_row > 1)]
         )
         change = total / np.maximum(count, 1)
-        if np.ptp(change) <= math.log(UNLIKE_UNITS):
+        if np.ptp(change) <= math.log(REFIT_SPREAD):
             return np.exp(logs - change) if passes else None
         logs -= change
     return np.exp(logs)
